@@ -24,6 +24,18 @@ class StoreError(ValueError):
     """A folder is not a store of this job, or cannot be read."""
 
 
+class DataError(ValueError):
+    """A table of reports, or a series of states, cannot be read in just one way."""
+
+
+class DataWarning(UserWarning):
+    """A table was read, but has something in it that needs a look."""
+
+
+class ModelWarning(UserWarning):
+    """A model is valid, but has something in it that looks like a slip."""
+
+
 class LimitWarning(UserWarning):
     """A flow asked for more than its source held, and was cut to what was there."""
 

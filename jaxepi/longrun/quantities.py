@@ -66,14 +66,12 @@ def quantities_of(model: Model, extra: Any = (), without: Sequence[str] = ()) ->
     extra = as_strings([extra] if isinstance(extra, str) else extra, "quantities")
     names = tuple(dict.fromkeys([*usual, *(text.strip() for text in extra)]))
     # Read as births, the expressions get the model's definitions and functions.
-    declaration = Declaration(
-        compartments=model.compartments,
+    declaration = Declaration.of(equations)._replace(
         infected=(),
         parameters=equations.parameters + posterior,
-        functions=equations.functions,
-        definitions=equations.definitions,
         flows=tuple(f"-> {model.compartments[0]}: {name}" for name in names),
         noise=(),
+        observations=(),
     )
     try:
         expressions = [flow.rate for flow in read(declaration).flows]

@@ -1,5 +1,6 @@
 """A user's declaration to `Equations`."""
 
+import dataclasses
 import functools
 import graphlib
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ from sympy import Expr, Symbol
 
 from ..errors import ModelError, suggestion
 from .equations import Equations, Flow
+from .observations import read_observation
 from .parsing import canonical, is_name, parse
 
 _Names = tuple[str, ...]
@@ -24,6 +26,21 @@ class Declaration(NamedTuple):
     definitions: tuple[tuple[str, str], ...]
     flows: _Names
     noise: _Names
+    observations: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, equations: Equations) -> "Declaration":
+        """The text that these equations were read from."""
+        return cls(
+            compartments=equations.compartments,
+            infected=equations.infected,
+            parameters=equations.parameters,
+            functions=equations.functions,
+            definitions=equations.definitions,
+            flows=tuple(flow.text for flow in equations.flows),
+            noise=tuple(term.text for term in equations.noise),
+            observations=tuple((seen.name, seen.text) for seen in equations.observations),
+        )
 
 
 def as_strings(value: Any, label: str) -> _Names:
@@ -49,6 +66,11 @@ def as_mapping(value: Any, label: str) -> dict[str, Any]:
     return dict(value or {})
 
 
+def as_texts(value: Any, label: str) -> tuple[tuple[str, str], ...]:
+    """A mapping from names to expressions, as pairs."""
+    return tuple((name, str(text)) for name, text in as_mapping(value, label).items())
+
+
 def lookup(name: str, known: Sequence[str], kind: str, where: str = "") -> str:
     """The declared spelling of `name`, which must be one of the `known` names of its `kind`."""
     for candidate in known:
@@ -71,7 +93,7 @@ def read(declaration: Declaration) -> Equations:
     if len(set(infected)) < len(infected):
         raise ModelError(f"infected names a compartment twice: {list(infected)}.")
     values = _written_out(declaration)
-    return Equations(
+    equations = Equations(
         compartments=compartments,
         infected=infected,
         parameters=declaration.parameters,
@@ -79,7 +101,20 @@ def read(declaration: Declaration) -> Equations:
         definitions=declaration.definitions,
         flows=tuple(_term(text, "flow", declaration, values) for text in declaration.flows),
         noise=tuple(_term(text, "noise term", declaration, values) for text in declaration.noise),
+        observations=(),
     )
+    observations = (
+        read_observation(
+            name,
+            text,
+            f"the observation {name}, {_excerpt(text)}",
+            values,
+            declaration.functions,
+            equations.targets,
+        )
+        for name, text in declaration.observations
+    )
+    return dataclasses.replace(equations, observations=tuple(observations))
 
 
 def _check_distinct(declaration: Declaration) -> None:

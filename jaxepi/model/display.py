@@ -42,6 +42,7 @@ def as_text(model: "Model") -> str:
         "flows": [flow.text for flow in equations.flows],
         "noise": [term.text for term in equations.noise],
         "definitions": [f"{name} = {text}" for name, text in equations.definitions],
+        "observations": [f"{seen.name} ~ {seen.text}" for seen in equations.observations],
         "parameters": [assignments(model.parameters)],
         "period": [] if model.period is None else [format_numbers(model.period)],
         "environment": [] if environment is None else [switching],

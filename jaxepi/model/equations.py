@@ -10,6 +10,8 @@ import sympy
 from jax import Array
 from sympy import Expr
 
+from .observations import Observation
+
 
 class Flow(NamedTuple):
     """Mass moving from `source` to `target`; None is the world outside the model.
@@ -51,6 +53,7 @@ class Equations:
     definitions: tuple[tuple[str, str], ...]
     flows: tuple[Flow, ...]
     noise: tuple[Flow, ...]
+    observations: tuple[Observation, ...]
 
     def __hash__(self) -> int:
         return self._hash
@@ -68,6 +71,13 @@ class Equations:
     def expressions(self) -> list[Expr]:
         """Every rate and amplitude."""
         return [term.rate for term in self.flows + self.noise]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The compartments that a flow fills, or noise along a flow."""
+        filled = {flow.target for flow in self.flows}
+        filled |= {term.target for term in self.noise if term.source}
+        return tuple(name for name in self.compartments if name in filled)
 
     def drift(self, name: str) -> Expr:
         """The net rate of change of a compartment."""

@@ -16,7 +16,7 @@ from ..environments.base import regime_index
 from ..errors import ModelError
 from ..modules import replaced
 from . import display
-from .declaration import Declaration, as_mapping, as_strings, lookup, read
+from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, read
 from .equations import Equations
 from .evaluation import evaluate, root
 from .probing import with_rates_checked
@@ -55,6 +55,9 @@ class Model(eqx.Module):
             module stay differentiable.
         environment: what switches the regimes.
         period: declares that the rates are periodic in the time `t`.
+        observations: the law of each column of reports, such as
+            `{"cases": "poisson(rho * new(I))"}`. The others are `negative_binomial(mean, size)`
+            and `normal(mean, sd)`.
     """
 
     equations: Equations = eqx.field(static=True)
@@ -76,20 +79,21 @@ class Model(eqx.Module):
         functions: Mapping[str, Callable] | None = None,
         environment: AbstractEnvironment | None = None,
         period: ArrayLike | None = None,
+        observations: Mapping[str, str] | None = None,
     ) -> None:
         initial = as_mapping(initial, "initial")
         parameters = as_mapping(parameters, "parameters")
         functions = as_mapping(functions, "functions")
-        definitions = as_mapping(definitions, "definitions")
         self.equations = read(
             Declaration(
                 compartments=tuple(initial),
                 infected=as_strings(() if infected is None else infected, "infected"),
                 parameters=tuple(parameters),
                 functions=tuple(functions),
-                definitions=tuple((name, str(text)) for name, text in definitions.items()),
+                definitions=as_texts(definitions, "definitions"),
                 flows=as_strings(flows, "flows"),
                 noise=as_strings(() if noise is None else noise, "noise"),
+                observations=as_texts(observations, "observations"),
             )
         )
         self.initial_values = tuple(_initial_value(*item) for item in initial.items())
@@ -155,6 +159,20 @@ class Model(eqx.Module):
     def with_environment(self, environment: AbstractEnvironment | None) -> "Model":
         """A copy in another environment, which has the same number of regimes."""
         return replaced(self, environment=_fitted(environment, self.parameters))
+
+    def with_observations(self, observations: Mapping[str, str], /, **parameters: Any) -> "Model":
+        """A copy with these observations in place of its own, and any new parameters they need."""
+        added = {n: _parameter_value(n, v) for n, v in as_mapping(parameters, "parameters").items()}
+        declaration = Declaration.of(self.equations)._replace(
+            parameters=(*self.equations.parameters, *added),
+            observations=as_texts(observations, "observations"),
+        )
+        return replaced(
+            self,
+            equations=read(declaration),
+            parameter_values=(*self.parameter_values, *added.values()),
+            environment=_fitted(self.environment, self.parameters | added),
+        )
 
     def in_regime(self, regime: int | str | Array) -> "Model":
         """The model frozen in one regime, given by name or number."""

@@ -34,9 +34,7 @@ class Batch:
     def run(self, count_inflows: bool, label: str | None = None) -> tuple[Snapshot, LastState]:
         """The saved values, shaped (paths, times) for each set, and how each path ended."""
         equations, sets = self.plan.model.equations, self.plan.sets
-        targets = {flow.target for flow in equations.flows}
-        targets |= {term.target for term in equations.noise if term.source}
-        counted = tuple(n for n in equations.compartments if count_inflows and n in targets)
+        counted = equations.targets if count_inflows else ()
         plan, traced = self.plan.with_engine(counted=counted), is_transformed(self.plan)
         refuse_oversized(
             _COPIES * sets * self.paths * bytes_per_path(self.plan if traced else plan),

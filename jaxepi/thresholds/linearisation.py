@@ -92,6 +92,7 @@ def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
         infected=group,
         parameters=(*equations.parameters, INFECTIVITY),
         definitions=(),
+        observations=(),
         flows=(*_within(free_flows, background), *flows),
         noise=(*_within(free_noise, background), *noise),
     )

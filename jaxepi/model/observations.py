@@ -1,0 +1,67 @@
+"""What a model says about reported numbers, such as `"poisson(rho * new(I))"`."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from sympy import Expr, Symbol
+
+from ..errors import ModelError
+from .parsing import parse
+from .symbols import Call, symbols_in
+
+LAWS = {
+    "poisson": ("mean",),
+    "negative_binomial": ("mean", "size"),
+    "normal": ("mean", "sd"),
+}
+_NEW = "new"
+
+
+class Observation(NamedTuple):
+    """The law of one column of a table of reports."""
+
+    name: str
+    law: str
+    arguments: tuple[Expr, ...]
+    """In the order of `LAWS`, with every definition written out."""
+    text: str
+    """As the user declared it."""
+
+    def counts(self, compartment: str) -> bool:
+        """Whether it depends on the flow into a compartment."""
+        return any(inflow(compartment) in symbols_in(argument) for argument in self.arguments)
+
+
+def inflow(compartment: str) -> Symbol:
+    """What `new(compartment)` stands for. No declared name has brackets, so none can clash."""
+    return Symbol(f"{_NEW}({compartment})")
+
+
+def read_observation(
+    name: str,
+    text: str,
+    where: str,
+    values: Mapping[str, Expr],
+    functions: Collection[str],
+    targets: Collection[str],
+) -> Observation:
+    """Parse an observation. The `targets` are the compartments that something flows into."""
+    own = [word for word in (*LAWS, _NEW) if word not in functions]
+    parsed: Any = parse(text, where, values, [*functions, *own])
+    calls: Any = [call for call in parsed.atoms(Call) if str(call.args[0]) in own]
+    if [call for call in calls if str(call.args[0]) in LAWS] != [parsed]:
+        forms = ", ".join(f"{law}({', '.join(names)})" for law, names in LAWS.items())
+        raise ModelError(f"In {where}: an observation is one of {forms}.")
+    law, arguments = str(parsed.args[0]), parsed.args[2:]
+    if len(arguments) != len(LAWS[law]):
+        raise ModelError(f"In {where}: this is written as {law}({', '.join(LAWS[law])}).")
+
+    inflows = {}
+    for call in (call for call in calls if call != parsed):
+        if len(call.args) != 3 or str(call.args[2]) not in targets:
+            raise ModelError(
+                f"In {where}: new() takes one compartment that something flows into. "
+                f"These are: {', '.join(targets) or 'none'}."
+            )
+        inflows[call] = inflow(str(call.args[2]))
+    return Observation(name, law, tuple(a.xreplace(inflows) for a in arguments), text.strip())
