@@ -15,6 +15,8 @@ from .environments import wonham_filter as wonham_filter
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
+from .errors import FitError as FitError
+from .errors import FitWarning as FitWarning
 from .errors import LimitWarning as LimitWarning
 from .errors import ModelError as ModelError
 from .errors import ModelWarning as ModelWarning
@@ -24,6 +26,7 @@ from .errors import StoreError as StoreError
 from .errors import ThresholdError as ThresholdError
 from .formats import load as load
 from .inference import Fit as Fit
+from .inference import Interval as Interval
 from .inference import Likelihood as Likelihood
 from .inference import fit as fit
 from .inference import loglik as loglik

@@ -28,6 +28,14 @@ class DataError(ValueError):
     """A table of reports, or a series of states, cannot be read in just one way."""
 
 
+class FitError(ValueError):
+    """No values within the bounds make the reports possible."""
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or the data do not settle it."""
+
+
 class DataWarning(UserWarning):
     """A table was read, but has something in it that needs a look."""
 

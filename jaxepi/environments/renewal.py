@@ -175,6 +175,10 @@ class SemiMarkov(AbstractRenewal):
         regime, score = choose_next(self.jump_chain(), regime, which)
         return self._spell(stream, number + 1, regime, score, needed, biased=False)
 
+    def spell_length(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Array:
+        """The duration that `next_spell` gives to the spell with this number and regime."""
+        return self._spell(stream, number, regime, jnp.zeros(()), needed, biased=False).duration
+
     def _spell(
         self,
         stream: Stream,

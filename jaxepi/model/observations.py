@@ -27,6 +27,11 @@ class Observation(NamedTuple):
     text: str
     """As the user declared it."""
 
+    @property
+    def is_count(self) -> bool:
+        """Whether its values are whole numbers, 0 or more."""
+        return self.law != "normal"
+
     def counts(self, compartment: str) -> bool:
         """Whether it depends on the flow into a compartment."""
         return any(inflow(compartment) in symbols_in(argument) for argument in self.arguments)

@@ -4,12 +4,14 @@ from .densities import plot_density, plot_reachable
 from .filtering import plot_filter
 from .paths import plot_run
 from .phase import plot_phase
+from .predictions import plot_predictions
 from .thresholds import plot_sweep, plot_tornado
 
 __all__ = [
     "plot_density",
     "plot_filter",
     "plot_phase",
+    "plot_predictions",
     "plot_reachable",
     "plot_run",
     "plot_sweep",

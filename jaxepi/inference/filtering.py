@@ -1,0 +1,142 @@
+"""One pass through the reports: of a particle filter, or of paths that have no randomness."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..simulation.failures import LastState
+from ..simulation.path import Status
+from ..streams import Purpose, Stream, as_stream, normal, uniform
+from .densities import Weighed
+from .particles import Cloud, Observer
+from .renewing import aged, renewed
+from .reports import Stop
+
+
+class Summary(NamedTuple):
+    """What one stop shows."""
+
+    term: Array
+    """The log-density of its reports, given the earlier ones."""
+    posterior: Array
+    """The law of the regime, given those reports too."""
+    mean: Array
+    variance: Array
+    """Of each observation, given the earlier reports."""
+    effective: Array
+    """The effective number of particles."""
+    invalid: Array
+    """For each observation, whether some particle gave it arguments that are not allowed."""
+
+
+class Pass(NamedTuple):
+    """The result of a pass."""
+
+    summaries: Summary
+    """With one row for each stop."""
+    last: LastState
+    """The particles at the first stop that one failed to reach, or else at the end."""
+    points: Array | None
+
+
+def exact_pass(observer: Observer, points: Array | None = None) -> Pass:
+    """Follow one path, or one for each point. Each array has a first axis for those passes."""
+    streams = _streams(as_stream(0), 1 if points is None else len(points))
+
+    def leg(carry: tuple[Cloud, Array], stop: Stop) -> tuple[tuple[Cloud, Array], Summary]:
+        aims = jnp.where(carry[0].paths.status == Status.ARRIVED, stop.time, carry[1])
+        cloud, laws = observer.weigh(observer.advance(carry[0], streams, stop), stop)
+        alone = jax.tree.map(lambda leaf: leaf[:, None], (laws, cloud.paths))
+        summary = jax.vmap(lambda laws, paths: _summary(observer, laws, paths)[0])(*alone)
+        return (cloud, aims), summary
+
+    start = (observer.start(streams, points), jnp.zeros(len(streams.low)))
+    end, summaries = jax.lax.scan(leg, start, observer.reports.stops)
+    summaries = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), summaries)
+    return Pass(summaries, jax.tree.map(lambda leaf: leaf[:, None], _state(*end)), None)
+
+
+def filter_pass(
+    observer: Observer, stream: Stream, swarm: int | Array, wander: Array | None = None
+) -> Pass:
+    """A bootstrap filter with so many particles, or with one at each point of a `swarm`.
+
+    The points take a random walk, whose standard deviation over the whole pass is `wander`.
+    """
+    count, points = (swarm, None) if isinstance(swarm, int) else (len(swarm), swarm)
+    starting, moving, renewing, resampling, walking = map(stream.child, range(5))
+    stops, unknowns = observer.reports.stops, observer.unknowns
+
+    def walked(points: Array | None, number: Any, initial: bool) -> Array | None:
+        if points is None or unknowns is None or wander is None:
+            return points
+        words, _ = walking.child(number).bits(*jnp.indices(points.shape))
+        step = wander if initial else wander / len(stops.time) ** 0.5
+        return points + jnp.where(unknowns.is_initial == initial, step, 0) * normal(words)
+
+    def age(before: Cloud, after: Cloud, stream: Stream, duration: Array) -> Cloud:
+        return aged(observer.model_at(after.points).environment, before, after, stream, duration)
+
+    def renew(one: Cloud, stream: Stream) -> Cloud:
+        return renewed(observer.model_at(one.points).environment, one, stream)
+
+    def leg(carry: tuple[Cloud, LastState], stop: Stop) -> tuple[tuple[Cloud, LastState], Summary]:
+        cloud = carry[0]._replace(points=walked(carry[0].points, stop.number + 1, initial=False))
+        cloud = jax.vmap(renew)(cloud, _streams(renewing.child(stop.number), count))
+        streams = _streams(moving.child(stop.number), count)
+        moved = observer.advance(cloud, streams, stop)
+        cloud = jax.vmap(age, (0, 0, 0, None))(cloud, moved, streams, stop.duration)
+        cloud, laws = observer.weigh(cloud, stop)
+        summary, weights = _summary(observer, laws, cloud.paths)
+        parents = _parents(weights, uniform(resampling.words(Purpose.NOISE, stop.number)[0]))
+        copies = jax.tree.map(lambda leaf: leaf.at[parents].get(mode="promise_in_bounds"), cloud)
+        return (copies, _first_failure(carry[1], cloud, stop.time)), summary
+
+    cloud = observer.start(_streams(starting, count), walked(points, 0, initial=True))
+    (cloud, last), summaries = jax.lax.scan(leg, (cloud, _state(cloud, 0)), stops)
+    return Pass(summaries, last, cloud.points)
+
+
+def _streams(stream: Stream, count: int) -> Stream:
+    return stream.child(jnp.arange(count))
+
+
+def _summary(observer: Observer, laws: Weighed, paths: Any) -> tuple[Summary, Array]:
+    """Also the weights, which are equal if no particle is possible, so that a pass can go on."""
+    logs = laws.log_density.sum(1)
+    top = jax.lax.stop_gradient(logs.max())
+    possible = top > -jnp.inf
+    weights = jnp.exp(jnp.where(possible, logs - top, 0))
+    total = weights.sum()
+    weights, mean = weights / total, laws.mean.mean(0)
+    regimes = jnp.arange(len(observer.engine.model.regimes))
+    summary = Summary(
+        term=top + jnp.log(total / len(logs)),
+        posterior=jnp.where(paths.regime[:, None] == regimes, weights[:, None], 0).sum(0),
+        mean=mean,
+        variance=(laws.variance + (laws.mean - mean) ** 2).mean(0),
+        effective=jnp.where(possible, 1 / (weights**2).sum(), 0),
+        invalid=~laws.valid.all(0),
+    )
+    return summary, weights
+
+
+def _parents(weights: Array, offset: Array) -> Array:
+    """Systematic resampling: the particle under each tooth of an evenly spaced comb."""
+    count, sums = len(weights), jnp.cumsum(weights)
+    passed = jnp.ceil(count * (sums[:-1] / sums[-1]) - offset).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[passed].add(1, mode="drop"))
+
+
+def _state(cloud: Cloud, end: Any) -> LastState:
+    paths = cloud.paths
+    time = end - paths.until_output.left
+    state = LastState(paths.status, paths.steps, time, paths.regime, paths.state.amounts)
+    return jax.lax.stop_gradient(state)
+
+
+def _first_failure(earlier: LastState, cloud: Cloud, end: Array) -> LastState:
+    failed = jnp.any(earlier.status != Status.ARRIVED)
+    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, _state(cloud, end))

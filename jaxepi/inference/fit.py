@@ -1,0 +1,142 @@
+"""Maximum likelihood, with intervals."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from ..checks import as_count, in_working_precision
+from ..compiling import is_transformed
+from ..errors import FitError, FitWarning
+from ..model import Model
+from ..model.dials import checked, find_dial
+from ..modules import replaced
+from ..progress import stages
+from ..streams import as_stream
+from . import doubts
+from .climbing import climb, highest
+from .fitted import Fit
+from .iterating import iterate, smoothed_highest
+from .likelihood import Likelihood, exactly, is_random, observer_of, reported_on, stacked
+from .reports import as_reports
+from .sampling import sample
+from .surface import Surface
+from .unknowns import as_unknowns
+
+_EXACT_DRAWS, _FILTERED_DRAWS = 2000, 250
+_REPLICATES = 8
+
+
+def fit(
+    model: Model,
+    data: Any,
+    bounds: Mapping[str, Any],
+    *,
+    key: Any = 0,
+    method: str = "continuous",
+    particles: int = 1000,
+    starts: int = 4,
+    iterations: int = 30,
+    draws: int | None = None,
+    dt: ArrayLike | None = None,
+    max_steps: int = 10**6,
+    progress: bool = True,
+) -> Fit:
+    """Fit some numbers of a model to reports, by maximum likelihood.
+
+    A model with no randomness is fitted by its gradient, and any other by iterated filtering. The
+    intervals come from draws of the likelihood within the bounds. `FitWarning` tells of a flat
+    likelihood, a second maximum or a failure to converge.
+
+    Args:
+        model: a model with observations. Its own numbers are the first guess.
+        data: as for `loglik`.
+        bounds: for each name to fit, as in `sensitivity`, its lowest and highest value. A parameter
+            with a value for each regime is fitted in each.
+        key: an integer or a JAX key.
+        method: as for `simulate`.
+        particles: the number of particles in each filter.
+        starts: the number of searches. All but the first begin from all over the bounds.
+        iterations: the passes of iterated filtering in each search.
+        draws: how many independent draws the intervals should rest on. The default is 2,000, or
+            250 where each needs a particle filter.
+        dt: as for `simulate`.
+        max_steps: the step budget of each path.
+        progress: whether to show progress, in a terminal or a notebook.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    if is_transformed(model):
+        raise ValueError("fit cannot run under jit, grad or vmap, though loglik can.")
+    model, random = in_working_precision(model), is_random(model, method)
+    reports, unknowns = as_reports(model, data), as_unknowns(model, bounds, method)
+    particles, starts = as_count(particles, "particles", least=2), as_count(starts, "starts")
+    iterations, usual = as_count(iterations, "iterations"), (_EXACT_DRAWS, _FILTERED_DRAWS)[random]
+    wanted = as_count(usual if draws is None else draws, "draws", least=40)
+
+    def observer_at(point: np.ndarray) -> Any:
+        """Steps that suit the rates at this point."""
+        planned = observer_of(unknowns.model_at(model, point), reports, method, dt, max_steps, True)
+        return replaced(planned, engine=replaced(planned.engine, model=model), unknowns=unknowns)
+
+    start, generator = unknowns.point_of(model), np.random.default_rng([*map(int, as_stream(key))])
+    surface = Surface(observer_at(start), particles if random else None, generator)
+    with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
+        summits = (
+            iterate(surface, start, starts, iterations) if random else climb(surface, start, starts)
+        )
+        if summits.heights.max() == -np.inf:
+            raise FitError(_why_impossible(surface, summits.centre))
+        finish_stage()
+        surface.observer = observer_at(summits.centre)
+        found = sample(surface, summits.centre, summits.covariance, wanted)
+    if random:
+        best = smoothed_highest(found.points, found.heights, found.weights)
+    else:
+        best = highest(surface, found.points, found.heights)
+
+    likelihood = _likelihood_at(surface, best)
+    failures = list(doubts.failures(found, best, wanted, random))
+    notes = (*failures, *doubts.weaknesses(found, summits, unknowns))
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    values = unknowns.settings(best)
+    return Fit(
+        model=likelihood.model,
+        parameters={
+            name: np.asarray(
+                values[name]
+                if name in values
+                else find_dial(likelihood.model, name).read(likelihood.model)
+            )
+            for name in bounds
+        },
+        loglik=likelihood,
+        draws=unknowns.settings(found.drawn(max(wanted, 1000), generator)),
+        converged=not failures and bool(np.isfinite(likelihood.value)),
+        notes=notes,
+        _declared=model,
+        _best=values,
+    )
+
+
+def _likelihood_at(surface: Surface, point: np.ndarray) -> Likelihood:
+    observer = surface.observer
+    if surface.particles is None:
+        passes, error = exactly(observer, lambda observer: surface.followed(observer, point))
+    else:
+        passes, error = stacked(surface.filtered([surface.swarm_at(point)] * _REPLICATES, 0)), None
+    engine = replaced(observer.engine, model=checked(observer.model_at(point)))
+    return reported_on(replaced(observer, engine=engine, unknowns=None), passes, error, True)
+
+
+def _why_impossible(surface: Surface, point: np.ndarray) -> str:
+    with warnings.catch_warnings(action="ignore"):
+        time = _likelihood_at(surface, point).impossible_at
+    where = "" if time is None else f", first at time {time:g}"
+    return (
+        f"No values that were tried make the reports possible{where}. Widen the bounds, or allow "
+        "for stray cases, as in poisson(rho * new(I) + 1e-3)."
+    )

@@ -1,0 +1,145 @@
+"""The result of a fit, and its uncertainty carried through to the thresholds."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas
+from scipy.special import ndtri
+
+from ..errors import PolicyError
+from ..model import Model
+from ..model.dials import turned
+from ..model.settings import at_setting, row
+from ..policy import Uncertainty, critical, uncertainty
+from ..thresholds import r0, threshold
+from ..thresholds.estimate import AbstractEstimate
+from ..thresholds.routes import Method
+from .likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SAMPLED_DRAWS = 200
+
+
+class Interval(NamedTuple):
+    """A value at the maximum of the likelihood, and the range that the data allow."""
+
+    value: float
+    low: float
+    high: float
+    level: float
+
+    def __repr__(self) -> str:
+        width = min(abs(end - self.value) or np.inf for end in (self.low, self.high))
+        ratio = abs(self.value) / width
+        digits = int(np.clip(np.ceil(np.log10(ratio)) + 1, 3, 12)) if ratio > 0 else 3
+        value, low, high = (f"{x:.{digits}g}" for x in self[:3])
+        return f"{value} ({100 * self.level:g}% interval {low} to {high})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """A model fitted to reports.
+
+    Attributes:
+        model: the model at the maximum of the likelihood.
+        parameters: the value there of each name that was fitted.
+        loglik: the log-likelihood there, with the probability of each regime through time.
+        draws: equally likely values of each single number that was fitted.
+        converged: whether the search and the draws can be trusted.
+        notes: the warnings that were given.
+    """
+
+    model: Model
+    parameters: dict[str, np.ndarray]
+    loglik: Likelihood
+    draws: dict[str, np.ndarray]
+    converged: bool
+    notes: tuple[str, ...]
+    _declared: Model
+    """The draws apply to this, since a speed is relative."""
+    _best: dict[str, Any]
+
+    def intervals(self, level: float = 0.95) -> dict[str, Interval]:
+        """The interval of each single number that was fitted."""
+        return {name: _interval(self._best[name], x, level) for name, x in self.draws.items()}
+
+    def table(self, level: float = 0.95) -> pandas.DataFrame:
+        """The same as a table."""
+        rows = {name: interval[:3] for name, interval in self.intervals(level).items()}
+        return pandas.DataFrame(rows, index=pandas.Index(["value", "low", "high"])).T
+
+    def uncertainty(self, *, method: Method = "auto", key: Any = 0) -> Uncertainty:
+        """λ at each draw, and from that the chance of elimination and the coverage for it."""
+        draws = self._affordable(threshold(self.model, method=method, key=key))
+        return uncertainty(self._declared, draws, method=method, key=key)
+
+    def threshold(self, level: float = 0.95, *, method: Method = "auto", key: Any = 0) -> Interval:
+        """λ, with its interval."""
+        best = threshold(self.model, method=method, key=key)
+        values = self.uncertainty(method=method, key=key).threshold.value
+        return _interval(best.value, values, level, best.error)
+
+    def r0(self, level: float = 0.95, *, method: Method = "auto", key: Any = 0) -> Interval:
+        """R0, with its interval."""
+        best = r0(self.model, method=method, key=key)
+        draws, values = self._affordable(best), []
+        table = np.column_stack(list(draws.values()))
+        _, firsts, copies = np.unique(table, axis=0, return_index=True, return_counts=True)
+        for setting in (row(draws, at) for at in firsts):
+            with at_setting(setting):
+                values.append(r0(turned(self._declared, setting), method=method, key=key).value)
+        return _interval(best.value, np.repeat(values, copies), level, best.error)
+
+    def critical(
+        self, name: str, bounds: Any, level: float = 0.95, *, method: Method = "auto", key: Any = 0
+    ) -> Interval:
+        """The value of `name` at which λ = 0, such as a vaccination coverage, with its interval.
+
+        λ must move one way with `name`. An end that lies beyond the bounds is infinite.
+        """
+        best = critical(self.model, name, bounds, method=method, key=key)
+        spread, ends = self.uncertainty(method=method, key=key), []
+        at_low, at_high = (
+            threshold(turned(self.model, {name: bound}), method=method, key=key) for bound in bounds
+        )
+        falling = at_high.value < at_low.value
+        for share, beyond in zip(_tails(level), (-np.inf, np.inf), strict=True):
+            try:
+                ends.append(spread.coverage(name, bounds, share if falling else 1 - share).value)
+            except PolicyError:
+                ends.append(beyond)
+        return _widened(best.value, ends, level, best.error)
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the reports of one observation against the fitted model's predictions of them."""
+        return self.loglik.plot(name, ax=ax)
+
+    def _affordable(self, estimate: AbstractEstimate) -> dict[str, np.ndarray]:
+        """All the draws, or only some where each needs a simulation."""
+        return row(self.draws, slice(_SAMPLED_DRAWS if estimate.method == "monte-carlo" else None))
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.draws))
+        lines = [f"  {name:<{width}} = {interval}" for name, interval in self.intervals().items()]
+        return "\n".join([f"Fit with {self.loglik!r}", *lines, *self.notes])
+
+
+def _tails(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def _interval(value: Any, draws: Any, level: float, error: Any = 0) -> Interval:
+    return _widened(value, np.quantile(np.asarray(draws, float), _tails(level)), level, error)
+
+
+def _widened(value: Any, ends: Any, level: float, error: Any) -> Interval:
+    """With the numerical error added, and reaching the value even if that is on a bound."""
+    value, reach = float(value), ndtri(_tails(level)[1]) * float(error)
+    below, above = max(value - float(ends[0]), 0), max(float(ends[1]) - value, 0)
+    low, high = value - np.hypot(below, reach), value + np.hypot(above, reach)
+    return Interval(value, float(low), float(high), level)

@@ -1,0 +1,285 @@
+"""The log-likelihood of a table of reports."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..checks import as_count, concrete, is_traced, refuse
+from ..compiling import Effort, is_transformed, jit
+from ..environments import AbstractRenewal, Filtered
+from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
+from ..jobs.chunks import run_chunks
+from ..model import Model
+from ..model.jumps import watched
+from ..model.observations import LAWS
+from ..modules import frozen, replaced
+from ..simulation.failures import explain
+from ..simulation.path import Status
+from ..simulation.planning import make_plan
+from ..simulation.rounding import is_single
+from ..streams import Stream, as_stream
+from ..thresholds.estimate import AbstractEstimate
+from .filtering import Pass, Summary, exact_pass, filter_pass
+from .particles import Observer
+from .reports import Reports, as_reports, counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Sampling error dwarfs this, and a tighter tolerance would only be slower.
+_FILTER_TOLERANCE = 1e-6
+# With a wider spread among filters, their mean rests on the luckiest one.
+_WIDEST_SPREAD = 2.0
+
+
+class Likelihood(AbstractEstimate):
+    """A log-likelihood. It has the attributes of an `Estimate`, and these with a row per report.
+
+    Attributes:
+        ts: the times of the reports, in order.
+        terms: the log-density of each row given the earlier ones. They sum to `value`.
+        posterior: the law of the regime given the reports so far, shaped (times, regimes).
+        reported: for each observation, its column of the table.
+        mean: for each observation, its mean given the earlier reports.
+        sd: likewise, its standard deviation.
+    """
+
+    value: Array
+    error: Array
+    method: str = eqx.field(static=True)
+    ts: Array
+    terms: Array
+    posterior: Array
+    reported: dict[str, Array]
+    mean: dict[str, Array]
+    sd: dict[str, Array]
+    model: Model
+
+    @property
+    def impossible_at(self) -> float | None:
+        """The time of the first report that no path could have given, if `value` is −inf."""
+        times = np.asarray(self.ts)[np.asarray(concrete(self.terms)) == -np.inf]
+        return float(times[0]) if len(times) else None
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the reports of one observation against the model's predictions of them."""
+        from ..plots import plot_predictions
+
+        return plot_predictions(self, name, ax=ax)
+
+    def __repr__(self) -> str:
+        if concrete(self.value) is None or self.value.ndim or self.impossible_at is None:
+            return f"log-likelihood = {self:} ({self.method})"
+        return f"log-likelihood = -inf: the report at time {self.impossible_at:g} is impossible"
+
+
+def loglik(
+    model: Model,
+    data: Any,
+    *,
+    particles: int = 1000,
+    key: Any = 0,
+    method: str = "continuous",
+    replicates: int = 8,
+    dt: ArrayLike | None = None,
+    max_steps: int = 10**7,
+    throw: bool = True,
+) -> Likelihood:
+    """The log-likelihood of reports under the model's observations. The model starts at time 0.
+
+    With no randomness in the model it is exact and differentiable. Otherwise it comes from particle
+    filters over the state and the regime, and its exponential is unbiased. Both work under `jit`
+    and `vmap`.
+
+    Args:
+        model: a model with observations.
+        data: a DataFrame or mapping with a `time` column, and a column for each observation in
+            which NaN marks a missing report. An `interval` column may give the length of time over
+            which `new` adds up; by default that is the spacing of the rows.
+        particles: the number of particles in each filter.
+        key: an integer or a JAX key.
+        method: as for `simulate`.
+        replicates: the number of independent filters, whose spread gives the error.
+        dt: as for `simulate`.
+        max_steps: the step budget of each path.
+        throw: whether a failed path or an observation with bad arguments raises an error, or only
+            has no weight. A sampler that tries wild values wants the latter.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    particles, replicates = as_count(particles, "particles"), as_count(replicates, "replicates")
+    observer = observer_of(model, as_reports(model, data), method, dt, max_steps, throw)
+    if not is_random(model, method):
+        return reported_on(observer, *exactly(observer, jit(exact_pass, Effort.SOME)), throw)
+    streams = jax.vmap(as_stream(key).child)(jnp.arange(replicates))
+    if is_transformed((observer, streams)):
+        passes = _mapped((watched(observer, _refuse_derivative), particles), streams)
+    else:
+        each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
+        passes = stacked(run_chunks(_filtered, (observer, particles), each, "Filtering"))
+    return reported_on(observer, passes, None, throw)
+
+
+def is_random(model: Model, method: str) -> bool:
+    """Whether two paths of the model can differ."""
+    switching = model.switches and isinstance(model.environment, AbstractRenewal | Filtered)
+    return method != "continuous" or bool(model.equations.noise) or switching
+
+
+def observer_of(
+    model: Model, reports: Reports, method: str, dt: ArrayLike | None, max_steps: int, throw: bool
+) -> Observer:
+    """Choose the steps for following the model through these reports."""
+    smooth = method == "continuous" and not model.equations.noise
+    smooth &= not isinstance(model.environment, Filtered)
+    tolerance = _FILTER_TOLERANCE if smooth and is_random(model, method) else None
+    span = np.array([0, reports.times[-1] or 1])
+    plan = make_plan(model, span, 0, None, dt, None, tolerance, max_steps, throw)
+    return Observer(plan.with_engine(counted=counted(model)).engine, reports)
+
+
+def exactly(observer: Observer, follow: Callable[[Observer], Pass]) -> tuple[Pass, Array]:
+    """The pass of a model with no randomness, and its error as shown by one with longer steps."""
+    stepper, found = observer.engine.stepper, follow(observer)
+    rough = replaced(stepper, dt=2 * stepper.dt, tolerance=32 * stepper.tolerance)
+    other = frozen(replaced(observer, engine=replaced(observer.engine, stepper=rough)))
+    return found, _step_error(other, frozen(found.summaries), follow(other).summaries.term)
+
+
+def stacked(passes: Iterable[Pass]) -> Pass:
+    """Passes as one, whose arrays have a first axis for the pass."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *passes)
+
+
+def reported_on(observer: Observer, passes: Pass, error: Array | None, throw: bool) -> Likelihood:
+    """Pool independent passes, and object to what went wrong in them. Exact ones have an error."""
+    found = _pooled(observer, passes.summaries, error)
+    if throw:
+        found = _vetted(observer, passes, found)
+    if is_traced(found):
+        return found
+    totals = np.asarray(passes.summaries.term).sum(1)
+    if (time := found.impossible_at) is not None:
+        subject, remedy = (
+            ("Every particle finds", "Use more particles, or allow")
+            if error is None
+            else ("The model makes", "Allow")
+        )
+        message = (
+            f"{subject} the report at time {time:g} impossible, so the log-likelihood is -inf. "
+            f"{remedy} for stray cases, as in poisson(rho * new(I) + 1e-3)."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    elif len(totals) > 1 and not (np.isfinite(totals).all() and totals.std() < _WIDEST_SPREAD):
+        effective = np.asarray(passes.summaries.effective).mean(0)[observer.reports.rows]
+        message = (
+            f"The filters disagree, from {totals.min():.1f} to {totals.max():.1f}, so the "
+            "log-likelihood may be too low by more than its error. Use more particles: in effect, "
+            f"only {effective.min():.1f} fit the report at time {found.ts[effective.argmin()]:g}."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return found
+
+
+def _filtered(shared: tuple[Observer, int], stream: Stream) -> Pass:
+    return filter_pass(shared[0], stream, shared[1])
+
+
+@jit
+def _mapped(shared: tuple[Observer, int], streams: Stream) -> Pass:
+    return jax.lax.map(lambda stream: _filtered(shared, stream), streams)
+
+
+def _refuse_derivative(tangent: Observer) -> None:
+    raise ValueError(
+        "A particle filter's log-likelihood has no sound derivative, as resampling and switching "
+        "are jumps. Use fit, or a sampler that needs no gradient."
+    )
+
+
+@jit
+def _step_error(observer: Observer, fine: Summary, rough: Array) -> Array:
+    # For each law, this is the derivative of the log-density in the logarithm of the mean.
+    pull = (observer.reports.stops.values - fine.mean) * fine.mean / fine.variance
+    floor = jnp.nansum(jnp.abs(pull)) * (1e-6 if is_single() else 1e-11)
+    floor += 16 * jnp.finfo(rough.dtype).eps * jnp.sum(jnp.abs(fine.term) + 1)
+    return jnp.abs(jnp.sum(fine.term - rough)) + floor
+
+
+@jit
+def _pooled(observer: Observer, summaries: Summary, error: Array | None) -> Likelihood:
+    """The summaries are shaped (passes, stops, ...). Each pass counts by its likelihood so far."""
+    running, count = jnp.cumsum(summaries.term, axis=1), len(summaries.term)
+    pooled = running[0] if count == 1 else jax.nn.logsumexp(running, axis=0) - jnp.log(count)
+    after = jax.nn.softmax(jnp.where(pooled > -jnp.inf, running, 0), axis=0)
+    before = jnp.concatenate([jnp.full((count, 1), 1 / count), after[:, :-1]], axis=1)[..., None]
+    mean = jnp.sum(before * summaries.mean, axis=0)
+    variance = jnp.sum(before * (summaries.variance + (summaries.mean - mean) ** 2), axis=0)
+    model, (stops, rows) = observer.engine.model, observer.reports
+    earlier = jnp.concatenate([jnp.zeros(1), pooled[rows][:-1]])
+
+    def by_name(columns: Array) -> dict[str, Array]:
+        return {
+            seen.name: columns[rows, at] for at, seen in enumerate(model.equations.observations)
+        }
+
+    possible = pooled[-1] > -jnp.inf
+    return Likelihood(
+        value=pooled[-1],
+        error=jnp.where(possible, _standard_error(running[:, -1]), jnp.inf)
+        if error is None
+        else jnp.where(possible, error, 0),
+        method="monte-carlo" if error is None else "exact",
+        ts=stops.time[rows],
+        terms=jnp.where(earlier > -jnp.inf, pooled[rows] - earlier, -jnp.inf),
+        posterior=jnp.sum(after[..., None] * summaries.posterior, axis=0)[rows],
+        reported=by_name(stops.values),
+        mean=by_name(mean),
+        sd=by_name(jnp.sqrt(jax.lax.stop_gradient(variance))),
+        model=model,
+    )
+
+
+def _standard_error(totals: Array) -> Array:
+    """Of the log of the mean likelihood, widened by what the mean lacks if they are log-normal."""
+    count = len(totals)
+    if count == 1:
+        return jnp.full((), jnp.inf)
+    finite, log_mean = totals > -jnp.inf, jax.nn.logsumexp(totals) - jnp.log(count)
+    spread = jnp.std(jnp.exp(totals - log_mean), ddof=1)
+    variance = jnp.where(finite.sum() > 1, jnp.var(totals, where=finite, ddof=1), 0)
+    expected = jnp.mean(totals, where=finite) + variance / 2 + jnp.log(finite.mean())
+    error = jnp.hypot(jnp.maximum(spread, variance**0.5) / count**0.5, expected - log_mean)
+    return error + 16 * jnp.finfo(totals.dtype).eps * jnp.abs(log_mean)
+
+
+def _vetted(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
+    model, failed = observer.engine.model, passes.last.status != Status.ARRIVED
+
+    def why_failed() -> str:
+        at = np.argmax(np.any(concrete(failed), axis=1))
+        last = jax.tree.map(lambda leaf: leaf[at], passes.last)
+        return explain(model, last, int(observer.engine.max_steps))
+
+    def why_invalid() -> str:
+        stop, at = np.argwhere(np.any(concrete(passes.summaries.invalid), axis=0))[0]
+        seen = model.equations.observations[at]
+        limits = [f"a {name} above 0" for name in LAWS[seen.law][1:]]
+        limits.insert(0, "a finite mean" + " that is not negative" * seen.is_count)
+        return (
+            f"The observation {seen.name}, {seen.text!r}, needs {' and '.join(limits)}, which it "
+            f"lacks at time {observer.reports.stops.time[stop]:g}."
+        )
+
+    outside = "Run loglik outside jit and vmap to see why, or pass throw=False."
+    value = refuse(found.value, failed, f"A path failed. {outside}", SimulationError, why_failed)
+    message = f"An observation has bad arguments. {outside}"
+    value = refuse(value, passes.summaries.invalid, message, ModelError, why_invalid)
+    return replaced(found, value=value)

@@ -1,0 +1,119 @@
+"""Takes a cloud of paths through the reports, and weighs each path against them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model import Model
+from ..model.observations import inflow
+from ..model.probing import has_bad_rate
+from ..modules import replaced
+from ..simulation.layout import layout_of
+from ..simulation.path import Status
+from ..simulation.underflow import true_amount
+from ..streams import Stream
+from .densities import DENSITIES, Weighed
+from .reports import Reports, Stop
+from .unknowns import Unknowns
+
+
+class Cloud(NamedTuple):
+    """Everything that is copied when particles are resampled. Each array has one row for each."""
+
+    paths: Any
+    totals: tuple[dict[str, Array], ...]
+    """For each observation, the inflows since its reporting interval began."""
+    ages: Array
+    """How long the spell under way has lasted. It is infinite where that is not known."""
+    points: Array | None
+    """Each particle's own values of the unknowns, if there are any."""
+
+
+class Observer(eqx.Module):
+    """A model's engine, with the reports that its paths are held against."""
+
+    engine: Any
+    reports: Reports
+    unknowns: Unknowns | None = None
+
+    def start(self, streams: Stream, points: Array | None) -> Cloud:
+        """A particle for each stream, at time 0."""
+        paths = jax.vmap(lambda stream, point: self._engine_at(point).start(stream, jnp.zeros(())))(
+            streams, points
+        )
+        zeros = jnp.zeros(len(paths.status))
+        totals = tuple(
+            {name: zeros for name in self.engine.counted if seen.counts(name)}
+            for seen in self.engine.model.equations.observations
+        )
+        fresh = getattr(self.engine.model.environment, "start", None) is not None
+        return Cloud(paths, totals, zeros if fresh else zeros + jnp.inf, points)
+
+    def advance(self, cloud: Cloud, streams: Stream, stop: Stop) -> Cloud:
+        """The particles at the next stop."""
+        leg = (stop.number, stop.duration, stop.time)
+
+        def alone(path: Any, stream: Stream, point: Array) -> Any:
+            engine = self._engine_at(point)
+            # Bounds on each number alone may leave room for a rate such as a − b to be negative.
+            status = jnp.where(has_bad_rate(engine.model), Status.NEGATIVE_RATE, path.status)
+            batch = jax.tree.map(lambda leaf: leaf[None], (path._replace(status=status), stream))
+            return jax.tree.map(lambda leaf: leaf[0], engine.advance(*batch, *leg))
+
+        if cloud.points is None:
+            paths = self.engine.advance(cloud.paths, streams, *leg)
+        else:
+            paths = jax.vmap(alone)(cloud.paths, streams, cloud.points)
+        totals = tuple(
+            {name: total + paths.state.inflows[name] for name, total in own.items()}
+            for own in cloud.totals
+        )
+        return cloud._replace(paths=paths, totals=totals)
+
+    def weigh(self, cloud: Cloud, stop: Stop) -> tuple[Cloud, Weighed]:
+        """The cloud with its totals reset as needed, and laws shaped (particles, observations).
+
+        A missing report has a log-density of zero, and so counts for nothing.
+        """
+        missing = jnp.isnan(stop.values)
+        values = jnp.where(missing, 0, stop.values)
+        laws = jax.vmap(lambda one: self._laws(one, stop.time, values))(cloud)
+        arrived = (cloud.paths.status == Status.ARRIVED)[:, None]
+        logs = jnp.where(missing, 0, jnp.where(laws.valid, laws.log_density, -jnp.inf))
+        totals = tuple(
+            {name: jnp.where(stop.restarts[at], 0, total) for name, total in own.items()}
+            for at, own in enumerate(cloud.totals)
+        )
+        return cloud._replace(totals=totals), laws._replace(
+            log_density=jnp.where(arrived, logs, -jnp.inf), valid=laws.valid | missing | ~arrived
+        )
+
+    def model_at(self, point: Array | None) -> Model:
+        """The model of one particle."""
+        model = self.engine.model
+        return model if self.unknowns is None else self.unknowns.model_at(model, point)
+
+    def _engine_at(self, point: Array | None) -> Any:
+        return replaced(self.engine, model=self.model_at(point))
+
+    def _laws(self, one: Cloud, time: Array, values: Array) -> Weighed:
+        model, path, amounts = self.model_at(one.points), one.paths, {}
+        for name, stored in path.state.amounts.items():
+            group = layout_of(model.equations).group_of(name) if path.depths else None
+            depth = None if group is None else path.depths[group]
+            amounts[name] = true_amount(stored.astype(float), depth)
+        regime, laws = path.regime if path.posterior is None else path.posterior, []
+        for seen, totals, value in zip(
+            model.equations.observations, one.totals, values, strict=True
+        ):
+            # Noise along a flow can carry mass backwards, but nobody reports fewer than no cases.
+            inflows = {
+                str(inflow(name)): jnp.where(seen.is_count & (total < 0), 0, total)
+                for name, total in totals.items()
+            }
+            arguments = model.evaluate(seen.arguments, time, amounts | inflows, regime)
+            laws.append(DENSITIES[seen.law](value, *arguments))
+        return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)

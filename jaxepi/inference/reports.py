@@ -1,0 +1,197 @@
+"""A table of reports, as the times at which a path must stop and what is seen at each."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas
+
+from ..errors import DataError, DataWarning, ModelError, suggestion
+from ..model import Model
+from ..model.observations import Observation
+from ..model.parsing import canonical
+
+# Times that differ by less than this share of the last one are the same but for rounding.
+_SAME = 1e-9
+
+
+class Stop(NamedTuple):
+    """The end of a leg of a path. In `Reports` each field has one row for each leg."""
+
+    number: Any
+    time: Any
+    duration: Any
+    values: Any
+    """What each observation reports, or NaN."""
+    restarts: Any
+    """For each observation, whether the interval of its next report begins here."""
+
+
+class Reports(NamedTuple):
+    """The stops, and which of them are the rows of the table."""
+
+    stops: Stop
+    rows: np.ndarray
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times of the table, in order."""
+        return np.asarray(self.stops.time)[self.rows]
+
+
+def counted(model: Model) -> tuple[str, ...]:
+    """The compartments whose inflow some observation needs."""
+    observations = model.equations.observations
+    return tuple(n for n in model.compartments if any(seen.counts(n) for seen in observations))
+
+
+def as_reports(model: Model, data: Any) -> Reports:
+    """Check a table against the model's observations."""
+    observations = model.equations.observations
+    if not observations:
+        raise ModelError(
+            'The model has no observations. Declare some, as in observations={"cases": '
+            '"poisson(rho * new(I))"}, or use model.with_observations.'
+        )
+    table = _Table(data)
+    times = table.times
+    values = np.column_stack([table.reported(seen) for seen in observations])
+    if np.isnan(values).all():
+        raise DataError("Every report in the table is missing.")
+    starts = np.full(values.shape, np.nan)
+    for at, seen in enumerate(observations):
+        if any(map(seen.counts, model.compartments)):
+            present = ~np.isnan(values[:, at])
+            starts[present, at] = table.starts(seen.name, present)
+
+    grid = np.unique(np.concatenate([times, starts[starts > 0]]))
+    grid = grid[np.diff(grid, append=np.inf) > _SAME * times[-1]]
+
+    def positions(moments: np.ndarray) -> np.ndarray:
+        return np.searchsorted(grid, moments)
+
+    seen_at = np.full((len(grid), len(observations)), np.nan)
+    seen_at[positions(times)] = values
+    restarts = np.zeros(seen_at.shape, bool)
+    for at, column in enumerate(starts.T):
+        restarts[positions(column[column > 0]), at] = True
+    real = jnp.result_type(float)
+    columns = (x.astype(real) for x in (grid, np.diff(grid, prepend=0), seen_at))
+    stops = Stop(np.arange(len(grid), dtype=np.int32), *columns, restarts)
+    return Reports(stops, positions(times).astype(np.int32))
+
+
+class _Table:
+    """Columns by name in any letter case, with the rows in order of time."""
+
+    def __init__(self, data: Any) -> None:
+        if not hasattr(data, "keys"):
+            raise DataError(
+                "data must be a DataFrame or a mapping with a time column, not a "
+                f"{type(data).__name__}. To read a file, use read_cases."
+            )
+        self.data, self.order = data, slice(None)
+        times = self.required("time")
+        if not len(times) or np.isnan(times).any():
+            raise DataError("The time column is empty or has a gap. Every row needs a time.")
+        if times.min() < 0:
+            raise DataError(f"The model starts at time 0, but a row has the time {times.min():g}.")
+        self.order = np.argsort(times)
+        self.times = times[self.order]
+        for at in np.flatnonzero(np.diff(self.times) <= _SAME * self.times[-1]):
+            raise DataError(
+                f"The time {self.times[at]:g} has more than one row. Keep one stratum, or add "
+                "them up."
+            )
+
+    def column(self, name: str) -> np.ndarray | None:
+        keys = list(self.data.keys())
+        found = [key for key in keys if key == name]
+        found = found or [key for key in keys if _loosely(key) == _loosely(name)]
+        if len(found) > 1:
+            raise DataError(f"The table has several columns that could be {name!r}: {found}.")
+        if not found:
+            return None
+        given = self.data[found[0]]
+        if np.ndim(given) != 1:
+            raise DataError(f"The column {name!r} must be a list of numbers.")
+        series = pandas.Series(given if isinstance(given, pandas.Series) else np.asarray(given))
+        try:
+            # Text such as "1.234" and dates have no single reading as numbers.
+            kind = pandas.api.types.infer_dtype(series, skipna=True)
+            if not any(word in kind for word in ("integer", "float", "empty")):
+                raise TypeError
+            values = series.to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"The column {name!r} must hold numbers. read_cases turns dates and text into them."
+            ) from None
+        if np.isinf(values).any():
+            raise DataError(f"The column {name!r} has an infinite value. NaN marks a missing one.")
+        if isinstance(self.order, np.ndarray) and len(values) != len(self.order):
+            raise DataError(f"The column {name!r} has {len(values)} rows, not {len(self.order)}.")
+        return values[self.order]
+
+    def required(self, name: str) -> np.ndarray:
+        if (values := self.column(name)) is None:
+            hint = suggestion(name, map(str, self.data.keys()))
+            raise DataError(f"The table has no column {name!r}. {hint}")
+        return values
+
+    def reported(self, seen: Observation) -> np.ndarray:
+        values = self.required(seen.name)
+        if seen.is_count:
+            for at in np.flatnonzero((values < 0) | (values % 1 > 0)):
+                raise DataError(
+                    f"{seen.name} is {values[at]:g} at time {self.times[at]:g}, but a {seen.law} "
+                    "observation is a whole number, 0 or more. Mend it, mark it missing with NaN, "
+                    "or use a normal observation."
+                )
+        return values
+
+    def starts(self, name: str, present: np.ndarray) -> np.ndarray:
+        """When the interval of each report that is present begins."""
+        given = (self.column(label) for label in (f"interval_{name}", "interval"))
+        lengths = next((column for column in given if column is not None), None)
+        lengths = (_usual_lengths(self.times) if lengths is None else lengths)[present]
+        ends, rounding = self.times[present], _SAME * self.times[-1]
+        starts = ends - lengths
+        for at in np.flatnonzero(~(lengths > rounding) & (ends > 0)):
+            raise DataError(f"The interval of {name} at time {ends[at]:g} must be above zero.")
+        for at in np.flatnonzero(starts[1:] < ends[:-1] - rounding):
+            raise DataError(
+                f"The reports of {name} at times {ends[at]:g} and {ends[at + 1]:g} overlap, as "
+                f"the second has an interval of {lengths[at + 1]:g}."
+            )
+        if len(ends) and starts[0] < -rounding and ends[0] > 0:
+            warnings.warn(
+                f"The first report of {name} covers the times from {starts[0]:g} to {ends[0]:g}, "
+                "but the model starts at 0. Shift the times, or mark that report missing.",
+                DataWarning,
+                stacklevel=5,
+            )
+        return np.where(starts > rounding, starts, 0)
+
+
+def _usual_lengths(times: np.ndarray) -> np.ndarray:
+    """The time since the previous row, unless the table is regular but for absent rows."""
+    gaps = np.diff(times)
+    if not len(gaps):
+        return times
+    multiples = gaps / gaps.min()
+    shortest = np.isclose(multiples, 1)
+    if shortest.all() or shortest.mean() <= 0.5 or not np.allclose(multiples, multiples.round()):
+        return np.concatenate([[gaps[0] if shortest.all() else min(gaps[0], times[0])], gaps])
+    warnings.warn(
+        f"The rows are {gaps.min():g} apart but for some longer gaps, the first before time "
+        f"{times[1:][~shortest][0]:g}, so those are taken for missing reports. Add an interval "
+        "column to say how long a time each report covers.",
+        DataWarning,
+        stacklevel=6,
+    )
+    return np.full(len(times), gaps.min())
+
+
+def _loosely(name: object) -> str:
+    return canonical(str(name)).strip().casefold()

@@ -1,0 +1,92 @@
+"""Draws from the likelihood, taken as a density within the bounds.
+
+This is the adaptive multiple importance sampling of Cornuet, Marin, Mira and Robert (2012). It
+needs no gradient, and stays right when the likelihood is only an unbiased estimate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from .summits import as_covariance
+from .surface import Surface
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 24
+# Heavy tails keep the weights bounded where the likelihood is wider than it first seemed.
+_DEGREES_OF_FREEDOM = 5
+
+
+class Sample(NamedTuple):
+    """Weighted points."""
+
+    points: np.ndarray
+    heights: np.ndarray
+    weights: np.ndarray
+    lost: float
+    """The share of the last round at which a path failed."""
+
+    @property
+    def effective(self) -> float:
+        """The number of independent draws that it is worth."""
+        return _effective(self.weights)
+
+    def drawn(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Equally weighted points, in no order."""
+        teeth = (np.arange(count) + random.random()) / count
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], teeth, side="right")
+        return random.permutation(self.points[chosen])
+
+
+def sample(surface: Surface, centre: np.ndarray, covariance: np.ndarray, wanted: int) -> Sample:
+    """Rounds of proposals, each fitted to all so far, until they are worth `wanted` draws."""
+    size = len(centre)
+    count = max(wanted // 2, 24 * size)
+    points, heights, proposals = np.empty((0, size)), np.empty(0), []
+    while True:
+        proposals.append(_Proposal(centre, np.linalg.cholesky(covariance)))
+        fresh = proposals[-1].draw(count, surface.random)
+        found, lost = surface(fresh)
+        points, heights = np.vstack([points, fresh]), np.concatenate([heights, found])
+        logs = heights + stats.logistic.logpdf(points).sum(1)
+        logs -= logsumexp([proposal.log_density(points) for proposal in proposals], axis=0)
+        weights = softmax(logs if logs.max() > -np.inf else np.zeros(len(logs)))
+        enough = len(proposals) >= _FEWEST_ROUNDS and _effective(weights) >= wanted
+        if enough or len(proposals) == _MOST_ROUNDS:
+            return Sample(points, heights, weights, float(lost.mean()))
+        if np.isfinite(logs).sum() > 2 * size:
+            even = _tempered(logs, least=4 * size + 8)
+            centre = even @ points
+            covariance = as_covariance((points - centre).T * even @ (points - centre))
+        else:
+            covariance = covariance / 10
+
+
+class _Proposal(NamedTuple):
+    """Student's law, held by a square root so that very unequal scales lose nothing."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @property
+    def standard(self) -> Any:
+        return stats.multivariate_t(np.zeros(len(self.centre)), df=_DEGREES_OF_FREEDOM)
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        return self.centre + self.standard.rvs(count, random).reshape(count, -1) @ self.scale.T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        offsets = np.linalg.solve(self.scale, (points - self.centre).T).T
+        return self.standard.logpdf(offsets) - np.log(np.diag(self.scale)).sum()
+
+
+def _effective(weights: np.ndarray) -> float:
+    return float(1 / np.sum(weights**2))
+
+
+def _tempered(logs: np.ndarray, least: int) -> np.ndarray:
+    """Weights flattened just enough that several points have a say in the next proposal."""
+    powers = 0.8 ** np.arange(200)
+    flattened = (softmax(power * logs) for power in powers)
+    return next((w for w in flattened if _effective(w) >= least), softmax(powers[-1] * logs))

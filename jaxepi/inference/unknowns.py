@@ -1,0 +1,116 @@
+"""The numbers that a fit may change, as one vector with no bounds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit
+
+from ..errors import ModelError
+from ..model import Model
+from ..model.dials import checked, find_dial, turned
+from ..model.settings import at_setting
+from ..model.symbols import mentions, symbols_of
+from ..policy.points import as_bounds
+
+# A start on a bound would be infinitely far away.
+_EDGE = 1e-3
+
+
+class Unknowns(eqx.Module):
+    """Single numbers of a model. A point holds the log-odds of each one's place within its bounds.
+
+    Places are spaced evenly in the logarithm if the lower bound is above zero.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    low: Array
+    high: Array
+
+    def values(self, points: Any) -> Any:
+        """The numbers at some points, in NumPy if the points are."""
+        on_host = isinstance(points, np.ndarray)
+        xp, place = (np, expit(points)) if on_host else (jnp, jax.nn.sigmoid(points))
+        low, high = xp.asarray(self.low), xp.asarray(self.high)
+        ratio = xp.where(low > 0, high / xp.where(low > 0, low, 1), 1)
+        return xp.where(low > 0, low * ratio**place, low + (high - low) * place)
+
+    def point_of(self, model: Model) -> np.ndarray:
+        """The point nearest to a model's own numbers."""
+        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+        own = np.clip([float(find_dial(model, name).read(model)) for name in self.names], low, high)
+        own, low, high = (np.log(x, where=low > 0, out=x.copy()) for x in (own, low, high))
+        place = (own - low) / (high - low)
+        return logit(np.where(place <= 0, _EDGE, np.where(place >= 1, 1 - _EDGE, place)))
+
+    def settings(self, points: Any) -> dict[str, Any]:
+        """The numbers at some points, by name."""
+        values = self.values(points)
+        return {name: values[..., at] for at, name in enumerate(self.names)}
+
+    def model_at(self, model: Model, point: Any) -> Model:
+        """The model at one point, unchecked."""
+        return turned(model, self.settings(point))
+
+    @property
+    def is_initial(self) -> np.ndarray:
+        """Which numbers act only at time 0."""
+        return np.array([name.startswith("initial.") for name in self.names])
+
+
+def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
+    """Check the names and bounds that `fit` is given."""
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise ModelError(
+            'Name what to fit, each with its bounds, as in {"beta": (0.1, 5), "initial.I": '
+            f"(1, 100)}}, not {bounds!r}."
+        )
+    entries = [entry for name, pair in bounds.items() for entry in _entries(model, name, pair)]
+    names, low, high = zip(*entries, strict=True)
+    unknowns = Unknowns(names, jnp.array(low, float), jnp.array(high, float))
+    _check_each_acts(model, unknowns)
+    if method != "continuous" and unknowns.is_initial.any():
+        raise ModelError(
+            f"With method={method!r} an initial value is a whole number, and cannot be fitted. "
+            "Compare fits from a few such numbers, or fit a rate of imported cases instead."
+        )
+    return unknowns
+
+
+def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, float, float]]:
+    """Each single number under a name, with its bounds."""
+    dial, ends = find_dial(model, name), as_bounds(model, name, pair)
+    shape = dial.read(model).shape
+    if dial.is_chain and name.endswith("transitions"):
+        raise ModelError("Each row of transitions sums to 1, so name entries: transitions[0,1].")
+    if any(end.shape not in ((), shape) for end in ends):
+        raise ModelError(f"Each bound of {name!r} must be one number, or have the shape {shape}.")
+    low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in ends)
+    indices = [at for at in np.ndindex(shape) if not (dial.is_chain and at[0] == at[1])]
+    if any(low[at] == high[at] for at in indices):
+        raise ModelError(f"The bounds of {name!r} are equal. To fix it, set it in the model.")
+    name = name.replace(" ", "").replace("][", ",")
+    return [
+        (f"{name}[{','.join(map(str, at))}]" if at else name, low[at], high[at]) for at in indices
+    ]
+
+
+def _check_each_acts(model: Model, unknowns: Unknowns) -> None:
+    """That no number is named twice or unused, and that the bounds are values it can take."""
+    equations, size = model.equations, len(unknowns.names)
+    used = [*equations.expressions, *(a for seen in equations.observations for a in seen.arguments)]
+    inner = [unknowns.values(np.full(size, logit(place))) for place in (1e-6, 1 - 1e-6)]
+    for at, name in enumerate(unknowns.names):
+        if name in unknowns.names[:at]:
+            raise ModelError(f"{name!r} is named twice among the numbers to fit.")
+        if (parameter := name.partition("[")[0]) in model.parameters:
+            if not mentions(used, symbols_of([parameter])):
+                raise ModelError(f"No rate or observation uses {name!r}, so it cannot be fitted.")
+            continue
+        for values in inner:
+            with at_setting({name: values[at]}):
+                checked(turned(model, {name: values[at]}))

@@ -1,0 +1,61 @@
+"""Reports against what a model predicts of them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from ..model.declaration import lookup
+from .regimes import regime_labels
+from .style import axes, colour, legend, literal
+
+if TYPE_CHECKING:
+    from ..inference import Likelihood
+
+_TAILS = np.array([[0.025], [0.975]])
+
+
+def plot_predictions(
+    likelihood: "Likelihood", name: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each report of one observation, with its mean and 95% range given the earlier reports.
+
+    With two regimes, grey shows the probability of the second.
+    """
+    model = likelihood.model
+    observations = {seen.name: seen for seen in model.equations.observations}
+    name = lookup(
+        next(iter(observations)) if name is None else name, [*observations], "observation"
+    )
+    ts, reported = np.asarray(likelihood.ts, float), np.asarray(likelihood.reported[name])
+    # Where a report is missing, so is the interval that a prediction would be for.
+    mean, sd = (
+        np.where(np.isnan(reported), np.nan, np.asarray(columns[name], float))
+        for columns in (likelihood.mean, likelihood.sd)
+    )
+    ax, low_and_high = axes(ax), _range(mean, sd, observations[name].is_count)
+    if len(model.regimes) == 2 and model.switches:
+        ax.fill_between(
+            ts,
+            np.asarray(likelihood.posterior)[:, 1],
+            transform=ax.get_xaxis_transform(),
+            color="0.88",
+            linewidth=0,
+            label=f"probability of {regime_labels(model)[1]}",
+        )
+    ax.fill_between(ts, *low_and_high, color=colour(0), alpha=0.25, linewidth=0, label="95% range")
+    ax.plot(ts, mean, color=colour(0), label="predicted")
+    ax.plot(ts, reported, "o", color="black", markersize=3, label="reported")
+    ax.set(xlabel="time", ylabel=literal(name))
+    legend(ax)
+    return ax
+
+
+def _range(mean: np.ndarray, sd: np.ndarray, is_count: bool) -> np.ndarray:
+    """From the law of the observation's own kind that has this mean and spread."""
+    if not is_count:
+        return mean + sd * stats.norm.ppf(_TAILS)
+    mean = np.maximum(mean, 1e-12)
+    chance = mean / np.maximum(sd**2, mean * (1 + 1e-6))
+    return stats.nbinom.ppf(_TAILS, mean * chance / (1 - chance), chance)

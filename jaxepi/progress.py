@@ -1,0 +1,28 @@
+"""Progress bars, for those who are there to see them."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+
+from tqdm import tqdm
+
+
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+@contextlib.contextmanager
+def stages(names: Sequence[str], wanted: bool) -> Iterator[Callable[[], None]]:
+    """Shows the stage that is under way, and gives a function that moves on to the next."""
+    layout, hidden = "{desc} (stage {n_fmt} of {total_fmt})", not (wanted and is_watched())
+    with tqdm(
+        desc=names[0], total=len(names), initial=1, bar_format=layout, leave=False, disable=hidden
+    ) as bar:
+        later = iter(names[1:])
+
+        def move_on() -> None:
+            bar.update()
+            bar.set_description_str(next(later))
+
+        yield move_on
