@@ -31,6 +31,7 @@ class Purpose(enum.IntEnum):
     SWITCH = 2
     HOLDING = 3
     START = 4
+    EVENT = 8
 
 
 class Stream(NamedTuple):
@@ -91,10 +92,14 @@ def uniform(word: Array) -> Array:
     return (_upper_bits(word, count).astype(float) + 0.5) * 2.0**-count
 
 
+def fine_uniform(word: Array) -> Array:
+    """A uniform float32 above 0 and up to 1, which resolves chances as small as 2⁻³¹."""
+    return (_upper_bits(word, 31).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
 def exponential(word: Array) -> Array:
     """A standard exponential, with single-precision digits. Its tail ends at 22.2."""
-    level = (_upper_bits(word, 31).astype(jnp.float32) + 0.5) * 2.0**-31
-    return -jnp.log(jnp.minimum(level, 1 - 2.0**-24)).astype(float)
+    return -jnp.log(jnp.minimum(fine_uniform(word), 1 - 2.0**-24)).astype(float)
 
 
 def normal(word: Array) -> Array:

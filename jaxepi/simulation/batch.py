@@ -31,10 +31,9 @@ class Batch:
     chunk: int | None
     _inflows: dict[str, Array] | None = None
 
-    def run(self, count_inflows: bool, label: str | None = None) -> tuple[Snapshot, LastState]:
+    def run(self, counted: tuple[str, ...], label: str | None = None) -> tuple[Snapshot, LastState]:
         """The saved values, shaped (paths, times) for each set, and how each path ended."""
-        equations, sets = self.plan.model.equations, self.plan.sets
-        counted = equations.targets if count_inflows else ()
+        sets = self.plan.sets
         plan, traced = self.plan.with_engine(counted=counted), is_transformed(self.plan)
         refuse_oversized(
             _COPIES * sets * self.paths * bytes_per_path(self.plan if traced else plan),
@@ -58,14 +57,13 @@ class Batch:
         if self._inflows is not None:
             return self._inflows
         with jax.enable_x64(self.plan.ts.dtype == jnp.float64):
-            inflows = self.run(count_inflows=True)[0].inflows
+            inflows = self.run(self.plan.model.equations.targets)[0].inflows
         self._inflows = None if is_traced(inflows) else inflows
         return inflows
 
     def of_set(self, number: int) -> "Batch":
         """The same paths for just one set of parameters."""
-        arrays, static = eqx.partition(self.plan.engine, eqx.is_array)
-        engine = eqx.combine(jax.tree.map(lambda leaf: leaf[number], arrays), static)
+        engine = self.plan.engine_of(number)
         plan = self.plan._replace(model=engine.model, settings=None, engine=engine)
         return Batch(plan, self.paths, self.chunk)
 

@@ -1,11 +1,18 @@
 """Refuses derivatives that a sampled path cannot carry, which would otherwise be silently wrong."""
 
+from typing import TypeVar
+
 import jax
 from jax import Array
 
+from ..checks import is_traced
 from ..environments import AbstractRenewal, Filtered, Schedule
 from ..model import Model
 from ..model.jumps import guard_jumps, object_to, watched
+from ..model.symbols import mentions, symbols_of
+from ..modules import frozen, replaced
+
+T = TypeVar("T")
 
 
 def guarded(model: Model, ts: Array, noisy: bool) -> tuple[Model, Array]:
@@ -27,3 +34,25 @@ def guarded(model: Model, ts: Array, noisy: bool) -> tuple[Model, Array]:
             )
 
     return watched((guard_jumps(model), ts), check)
+
+
+def without_derivatives(model: Model, times: T) -> tuple[Model, T]:
+    """The model and times, which object to any derivative that a path of counts would lose."""
+    equations = model.equations
+
+    def check(tangents: tuple[Model, T]) -> None:
+        tangent, times = tangents
+        # A parameter that only the observations use has no effect on the path.
+        used = [
+            value
+            for name, value in tangent.parameters.items()
+            if mentions(equations.expressions, symbols_of([name]))
+        ]
+        if jax.tree.leaves((replaced(tangent, parameter_values=used), times)):
+            raise ValueError(
+                "A path of whole individuals moves in jumps, so it is not differentiable: its "
+                "gradient would be zero, though that of its mean is not. Use "
+                'method="continuous", or differences between sets of parameters in over=.'
+            )
+
+    return frozen(watched((model, times), check)) if is_traced((model, times)) else (model, times)

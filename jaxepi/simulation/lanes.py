@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,8 @@ from .whole import FEWEST_PATHS, in_blocks
 T = TypeVar("T")
 
 _MOST_PATHS = 2**32
+NO_COUNT = -1
+"""Stands for NaN among the int32 counts of a failed path."""
 
 
 class Lanes(NamedTuple):
@@ -115,11 +116,9 @@ def follow_eagerly(plan: Plan, lanes: Lanes) -> Followed:
 def follow(plan: Plan, lanes: Lanes, whole: bool = False) -> Followed:
     """Simulate a chunk, with its loop compiled `whole` if asked."""
     streams = jax.vmap(plan.stream.child)(lanes.paths)
-    arrays, static = eqx.partition(plan.engine, eqx.is_array)
 
     def one_set(number: Array) -> Followed:
-        own = arrays if plan.settings is None else jax.tree.map(lambda x: x[number], arrays)
-        engine = eqx.combine(own, static)
+        engine = plan.engine_of(number)
         start = jax.vmap(engine.start, (0, None))(streams, plan.ts[0])
         arguments = (engine, plan.ts), (start, streams)
         return in_blocks(_through, *arguments) if whole else _through(*arguments)
@@ -153,5 +152,9 @@ def _through(shared: tuple[Engine, Array], own: tuple[Path, Stream]) -> Followed
 
 def _snapshot(paths: Path) -> Snapshot:
     failed = paths.status != Status.ARRIVED
-    amounts, inflows = jax.tree.map(lambda value: jnp.where(failed, jnp.nan, value), paths.state)
+
+    def shown(value: Array) -> Array:
+        return jnp.where(failed, NO_COUNT if value.dtype == jnp.int32 else jnp.nan, value)
+
+    amounts, inflows = jax.tree.map(shown, paths.exact_state())
     return Snapshot(amounts, paths.depths, inflows, paths.regime, paths.posterior, paths.limited)

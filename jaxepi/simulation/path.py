@@ -36,6 +36,9 @@ class Status(enum.IntEnum):
     NEGATIVE_AMOUNT = 5
     STALLED = 6
     TOO_FEW = 7
+    TOO_MANY = 8
+    FRACTIONAL = 9
+    UNBOUNDED = 10
 
 
 class Weighting(NamedTuple):
@@ -69,8 +72,12 @@ class Path(NamedTuple):
     limited: Array
     status: Array
 
+    def exact_state(self) -> State:
+        """The state as it is saved."""
+        return self.state
 
-class _Leg(NamedTuple):
+
+class Leg(NamedTuple):
     """What stays the same for a path between two output times."""
 
     switching: Stream
@@ -90,6 +97,11 @@ class Engine(eqx.Module):
     """The compartments whose inflow is added up."""
     weighted: bool = eqx.field(static=True, default=False)
     tallied: tuple[Quantity, ...] = eqx.field(static=True, default=())
+
+    @property
+    def dt(self) -> Array:
+        """The longest step."""
+        return self.stepper.dt
 
     def start(self, stream: Stream, time: Array) -> Path:
         """A path in the model's initial state."""
@@ -124,13 +136,13 @@ class Engine(eqx.Module):
         alive = paths.status == Status.ARRIVED
         paths = paths._replace(
             state=State(paths.state.amounts, jax.tree.map(jnp.zeros_like, paths.state.inflows)),
-            until_output=_select(
+            until_output=select(
                 alive, Countdown.of(jnp.broadcast_to(duration, alive.shape)), paths.until_output
             ),
             limited=jnp.full_like(paths.limited, NOT_LIMITED),
             status=jnp.where(alive, jnp.int32(Status.MOVING), paths.status),
         )
-        legs = _Leg(streams, streams.child(leg), paths.steps, ends)
+        legs = Leg(streams, streams.child(leg), paths.steps, ends)
         return repeat(_step_all, _is_moving, paths, (self, legs))
 
     def _conditions(self, path: Path, end: Array) -> Conditions:
@@ -143,7 +155,7 @@ class Engine(eqx.Module):
             scales=tuple(map(underflow.scale, path.depths)),
         )
 
-    def step(self, path: Path, leg: _Leg) -> Path:
+    def step(self, path: Path, leg: Leg) -> Path:
         """One step: choose its length, filter, solve, rescale, and then switch."""
         environment, conditions = self.model.environment, self._conditions(path, leg.end)
         step, switches, arrives = self._length(path, conditions)
@@ -187,8 +199,8 @@ class Engine(eqx.Module):
             status = jnp.where(happened, failure, status)
         status = stored(status.astype(jnp.int32))
         kept = moving & attempt.accepted & (status <= Status.ARRIVED)
-        return _select(kept, moved, path)._replace(
-            memory=_select(moving, attempt.memory, path.memory),
+        return select(kept, moved, path)._replace(
+            memory=select(moving, attempt.memory, path.memory),
             steps=path.steps + moving,
             status=jnp.where(moving, status, path.status),
         )
@@ -224,7 +236,7 @@ class Engine(eqx.Module):
                 stretch=_stretch(spell), score=path.weighting.score + spell.score
             ),
         )
-        return _select(switches, switched, path)
+        return select(switches, switched, path)
 
     def _duration(self, spell: Spell) -> Array:
         """Only in a known sequence without noise is a path smooth in the times of its switches."""
@@ -256,7 +268,7 @@ class Engine(eqx.Module):
         return failures | {Status.NEGATIVE_RATE: negative}
 
 
-def _step_all(paths: Path, constants: tuple[Engine, _Leg]) -> Path:
+def _step_all(paths: Path, constants: tuple[Engine, Leg]) -> Path:
     engine, legs = constants
     return jax.vmap(engine.step)(
         paths, legs._replace(end=jnp.broadcast_to(legs.end, paths.steps.shape))
@@ -267,7 +279,8 @@ def _is_moving(path: Path) -> Array:
     return path.status == Status.MOVING
 
 
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 

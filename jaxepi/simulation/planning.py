@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from ..checks import as_count, as_positive, as_times, in_working_precision, is_traced, refuse
 from ..compiling import jit
 from ..environments import Filtered
-from ..errors import SimulationError
+from ..errors import SimulationError, suggestion
 from ..model import Model
 from ..model.dials import checked, turned
 from ..model.probing import has_bad_rate
@@ -22,17 +22,15 @@ from ..modules import replaced
 from ..streams import Stream, as_stream
 from .adaptive import AdaptiveSteps, usual_tolerance
 from .derivatives import guarded
+from .discrete import DiscreteEngine, check_discrete, discrete_engine
 from .heun import PositiveHeun
 from .layout import layout_of
 from .path import Engine
-from .step_size import default_step, forcing_step
+from .step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 from .stepping import FixedSteps
 from .unrolled import Unrolled
 
-# How much the fastest rate may change the state in one step. A step that the user gave is only
-# shortened to keep it stable and positive; our own choice is also kept accurate.
-_STABLE_REACH = 0.8
-_ACCURATE_REACH = 0.25
+METHODS = ("continuous", "gillespie", "tau-leap")
 
 
 class Plan(NamedTuple):
@@ -41,7 +39,7 @@ class Plan(NamedTuple):
     model: Model
     settings: dict[str, Array] | None
     """The sets of parameters, if there are several."""
-    engine: Engine
+    engine: Engine | DiscreteEngine
     """With settings, each of its arrays has one row for each set."""
     stream: Stream
     ts: Array
@@ -54,6 +52,12 @@ class Plan(NamedTuple):
     def with_engine(self, **fields: Any) -> "Plan":
         """The same paths, with other things recorded."""
         return self._replace(engine=replaced(self.engine, **fields))
+
+    def engine_of(self, number: Any) -> Engine | DiscreteEngine:
+        """The engine for one set of parameters."""
+        if self.settings is None:
+            return self.engine
+        return jax.tree.map(lambda leaf: leaf[number] if eqx.is_array(leaf) else leaf, self.engine)
 
     def model_of(self, number: Any) -> Model:
         """The model with one set of parameters."""
@@ -71,17 +75,26 @@ def make_plan(
     tolerance: ArrayLike | None,
     max_steps: int,
     throw: bool = True,
+    method: str = "continuous",
 ) -> Plan:
     """Check the arguments that `simulate` and `summarize` share, and choose the steps."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
     budget = jnp.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
     ts, model, stream = as_times(ts, "ts"), in_working_precision(model), as_stream(key)
     if len(ts) < 2:
         raise ValueError("ts must have at least two times, since a simulation starts at ts[0].")
     settings = None if over is None else _vetted(model, as_table(model, over, "over"))
+    if method != "continuous":
+        given = {"dt": dt, "solver": solver, "tolerance": tolerance}
+        ts = check_discrete(model, settings or {}, ts, method, **given)
 
-    def engine_of(model: Model) -> tuple[Engine, Array, Array]:
+    def engine_of(model: Model) -> tuple[Engine | DiscreteEngine, Array, Array]:
+        if method != "continuous":
+            engine = discrete_engine(model, ts, method, dt, budget)
+            return engine, ts, _fewest_steps(model, ts, jnp.array(jnp.inf, float))
         stepper, times = choose_stepper(model, ts[0], ts[-1], dt, solver, tolerance), ts
         if is_traced((model, ts)):
             model, times = guarded(model, ts, noisy=isinstance(stepper, FixedSteps))
@@ -95,7 +108,7 @@ def make_plan(
         )
         engine, ts, needed = each(settings)
     if throw:
-        ts = _within_budget(ts, needed.max(), engine.stepper.dt.min(), max_steps)
+        ts = _within_budget(ts, needed.max(), engine.dt.min(), max_steps)
     return Plan(model, settings, engine, stream, ts)
 
 
@@ -160,10 +173,8 @@ def choose_stepper(
             "error. Set dt instead."
         )
     if step is None:
-        return FixedSteps(
-            solver, default_step(model, start, end), jnp.array(_ACCURATE_REACH, float)
-        )
-    return FixedSteps(solver, step, jnp.array(_STABLE_REACH, float))
+        return FixedSteps(solver, default_step(model, start, end), jnp.array(ACCURATE_REACH, float))
+    return FixedSteps(solver, step, jnp.array(STABLE_REACH, float))
 
 
 def _check_solves_sdes(solver: diffrax.AbstractSolver) -> None:

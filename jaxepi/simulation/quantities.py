@@ -30,9 +30,10 @@ class Quantity(NamedTuple):
     def value(self, layout: Layout, state: State, depths: tuple[Array, ...]) -> Array:
         """Its value in a state, or in an array of states."""
         if self.form == "new":
-            return state.inflows[self.compartment]
-        group = layout.group_of(self.compartment)
-        stored = state.amounts[self.compartment], None if group is None else depths[group]
+            return state.inflows[self.compartment].astype(float)
+        group = layout.group_of(self.compartment) if depths else None
+        amount = state.amounts[self.compartment].astype(float)
+        stored = amount, None if group is None else depths[group]
         return underflow.true_logarithm(*stored) if self.form else underflow.true_amount(*stored)
 
     def __str__(self) -> str:

@@ -17,6 +17,7 @@ from . import underflow
 from .batch import Batch
 from .layout import layout_of
 from .rationing import NOT_LIMITED
+from .request import Request
 
 if TYPE_CHECKING:
     import xarray
@@ -31,17 +32,23 @@ class Run(eqx.Module):
         over: its sets of parameters, if several were given. Every array but `ts` then has a first
             axis for the set, and `select` picks one.
         ts: the times.
-        dt: the longest step.
+        dt: the longest step. It does not bind "gillespie".
+        method: "continuous", "gillespie" or "tau-leap". The last two give whole numbers, as float64
+            if that is on, and otherwise as int32.
+        request: the key and the other arguments with which to simulate the same paths again.
         regime: the regime at each time, shaped (paths, times).
         posterior: under `Filtered`, the law of the regime, shaped (paths, times, regimes).
         steps: the number of steps that each path took.
-        failed: which paths failed, under `throw=False`. Their values are NaN from then on.
+        failed: which paths failed, under `throw=False`. Their values are NaN from then on, or −1
+            in int32.
     """
 
     model: Model
     over: dict[str, Array] | None
     ts: Array
     dt: Array
+    method: str = eqx.field(static=True)
+    request: Request
     regime: Array
     posterior: Array | None
     steps: Array
@@ -70,11 +77,12 @@ class Run(eqx.Module):
             raise ValueError("This run has one set of parameters. Give simulate several in over=.")
         if not (0 <= as_count(number, "The number of a set", least=0) < len(self.dt)):
             raise ValueError(f"The sets are numbered from 0 to {len(self.dt) - 1}, not {number}.")
-        arrays = replaced(self, model=None, over=None, ts=None, _batch=None)
+        arrays = replaced(self, model=None, over=None, ts=None, request=None, _batch=None)
         return replaced(
             jax.tree.map(lambda leaf: leaf[number], arrays),
             model=turned(self.model, row(self.over, number)),
             ts=self.ts,
+            request=self.request,
             _batch=self._batch and self._batch.of_set(number),
         )
 
@@ -115,7 +123,8 @@ class Run(eqx.Module):
         if self.posterior is not None:
             data["posterior"] = ((*axes, "hidden_regime"), np.asarray(self.posterior))
             coordinates["hidden_regime"] = list(model.regimes)
-        return xarray.Dataset(data, coordinates, attrs={"dt": float(self.dt.max())})
+        attributes = {"dt": float(self.dt.max()), "method": self.method}
+        return xarray.Dataset(data, coordinates, attributes)
 
     def plot(self, *names: str, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw one path as lines, or several as a fan chart. The options are `plot_run`'s."""
@@ -129,15 +138,20 @@ class Run(eqx.Module):
     def _stored(self, name: str) -> tuple[Array, Array | None]:
         name = lookup(name, self.model.compartments, "compartment")
         group = layout_of(self.model.equations).group_of(name)
-        return self._amounts[name], None if group is None else self._depths[group]
+        return self._amounts[name], None if group is None or not self._depths else self._depths[
+            group
+        ]
 
     def __repr__(self) -> str:
         if is_traced(self) or self.regime.ndim != (2 if self.over is None else 3):
             return f"Run of shape {self.regime.shape}"
         *sets, paths, times = self.regime.shape
+        steps = "leaps" if self.method == "tau-leap" else "steps"
+        pace = f"in {steps} of at most {self.dt.max():g}"
         lines = [
             f"Run of {', '.join(self.model.compartments)}: {paths:,} path(s) at {times:,} times "
-            f"from {self.ts[0]:g} to {self.ts[-1]:g}, in steps of at most {self.dt.max():g}.",
+            f"from {self.ts[0]:g} to {self.ts[-1]:g}, "
+            + ("event by event." if self.method == "gillespie" else f"{pace}."),
             self.over and f"There are {sets[0]:,} sets of {', '.join(self.over)}.",
             self.describe_limits(),
             f"{self.failed.sum():,} path(s) failed." if self.failed.any() else None,

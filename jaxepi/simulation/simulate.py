@@ -4,20 +4,20 @@ import warnings
 from typing import Any
 
 import diffrax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from ..checks import as_count, is_traced, refuse
 from ..compiling import is_transformed
-from ..errors import LimitWarning, SimulationError, suggestion
+from ..errors import LimitWarning, SimulationError
 from ..model import Model
 from .batch import Batch
 from .failures import explain_among
 from .lanes import as_path_count
 from .path import Status
 from .planning import make_plan
+from .request import Request
 from .run import Run
-
-_METHODS = ("continuous",)
 
 
 def simulate(
@@ -38,7 +38,8 @@ def simulate(
 ) -> Run:
     """Simulate paths of a model from `ts[0]`, switching at the exact switching times.
 
-    Differentiable in parameters and initial values, and usable inside `jit` and `vmap`.
+    Usable inside `jit` and `vmap`. Continuous paths are differentiable in parameters and initial
+    values.
 
     Args:
         model: the model.
@@ -48,25 +49,25 @@ def simulate(
         over: sets of parameters, as a mapping or DataFrame from names, as in `sensitivity`, to one
             value per set. Each result then gains a first axis, and all sets share random numbers.
         dt: the longest step. By default it is chosen from the model's fastest rate.
-        method: "continuous", for differential equations.
+        method: "continuous" for differential equations. For whole individuals, "gillespie" is
+            exact, and "tau-leap" is an approximation for large populations.
         solver: a diffrax solver. The default is `PositiveHeun` with Brownian noise, and a
             high-order Runge–Kutta method without.
         tolerance: without Brownian noise, the relative error allowed in each step. The default is
             1e-10 in float64 and 1e-6 in float32.
-        max_steps: the step budget of each path.
+        max_steps: the step budget of each path. Under "gillespie" each event is a step.
         chunk_size: how many paths are stepped together. It changes only the speed.
         throw: whether a failed path raises `SimulationError`, or is marked in `run.failed`.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
-    if method not in _METHODS:
-        raise ValueError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
     chunk = None if chunk_size is None else as_count(chunk_size, "chunk_size")
-    plan = make_plan(model, ts, key, over, dt, solver, tolerance, max_steps, throw)
+    plan = make_plan(model, ts, key, over, dt, solver, tolerance, max_steps, throw, method)
     batch = Batch(plan, as_path_count(paths), chunk)
     # Adding up inflows costs a fifth more time and doubles the memory, so it waits until they are
     # asked for. Under a transformation there is no later, but XLA drops what goes unused.
     traced = is_transformed(plan)
-    saved, last = batch.run(count_inflows=traced, label="Simulating" if progress else None)
+    counted = plan.model.equations.targets if traced else ()
+    saved, last = batch.run(counted, label="Simulating" if progress else None)
 
     failed = last.status != Status.ARRIVED
     if throw:
@@ -81,7 +82,16 @@ def simulate(
         model=plan.model,
         over=plan.settings,
         ts=plan.ts,
-        dt=plan.engine.stepper.dt,
+        dt=plan.engine.dt,
+        method=method,
+        request=Request(
+            key=jnp.stack(plan.stream),
+            dt=None if dt is None else jnp.asarray(dt, float),
+            tolerance=None if tolerance is None else jnp.asarray(tolerance, float),
+            method=method,
+            solver=solver,
+            max_steps=int(max_steps),
+        ),
         regime=saved.regime,
         posterior=saved.posterior,
         steps=last.steps,

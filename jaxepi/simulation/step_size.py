@@ -13,6 +13,10 @@ from ..modules import frozen
 from .stepping import fastest_rate
 from .terms import Conditions, FlowTerm, State
 
+# How much the fastest rate may change the state in one step. A step that the user gave is only
+# shortened to keep it stable and positive; our own choice is also kept accurate.
+STABLE_REACH = 0.8
+ACCURATE_REACH = 0.25
 # Heun's method misjudges a rate r by the fraction (r dt)² / 6, which this keeps below 0.1%.
 _RATE_TIMES_STEP = 0.07
 _PILOT_STEPS = 1000

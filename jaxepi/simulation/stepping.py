@@ -71,6 +71,12 @@ def fastest_rate(conditions: Conditions, state: State) -> Array:
     return largest(layout.varying_speeds, regime, pick(table, regime))
 
 
+def shortened(dt: Array, reach: Array, conditions: Conditions, state: State) -> Array:
+    """`dt`, or less if the fastest rate would change the state by over `reach`."""
+    fastest = stored(fastest_rate(conditions, state))
+    return jnp.where(dt * fastest > reach, reach / fastest, dt)
+
+
 class FixedSteps(AbstractStepper):
     """Steps of `dt`, shortened where the fastest rate would change the state by over `reach`.
 
@@ -87,8 +93,7 @@ class FixedSteps(AbstractStepper):
         return None
 
     def longest(self, conditions: Conditions, state: State, memory: Any) -> Array:
-        fastest = stored(fastest_rate(conditions, state))
-        return jnp.where(self.dt * fastest > self.reach, self.reach / fastest, self.dt)
+        return shortened(self.dt, self.reach, conditions, state)
 
     def attempt(
         self, conditions: Conditions, state: State, memory: Any, step: Array, normals: list[Array]

@@ -49,6 +49,7 @@ def summarize(
     below: Mapping[str, Any] | None = None,
     over: Any = None,
     dt: ArrayLike | None = None,
+    method: str = "continuous",
     solver: diffrax.AbstractSolver | None = None,
     tolerance: ArrayLike | None = None,
     max_steps: int = 10**8,
@@ -63,7 +64,7 @@ def summarize(
     as in `peak_mean`. With levels, it has `below` and `below_error`.
 
     Args:
-        model, ts, key, paths, over, dt, solver, tolerance, max_steps: as for `simulate`.
+        model, ts, key, paths, over, dt, method, solver, tolerance, max_steps: as for `simulate`.
         names: what to measure, each as "I", "log(I)" or "new(I)". By default, every compartment.
         quantiles: levels from 0 to 1.
         below: for some names, a level or a list of levels, as in `{"I": 1}`. The result has the
@@ -72,7 +73,7 @@ def summarize(
         store: a folder that keeps finished pieces. The same call resumes from it.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
-    plan = make_plan(model, ts, key, over, dt, solver, tolerance, max_steps)
+    plan = make_plan(model, ts, key, over, dt, solver, tolerance, max_steps, method=method)
     if is_transformed(plan):
         raise ValueError("summarize cannot run under jit, grad or vmap. There, use simulate.")
     paths, levels = as_path_count(as_count(paths, "paths", least=2)), _as_levels(quantiles)
@@ -84,6 +85,7 @@ def summarize(
     if store is not None:
         about = _identity(survey, paths, shape) | {"dt": as_json(dt), "solver": repr(solver)}
         about["tolerance"] = as_json(tolerance)
+        about |= {} if method == "continuous" else {"method": method}
         kept = Store(store, about, probes(plan.model, *jax.device_get(plan.ts)[[0, -1]]))
 
     label = "Summarizing" if progress else None
@@ -99,7 +101,8 @@ def summarize(
         message = f"A flow was limited to what its source held on {limited:,} paths."
         warnings.warn(f"{message} See run.limited of simulate.", LimitWarning, stacklevel=2)
     tables = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
-    return _as_dataset(survey, tables, levels, {"paths": paths, "limited_paths": limited})
+    attrs = {"paths": paths, "limited_paths": limited, "method": method}
+    return _as_dataset(survey, tables, levels, attrs)
 
 
 def _as_levels(quantiles: Any) -> list[float]:
@@ -193,7 +196,7 @@ def _as_dataset(
             name: (("set", "event", "time"), tables[name]) for name in ("below", "below_error")
         }
         labels["event"] = survey.event_names()
-    attrs["dt"] = float(plan.engine.stepper.dt.max())
+    attrs["dt"] = float(plan.engine.dt.max())
     dataset = xarray.Dataset(data, labels, attrs)
     if plan.settings is None:
         return dataset.squeeze("set")

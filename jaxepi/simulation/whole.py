@@ -6,6 +6,7 @@ XLA compiles a loop to one piece of machine code only if it is tiny, by marking 
 loops get the same mark, where that is known to be safe. Elsewhere only the speed differs.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -58,9 +59,10 @@ def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any) -> T:
 
     function = jax.jit(lambda arrays, block: follow(eqx.combine(arrays, static), block))
     blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), paths)
-    if not _is_plain(function.trace(arrays, jax.tree.map(lambda x: x[0], blocks)).jaxpr.jaxpr):
-        return follow(shared, paths)
-    results = jax.lax.map(lambda block: _marked(function, arrays, block), blocks)
+    traced = function.trace(arrays, jax.tree.map(lambda leaf: leaf[0], blocks))
+    # Without the mark the blocks are kept all the same, since their loop is already traced.
+    call = functools.partial(_marked, function) if _is_plain(traced.jaxpr.jaxpr) else function
+    results = jax.lax.map(lambda block: call(arrays, block), blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 

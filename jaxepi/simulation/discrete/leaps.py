@@ -1,0 +1,71 @@
+"""One step of tau-leaping, at the rates of a deterministic half step.
+
+Taking the rates at the midpoint makes the mean of a large population right to second order.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...fusion import stored
+from ...model import Equations
+from ..layout import layout_of
+from ..terms import Amounts
+from .counts import as_counts
+from .draws import binomial, poisson
+from .events import Move
+from .rates import Rates, Situation, total
+
+
+def leap(
+    situation: Situation, counts: Amounts, now: Rates, step: Array, words: Iterator[Array]
+) -> Move:
+    """Draw how many leave each compartment within `step`, and share them among its exits."""
+    equations = situation.model.equations
+    middle = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
+    moved, limited = {}, now.limited
+    for at, flow in enumerate(equations.flows):
+        if flow.source is None:
+            moved[at] = poisson(next(words), middle.values[at] * step)
+    for name, exits in _exits(equations).items():
+        rates = [middle.values[at] for at in exits]
+        onwards = list(itertools.accumulate(reversed(rates)))[::-1]
+        mean = onwards[0] * step
+        if name in layout_of(equations).drainable:
+            # A quota does not slow down as its source empties.
+            asked = poisson(next(words), mean)
+            left = jnp.minimum(asked, counts[name])
+            limited = jnp.where(asked > left, equations.compartments.index(name), limited)
+        else:
+            staying = jnp.maximum(situation.amounts[name] - mean, 0)
+            left = binomial(next(words), counts[name], mean, staying)
+        for at, rate, later in zip(exits, rates, onwards[1:], strict=False):
+            moved[at] = binomial(next(words), left, rate, later)
+            left -= moved[at]
+        moved[exits[-1]] = left
+    status = jnp.maximum(now.status, middle.status)
+    return Move(step, as_counts([moved[at] for at in sorted(moved)]), None, status, limited, True)
+
+
+def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
+    """The amounts that are expected half way through the step."""
+    equations, amounts = situation.model.equations, dict(situation.amounts)
+    spans = {None: step / 2}
+    for name, exits in _exits(equations).items():
+        lasts = jnp.where(amounts[name] > 0, amounts[name] / total(rates[at] for at in exits), 0)
+        spans = spans | {name: jnp.minimum(step, lasts) / 2}
+    for flow, rate in zip(equations.flows, rates, strict=True):
+        for name in flow.ends:
+            amounts[name] += flow.sign(name) * rate * spans[flow.source]
+    return stored(amounts)
+
+
+def _exits(equations: Equations) -> dict[str, list[int]]:
+    """The numbers of the flows out of each compartment that has any."""
+    exits: dict[str, list[int]] = {}
+    for at, flow in enumerate(equations.flows):
+        if flow.source is not None:
+            exits.setdefault(flow.source, []).append(at)
+    return exits
