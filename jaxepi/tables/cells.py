@@ -1,0 +1,88 @@
+"""What one cell holds. A cell is tidied text, a float or a timestamp, and "" if it is empty."""
+
+import datetime
+import numbers
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# A dash is not among them, since many agencies write it for zero.
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "x", ".", "..", "..."})
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+_CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
+YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_CLOCK}")
+YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d)({_CLOCK})")
+NAMED_MONTH = re.compile(
+    rf"(?:[a-z]+,? )?(?:{_DAY}[- /]?{_MONTH}|{_MONTH}[- ]{_DAY}),?[- /]?(\d{{4}}|\d\d){_CLOCK}",
+    re.IGNORECASE,
+)
+MONTH = re.compile(rf"\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|{_MONTH}[- ]\d{{4}}", re.IGNORECASE)
+WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|wk|week|kw|ew)[- ]?(\d{1,2})", re.IGNORECASE)
+_DATES = (YEAR_FIRST, YEAR_LAST, NAMED_MONTH, MONTH, WEEK)
+_NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,'’ ]*(?:[eE][-+]?\d+)?")
+_LOOKALIKES = {ord("−"): "-"} | dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+
+
+def as_cell(value: Any) -> Any:
+    """A value from a file or a DataFrame as a cell."""
+    if isinstance(value, str):
+        # Compatibility forms are left alone, or a footnote's ² would become a digit.
+        return " ".join(unicodedata.normalize("NFC", value).translate(_LOOKALIKES).split())
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, pd.Period):
+        return value.end_time.normalize() if value.freqstr[0] in "WQ" else str(value)
+    return str(value)
+
+
+def as_text(cell: Any) -> str:
+    """A cell as it would be typed."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return str(cell).removesuffix(" 00:00:00")
+
+
+def name_key(name: Any) -> str:
+    """A column's name, without the case and spacing that people vary."""
+    return re.sub(r"[\s_]", "", as_text(as_cell(name))).casefold()
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.casefold() in MISSING
+
+
+def is_date(cell: Any) -> bool:
+    """Whether it is shaped like a day, a week or a month of some year."""
+    if isinstance(cell, str):
+        return any(pattern.fullmatch(cell) for pattern in _DATES)
+    return isinstance(cell, pd.Timestamp)
+
+
+def is_number(cell: Any) -> bool:
+    """Whether it is shaped like a number, in some convention."""
+    if isinstance(cell, str):
+        return bool(_NUMERAL.fullmatch(cell)) and not is_date(cell)
+    return isinstance(cell, float)
+
+
+def is_value(cell: Any) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def matches(cell: Any, wanted: Any) -> bool:
+    """Whether a cell is the one that the user typed. As text, "01" and "1" differ."""
+    if isinstance(cell, float) != isinstance(wanted, float):
+        try:
+            return float(cell) == float(wanted)
+        except (TypeError, ValueError):
+            return False
+    return as_text(cell).casefold() == as_text(wanted).casefold()

@@ -1,0 +1,220 @@
+"""Dates, weeks, months and years, in one column or several."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .cells import MONTH, NAMED_MONTH, WEEK, YEAR_FIRST, YEAR_LAST, as_text, name_key
+from .sheet import Sheet
+from .weeks import week_ends
+
+DAY = pd.Timedelta(days=1)
+COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+COMPACT_WEEK = re.compile(r"((?:1[89]|20)\d\d)[-/]?([0-5]\d)")
+_PARTS = {
+    "year": r"(iso|mmwr|epi)?(year|yr)|(melde)?jahr|ann[eé]e|a[nñ]n?o",
+    "month": r"month|monat|mois|mes",
+    "week": r".*(week|wk|woche)(number|num|no)?|kw|semaine|semana",
+    "day": r"days?|tag|jour|d[ií]a",
+}
+_MONTHS = {
+    name: number
+    for number, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)
+}
+
+
+class Conventions(NamedTuple):
+    """What the user said about the dates."""
+
+    dayfirst: bool | None
+    date_format: str | None
+    weeks: str | None
+
+
+class Dates(NamedTuple):
+    """When the reports are for."""
+
+    ends: pd.DatetimeIndex
+    """Each row's date, or the last day of its week, month or year."""
+    lengths: Any = None
+    """The days in that week, month or year."""
+    certain: bool = True
+    """False if only the differences between the dates are known."""
+
+
+def part_named(name: str) -> str | None:
+    """The part of a date that a column's name stands for."""
+    return next(
+        (part for part, names in _PARTS.items() if re.fullmatch(names, name_key(name))), None
+    )
+
+
+def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventions) -> Dates:
+    """The dates in one column, or in (year, week), (year, month) or (year, month, day)."""
+    if len(names) > 1 or _all_match(sheet, names[0], re.compile(r"[12]\d{3}")):
+        return _from_parts(sheet, names, given.weeks)
+    name = names[0]
+    if given.date_format is None:
+        labelled = _most_match(sheet, name, WEEK)
+        weekly = part_named(name) == "week" or given.weeks is not None
+        if labelled or (weekly and _most_match(sheet, name, COMPACT_WEEK)):
+            return _from_week_labels(sheet, name, WEEK if labelled else COMPACT_WEEK, given.weeks)
+        if _most_match(sheet, name, MONTH):
+            return _months(_each(sheet, name, _month, "a month. If it is a week, pass weeks="))
+    dayfirst = given.dayfirst
+    if dayfirst is None and given.date_format is None:
+        dayfirst = _is_day_first(whole, name)
+    remedy = "a date. Correct or remove the row, or give a pattern such as date_format='%d/%m/%y'"
+    stamps = _each(sheet, name, lambda cell: _date(cell, dayfirst, given.date_format), remedy)
+    # Reports at one local hour are whole days apart, even across a change to summer time.
+    local = len({stamp.time() for stamp in stamps}) == 1
+    stamps = [s.tz_localize(None) if local or not s.tz else s.tz_convert(None) for s in stamps]
+    dates = Dates(pd.DatetimeIndex(stamps))
+    monthly = given.date_format and not re.search("%[djxcUWV]", given.date_format)
+    return _months(stamps) if monthly else dates
+
+
+def _each(sheet: Sheet, name: str, read: Any, expected: str) -> list[Any]:
+    """`read` of each cell of a column, which raises ValueError for what is not `expected`."""
+    known = {}
+    for row, cell in sheet.columns[name].items():
+        if cell not in known:
+            try:
+                known[cell] = read(cell)
+            except (ValueError, OverflowError, re.error):
+                sheet.refuse(f"{sheet.cite(row, name)} cannot be read as {expected}.")
+    return [known[cell] for cell in sheet.columns[name].values()]
+
+
+def _date(cell: Any, dayfirst: bool | None, pattern: str | None) -> Any:
+    if isinstance(cell, pd.Timestamp):
+        return cell
+    text = as_text(cell)
+    if pattern is not None:
+        date = datetime.datetime.strptime(text, pattern)
+        # Reports are of the past, whereas strptime takes 44 for 2044.
+        early = "%y" in pattern and date.year > datetime.date.today().year + 1
+        return pd.Timestamp(date.replace(year=date.year - 100 * early))
+    if (found := YEAR_LAST.fullmatch(text)) and len(found[4]) == 4:
+        day, month = (found[1], found[3]) if dayfirst else (found[3], found[1])
+        text = f"{found[4]}-{month}-{day}{found[5]}"
+    if found := YEAR_FIRST.fullmatch(text):
+        # pandas would quietly swap a day and a month that do not fit.
+        datetime.date(*map(int, re.findall(r"\d+", text)[:3]))
+        return pd.Timestamp(text.replace(found[1], "-", 2))
+    named = NAMED_MONTH.fullmatch(text)
+    if COMPACT_DATE.fullmatch(text) or (named and len(named[1]) == 4):
+        return pd.Timestamp(text)
+    raise ValueError(text)
+
+
+def _is_day_first(whole: Sheet, name: str) -> bool | None:
+    """What the column's dates show, where the year comes last."""
+    fields = {
+        row: (int(found[1]), int(found[3]))
+        for row, cell in whole.columns[name].items()
+        if (found := YEAR_LAST.fullmatch(as_text(cell))) and len(found[4]) == 4
+    }
+    day_first = [row for row, (first, second) in fields.items() if first > 12 >= second]
+    month_first = [row for row, (first, second) in fields.items() if second > 12 >= first]
+    if day_first and month_first:
+        whole.refuse(
+            f"{whole.cite(day_first[0], name)} has the day first, but "
+            f"{whole.cite(month_first[0], name)} has the month first. Write the dates in one way."
+        )
+    open_rows = [row for row, (first, second) in fields.items() if first != second]
+    if open_rows and not day_first and not month_first:
+        whole.refuse(
+            f"{whole.cite(open_rows[0], name)} may have the day or the month first, and no other "
+            "date says which. Pass dayfirst=True or dayfirst=False."
+        )
+    typed = (cell for cell in whole.columns[name].values() if isinstance(cell, pd.Timestamp))
+    if fields and (days := [date.day for date in typed]) and max(days) <= 12:
+        whole.refuse(
+            f"column {name!r} mixes dates with text such as {whole.cite(min(fields), name)}, as "
+            "when a spreadsheet has swapped day and month wherever it could. Check the dates, "
+            "and then pass dayfirst= for the text."
+        )
+    return bool(day_first)
+
+
+def _from_week_labels(sheet: Sheet, name: str, form: re.Pattern[str], system: str | None) -> Dates:
+    def read(cell: Any) -> tuple[int, int]:
+        if found := form.fullmatch(as_text(cell)):
+            return int(found[1]), int(found[2])
+        raise ValueError(cell)
+
+    weeks = _each(sheet, name, read, "a week such as 2020-W09. Correct or remove the row")
+    iso_form = _all_match(sheet, name, re.compile(r"\d{4}-?W\d\d", re.IGNORECASE))
+    if system is None and iso_form and not re.search("mmwr|epi", name_key(name)):
+        system = "iso"
+    return _weeks(sheet, [name], weeks, system)
+
+
+def _from_parts(sheet: Sheet, names: Sequence[str], system: str | None) -> Dates:
+    parts = [
+        _each(sheet, name, _whole_number, "part of a date. Correct or remove the row")
+        for name in names
+    ]
+    rows = list(zip(*parts, strict=True))
+    for row, year in zip(sheet.rows, parts[0], strict=True):
+        if not 1000 <= year < 3000:
+            sheet.refuse(f"{sheet.cite(row, names[0])} is not a year, which time= must name first.")
+    if len(names) == 1:
+        ends = pd.DatetimeIndex([datetime.date(year, 12, 31) for year in parts[0]])
+        return Dates(ends, [365 + calendar.isleap(year) for year in parts[0]])
+    if len(names) == 2 and part_named(names[1]) != "month":
+        if system is None and part_named(names[1]) != "week":
+            sheet.refuse(f"call column {names[1]!r} 'month', or pass weeks= if it holds weeks.")
+        return _weeks(sheet, names, rows, system)
+    days = []
+    for row, (year, month, *day) in zip(sheet.rows, rows, strict=True):
+        try:
+            days.append(datetime.date(year, month, day[0] if day else 1))
+        except ValueError:
+            sheet.refuse(f"{sheet.cite(row, names[-1])} does not complete a date. Correct it.")
+    return Dates(pd.DatetimeIndex(days)) if len(names) == 3 else _months(days)
+
+
+def _weeks(sheet: Sheet, names: Sequence[str], weeks: list[Any], system: str | None) -> Dates:
+    ends, *others = week_ends(sheet, names, dict(zip(sheet.rows, weeks, strict=True)), system)
+    if others and (others[0] - ends).nunique() > 1:
+        sheet.refuse(
+            "the weeks may be ISO or MMWR weeks, which put week 53 in different years. Pass "
+            "weeks='iso' or weeks='mmwr'."
+        )
+    return Dates(ends, [7] * len(ends), certain=not others)
+
+
+def _months(days: list[Any]) -> Dates:
+    ends: Any = pd.DatetimeIndex(days) + pd.offsets.MonthEnd(0)
+    return Dates(ends, list(ends.day))
+
+
+def _month(cell: Any) -> Any:
+    if not MONTH.fullmatch(text := as_text(cell)):
+        raise ValueError(text)
+    month, year = sorted(re.split(r"[-/ ]", text), key=lambda part: part.isdigit() * len(part))
+    return datetime.date(int(year), _whole_number(month), 1)
+
+
+def _whole_number(cell: Any) -> int:
+    text = as_text(cell).casefold()
+    return _MONTHS.get(text[:3]) or int(re.sub(r"^(week|wk|kw|w) ?|[.,]0$", "", text))
+
+
+def _all_match(sheet: Sheet, name: str, form: re.Pattern[str]) -> bool:
+    return share_matching(sheet, name, form) == 1
+
+
+def _most_match(sheet: Sheet, name: str, form: re.Pattern[str]) -> bool:
+    return share_matching(sheet, name, form) > 0.5
+
+
+def share_matching(sheet: Sheet, name: str, form: re.Pattern[str]) -> float:
+    """The share of a column's cells that have this form."""
+    return sheet.share(name, lambda cell: bool(form.fullmatch(as_text(cell))))
