@@ -86,7 +86,7 @@ def clock_of_dates(
 def _are_starts(sheet: Sheet, name: str, dates: Any) -> bool:
     if _STARTING.search(name):
         return True
-    monthly = len(dates) > 1 and bool((dates.day == 1).all()) and _month_gaps(dates) is not None
+    monthly = len(dates) > 1 and bool((dates.day == 1).all()) and month_gaps(dates) is not None
     if monthly:
         sheet.doubt(
             "every date is the first of a month, and is taken as the start of its interval. Pass "
@@ -99,7 +99,7 @@ def _spacing(dates: Any, starting: bool) -> tuple[np.ndarray | None, str | None]
     """The days that each report covers if the dates lie on a grid, and any doubt about it."""
     if len(dates) < 2:
         return None, None
-    months = _month_gaps(dates)
+    months = month_gaps(dates)
     gaps = _days(dates[1:] - dates[:-1]) if months is None else months
     step = gaps.min()
     steps = gaps / step
@@ -126,7 +126,7 @@ def _spacing(dates: Any, starting: bool) -> tuple[np.ndarray | None, str | None]
     return np.abs(_days((anchors + shift) - anchors)), doubt
 
 
-def _month_gaps(dates: Any) -> np.ndarray | None:
+def month_gaps(dates: Any) -> np.ndarray | None:
     """The months between dates that all have the same place in their month."""
     gaps = np.diff(12 * dates.year + dates.month)
     aligned = dates.day.nunique() == 1 or dates.is_month_end.all()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .cells import MONTH, NAMED_MONTH, WEEK, YEAR_FIRST, YEAR_LAST, as_text, name_key
+from .cells import MONTH, MONTH_NAMES, NAMED_MONTH, WEEK, YEAR_FIRST, YEAR_LAST, as_text, name_key
 from .sheet import Sheet
 from .weeks import week_ends
 
@@ -20,10 +20,6 @@ _PARTS = {
     "month": r"month|monat|mois|mes",
     "week": r".*(week|wk|woche)(number|num|no)?|kw|semaine|semana",
     "day": r"days?|tag|jour|d[ií]a",
-}
-_MONTHS = {
-    name: number
-    for number, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)
 }
 
 
@@ -204,7 +200,9 @@ def _month(cell: Any) -> Any:
 
 def _whole_number(cell: Any) -> int:
     text = as_text(cell).casefold()
-    return _MONTHS.get(text[:3]) or int(re.sub(r"^(week|wk|kw|w) ?|[.,]0$", "", text))
+    if text[:3] in MONTH_NAMES:
+        return 1 + MONTH_NAMES.index(text[:3])
+    return int(re.sub(r"^(week|wk|kw|w) ?|[.,]0$", "", text))
 
 
 def _all_match(sheet: Sheet, name: str, form: re.Pattern[str]) -> bool:

@@ -1,0 +1,125 @@
+"""Choosing a holding law for each regime."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from ..errors import DataError, DataWarning, suggestion
+from .families import FAMILIES
+from .likelihood import HoldingFit, fit_exponential, fit_two_parameters, tally
+from .record import Record, as_record
+from .result import EnvironmentFit
+
+_FEW_SPELLS = 10
+# A fitted mean this far from the plain one comes from the law's tail, and not from the data.
+_MOST_EXTRAPOLATION = 0.1
+
+
+def fit_environment(
+    states: Any,
+    *,
+    names: Mapping[Any, str | None] | None = None,
+    holding: Any = None,
+    step: float | None = None,
+) -> EnvironmentFit:
+    """The Markov or semi-Markov environment that best explains a series of states.
+
+    Each holding law is fitted to each regime's spells by maximum likelihood, and the lowest AIC
+    wins. Spells that touch an end of the series, a gap or a missing state are censored.
+
+    Each state is taken to hold for its whole step, and a law has the mean of the spells as they
+    are recorded. So the environment keeps the recorded share of time in each regime, but has no
+    switches that came and went between two observations.
+
+    Args:
+        states: strings, booleans or integers at regular times, in a list, an array or a pandas
+            Series. None and NaN are missing. The index of a Series gives the times, with any gaps.
+        names: the regime of each state, such as `{False: "dry", True: "wet"}`, in the order that
+            the regimes are to have. States may share a regime, and None marks one as missing. By
+            default each state is a regime, in sorted order.
+        holding: a law to use whatever its AIC, such as `Gamma` or "gamma", or a mapping from
+            regimes to such laws.
+        step: the time from one observation to the next, in the model's unit. By default it comes
+            from the index, in days for dates, or else is 1.
+
+    Raises:
+        DataError: if the series is not regular, or has too few switches to give an environment.
+    """
+    record = as_record(states, names, step)
+    _check_connected(record)
+    forced = _forced_laws(holding, record.names)
+    fits, chosen = {}, {}
+    for regime in record.names:
+        spells = tally(record.spells[record.spells["regime"] == regime])
+        found = {"Exponential": fit_exponential(spells, record.step)}
+        for name in (name for name in FAMILIES if name not in found):
+            if fit := fit_two_parameters(name, spells, record.step):
+                found[name] = fit
+        fits[regime] = dict(sorted(found.items(), key=lambda item: item[1].aic))
+        chosen[regime] = forced.get(regime, next(iter(fits[regime])))
+        if chosen[regime] not in found:
+            raise DataError(
+                f"The spells of {regime!r} are too few or too alike to fix a {chosen[regime]} law. "
+                f"Choose among {', '.join(found)} with holding=, or observe more often."
+            )
+        if doubt := _doubt(record, regime, found, chosen[regime]):
+            warnings.warn(doubt, DataWarning, stacklevel=2)
+    return EnvironmentFit(record, fits, chosen)
+
+
+def _check_connected(record: Record) -> None:
+    unreached = np.argwhere(np.isinf(shortest_path(record.switches())))
+    if len(unreached):
+        origin, goal = (record.names[regime] for regime in unreached[0])
+        raise DataError(
+            f"No observed switches lead from {origin!r} to {goal!r}, so the series has no long "
+            "run to estimate. Merge or drop a rare state with names=, or use Schedule for a change "
+            "that is never undone."
+        )
+
+
+def _forced_laws(holding: Any, regimes: tuple[str, ...]) -> dict[str, str]:
+    if holding is None:
+        return {}
+    wanted = holding if isinstance(holding, Mapping) else dict.fromkeys(regimes, holding)
+    known, forced = {name.casefold(): name for name in FAMILIES}, {}
+    for regime, law in wanted.items():
+        if str(regime) not in regimes:
+            raise DataError(
+                f"holding names {regime!r}, not a regime. {suggestion(regime, regimes)}"
+            )
+        name = str(getattr(law, "__name__", law))
+        if name.casefold() not in known:
+            raise DataError(f"holding cannot be {name!r}. {suggestion(name, FAMILIES)}")
+        forced[str(regime)] = known[name.casefold()]
+    return forced
+
+
+def _doubt(record: Record, regime: str, fits: dict[str, HoldingFit], chosen: str) -> str | None:
+    """The first reason, if any, not to trust the law chosen for a regime."""
+    spells = record.spells
+    whole = spells["steps"][
+        (spells["regime"] == regime) & spells["start_seen"] & spells["end_seen"]
+    ]
+    if len(whole) < _FEW_SPELLS:
+        return (
+            f"Only {len(whole)} spells of {regime!r} were seen whole, so its law and the standard "
+            "errors are rough. Use a longer series, or merge rare states with names=."
+        )
+    if len(fits) == 1:
+        return (
+            f"The spells of {regime!r} last from {whole.min()} to {whole.max()} steps, which shows "
+            "too little of their law, and they are taken to be exponential. Observe more often, "
+            "or declare a SemiMarkov environment with a Fixed duration."
+        )
+    mean, plain = (fits[name].estimates["mean"] for name in (chosen, "Exponential"))
+    if abs(mean / plain - 1) > _MOST_EXTRAPOLATION:
+        return (
+            f"The {chosen} law gives {regime!r} a mean spell of {mean:.4g}, but the time observed "
+            f"for each exit is {plain:.4g}. The share of time in each regime then rests on that "
+            "law's tail: compare another with holding=."
+        )
+    return None

@@ -1,0 +1,174 @@
+"""An estimated environment, with the laws that it was chosen from."""
+
+import dataclasses
+import functools
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from ..environments import Markov, SemiMarkov
+from .families import FAMILIES
+from .likelihood import HoldingFit
+from .record import Record
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnvironmentFit:
+    """What `fit_environment` found. Each error is a standard error."""
+
+    _record: Record
+    _fits: dict[str, dict[str, HoldingFit]]
+    _chosen: dict[str, str]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The regimes, in the order that a parameter's values must have."""
+        return self._record.names
+
+    @property
+    def holding(self) -> dict[str, str]:
+        """The name of the law chosen for each regime."""
+        return dict(self._chosen)
+
+    @functools.cached_property
+    def environment(self) -> Markov | SemiMarkov:
+        """The environment with the chosen laws. It is `markov` if they are all exponential."""
+        if set(self._chosen.values()) == {"Exponential"}:
+            return self.markov
+        laws = [
+            FAMILIES[name].law(**self._fits[regime][name].parameters)
+            for regime, name in self._chosen.items()
+        ]
+        return SemiMarkov(self.transitions, laws, names=self.names)
+
+    @functools.cached_property
+    def markov(self) -> Markov:
+        """The Markov chain, whose rates are the switches seen over the time at risk."""
+        rates = self._exit_rates[:, None] * (self.transitions - np.eye(len(self.names)))
+        return Markov(rates, names=self.names)
+
+    @property
+    def generator_errors(self) -> np.ndarray:
+        """The errors of `markov.generator`."""
+        switches = self._record.switches()
+        counts = switches + np.diag(switches.sum(1))
+        at_risk = (switches.sum(1) / self._exit_rates)[:, None]
+        return np.sqrt(counts * np.maximum(1 - counts * self._record.step / at_risk, 0)) / at_risk
+
+    @property
+    def transitions(self) -> np.ndarray:
+        """The chance that each regime (row) is followed by each other (column)."""
+        switches = self._record.switches()
+        return switches / switches.sum(1, keepdims=True)
+
+    @property
+    def transition_errors(self) -> np.ndarray:
+        """The errors of `transitions`."""
+        exits = self._record.switches().sum(1, keepdims=True)
+        return np.sqrt(self.transitions * (1 - self.transitions) / exits)
+
+    @property
+    def spells(self) -> pd.DataFrame:
+        """A row for each spell: `regime`, `start`, `steps`, `duration`, `start_seen`, `end_seen`.
+
+        A spell is censored unless both its start and its end were seen.
+        """
+        return self._record.spells.copy()
+
+    @property
+    def laws(self) -> pd.DataFrame:
+        """A row for each regime and law, best first, with its AIC, mean, sd and parameters.
+
+        Each estimate has a column such as `mean_error` beside it. A law that the spells cannot fix
+        has no row.
+        """
+        rows = {}
+        for regime, fits in self._fits.items():
+            for name, fit in fits.items():
+                rows[regime, name] = {"log_likelihood": fit.log_likelihood, "aic": fit.aic}
+                for quantity, value in fit.estimates.items():
+                    rows[regime, name] |= {
+                        quantity: value,
+                        f"{quantity}_error": fit.errors[quantity],
+                    }
+        return pd.DataFrame(
+            list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["regime", "law"])
+        )
+
+    @property
+    def aic(self) -> float:
+        """The AIC of `environment`, for the laws and the order of the regimes together."""
+        return self._aic(self._chosen)
+
+    @property
+    def markov_aic(self) -> float:
+        """The AIC of `markov`."""
+        return self._aic(dict.fromkeys(self.names, "Exponential"))
+
+    def _aic(self, laws: dict[str, str]) -> float:
+        switches, size = self._record.switches(), len(self.names)
+        order = switches[switches > 0] @ np.log(self.transitions[switches > 0])
+        holding = sum(self._fits[regime][name].aic for regime, name in laws.items())
+        return float(holding + 2 * size * (size - 2) - 2 * order)
+
+    @property
+    def _exit_rates(self) -> np.ndarray:
+        return np.array([fits["Exponential"].estimates["rate"] for fits in self._fits.values()])
+
+    def __repr__(self) -> str:
+        spells, step = self._record.spells, self._record.step
+        censored = ~(spells["start_seen"] & spells["end_seen"])
+        kind = type(self.environment).__name__
+        lines = [
+            f"{kind} environment from {spells['steps'].sum():,} observations, {step:.4g} apart: "
+            f"{len(spells):,} spells, {censored.sum():,} of them censored",
+            f"AIC {self.aic:.1f}"
+            + f", against {self.markov_aic:.1f} for Markov" * (kind != "Markov"),
+        ]
+        shares = np.asarray(self.environment.occupancy())
+        for number, regime in enumerate(self.names):
+            steps = spells["steps"][spells["regime"] == regime]
+            lines += [
+                "",
+                f"Regime {number}, {regime}: {len(steps):,} spells, {shares[number]:.1%} of the "
+                f"time ({steps.sum() / spells['steps'].sum():.1%} observed)",
+                *self._describe_laws(regime),
+            ]
+            if len(self.names) > 2:
+                row = zip(
+                    self.names,
+                    self.transitions[number],
+                    self.transition_errors[number],
+                    strict=True,
+                )
+                successors = (f"{name} {_with_error(p, error)}" for name, p, error in row if p > 0)
+                lines.append(f"  then {', '.join(successors)}")
+        brief = np.mean(spells["steps"] == 1)
+        note = (
+            "Each state is taken to hold for its whole step, so switches within a step are not "
+            f"counted. {brief:.0%} of the spells last just one step."
+        )
+        return "\n".join([*lines, "", *textwrap.wrap(note, 88)])
+
+    def _describe_laws(self, regime: str) -> list[str]:
+        fits = self._fits[regime]
+        least = min(fit.aic for fit in fits.values())
+        lines = [f"  {'law':<11} {'ΔAIC':>7}  {'mean':<15} {'sd':<15} parameters"]
+        for name, fit in fits.items():
+            shown = {key: _with_error(x, fit.errors[key]) for key, x in fit.estimates.items()}
+            parameters = ", ".join(f"{key} {shown[key]}" for key in fit.parameters)
+            mark = "*" if name == self._chosen[regime] else " "
+            lines.append(
+                f"{mark} {name:<11} {fit.aic - least:7.1f}  {shown['mean']:<15} {shown['sd']:<15} "
+                f"{parameters}"
+            )
+        return lines
+
+
+def _with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error."""
+    if not error > 0:
+        return f"{value:.4g}"
+    decimals = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
