@@ -10,7 +10,7 @@ import jaxepi as je
 
 from .timing import CORES
 
-PARTS = ["simulation", "accuracy", "noiseless", "thresholds", "scale"]
+PARTS = ["simulation", "accuracy", "noiseless", "thresholds", "scale", "gillespie", "filtering"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -20,6 +20,7 @@ from ..model import Model
 from ..model.jumps import watched
 from ..model.observations import LAWS
 from ..modules import frozen, replaced
+from ..simulation.discrete import DiscreteEngine
 from ..simulation.failures import explain
 from ..simulation.path import Status
 from ..simulation.planning import make_plan
@@ -120,7 +121,8 @@ def loglik(
         return reported_on(observer, *exactly(observer, jit(exact_pass, Effort.SOME)), throw)
     streams = jax.vmap(as_stream(key).child)(jnp.arange(replicates))
     if is_transformed((observer, streams)):
-        passes = _mapped((watched(observer, _refuse_derivative), particles), streams)
+        engine = replaced(observer.engine, model=watched(observer.engine.model, _refuse_derivative))
+        passes = _mapped((replaced(observer, engine=engine), particles), streams)
     else:
         each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
         passes = stacked(run_chunks(_filtered, (observer, particles), each, "Filtering"))
@@ -141,7 +143,7 @@ def observer_of(
     smooth &= not isinstance(model.environment, Filtered)
     tolerance = _FILTER_TOLERANCE if smooth and is_random(model, method) else None
     span = np.array([0, reports.times[-1] or 1])
-    plan = make_plan(model, span, 0, None, dt, None, tolerance, max_steps, throw)
+    plan = make_plan(model, span, 0, None, dt, None, tolerance, max_steps, throw, method)
     return Observer(plan.with_engine(counted=counted(model)).engine, reports)
 
 
@@ -197,7 +199,7 @@ def _mapped(shared: tuple[Observer, int], streams: Stream) -> Pass:
     return jax.lax.map(lambda stream: _filtered(shared, stream), streams)
 
 
-def _refuse_derivative(tangent: Observer) -> None:
+def _refuse_derivative(tangent: Model) -> None:
     raise ValueError(
         "A particle filter's log-likelihood has no sound derivative, as resampling and switching "
         "are jumps. Use fit, or a sampler that needs no gradient."
@@ -266,7 +268,8 @@ def _vetted(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
     def why_failed() -> str:
         at = np.argmax(np.any(concrete(failed), axis=1))
         last = jax.tree.map(lambda leaf: leaf[at], passes.last)
-        return explain(model, last, int(observer.engine.max_steps))
+        discrete = isinstance(observer.engine, DiscreteEngine)
+        return explain(model, last, int(observer.engine.max_steps), discrete=discrete)
 
     def why_invalid() -> str:
         stop, at = np.argwhere(np.any(concrete(passes.summaries.invalid), axis=0))[0]
