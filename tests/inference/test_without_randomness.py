@@ -81,7 +81,7 @@ def test_an_impossible_report_and_bad_arguments_are_named():
     with pytest.warns(je.DataWarning, match="time 6 impossible"):
         found = je.loglik(SIR.with_parameters(rho=0), data)
     assert (found.value, found.impossible_at) == (-np.inf, 6)
-    with pytest.raises(je.ModelError, match="immune.*sd above 0.*time 4"):
+    with pytest.raises(je.ModelError, match=r"immune.*sd above 0.*time 4"):
         je.loglik(SIR.with_parameters(sd=-1), data)
     assert je.loglik(SIR, data, max_steps=1000).value > -np.inf
     with pytest.raises(je.SimulationError, match="budget of 50 steps"):
