@@ -62,8 +62,8 @@ def fit_environment(
         chosen[regime] = forced.get(regime, next(iter(fits[regime])))
         if chosen[regime] not in found:
             raise DataError(
-                f"The spells of {regime!r} are too few or too alike to fix a {chosen[regime]} law. "
-                f"Choose among {', '.join(found)} with holding=, or observe more often."
+                f"The spells of {regime!r} are too few, too alike or too uneven to fix a "
+                f"{chosen[regime]} law. Choose among {', '.join(found)} with holding=."
             )
         if doubt := _doubt(record, regime, found, chosen[regime]):
             warnings.warn(doubt, DataWarning, stacklevel=2)

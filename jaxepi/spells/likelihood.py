@@ -1,9 +1,9 @@
 """One holding law fitted to the spells of one regime, which are known only in whole steps.
 
 A spell's number of steps is K = ⌈T⌉, with T from the family. An exponential T then gives a
-geometric K, which is just what a Markov chain gives, so rounding counts against no family. T is
-about half a step short of K, and that time was spent in the regime too. The law that is reported
-therefore has the mean of K, and the spread of T.
+geometric K, which is just what a Markov chain gives, so rounding is no evidence against one.
+T is about half a step short of K, and that time was spent in the regime too. The law that is
+reported therefore has the mean of K, and the standard deviation of T.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from scipy import optimize
 
 from .families import FAMILIES, Family
 
-# A tail of K is summed over this many steps, and integrated from there on.
+# A tail of K is summed up to this many steps, and integrated from there on.
 _TERMS = 200
 # A search that comes near these limits of the coefficient of variation has found no maximum.
 _LOG_VARIATION = (np.log(1e-3), np.log(1e3))
@@ -77,9 +77,10 @@ def _steps_beyond(
     family: Family, mean: float, parameters: dict[str, float], starts: np.ndarray
 ) -> np.ndarray:
     """E[max(K − n, 0)], which is the sum of P(T > i) over i ≥ n, for each n in `starts`."""
-    edge = starts + _TERMS - 0.5
+    edge = np.maximum(starts, _TERMS) - 0.5
     with np.errstate(divide="ignore", over="ignore"):
-        summed = family.tails(starts[:, None] + np.arange(_TERMS), **parameters)[1].sum(1)
+        backwards = family.tails(np.arange(_TERMS)[::-1], **parameters)[1]
+        summed = np.append(0, backwards.cumsum())[np.maximum(_TERMS - starts, 0).astype(int)]
         tail = mean * family.weighted_tail(edge, **parameters)
         return summed + tail - edge * family.tails(edge, **parameters)[1]
 
@@ -122,7 +123,7 @@ def fit_two_parameters(name: str, spells: Tally, step: float) -> HoldingFit | No
         bounds=[(start[0] - 12, start[0] + 12), _LOG_VARIATION],
         options={
             "initial_simplex": start + 0.3 * np.tri(3, 2, -1),
-            "xatol": 1e-7,
+            "xatol": 1e-5,
             "fatol": 1e-8,
             "maxfev": 1000,
         },

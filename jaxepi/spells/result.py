@@ -11,6 +11,7 @@ from ..environments import Markov, SemiMarkov
 from .families import FAMILIES
 from .likelihood import HoldingFit
 from .record import Record
+from .snapshots import snapshot_generator
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +48,17 @@ class EnvironmentFit:
         """The Markov chain, whose rates are the switches seen over the time at risk."""
         rates = self._exit_rates[:, None] * (self.transitions - np.eye(len(self.names)))
         return Markov(rates, names=self.names)
+
+    @functools.cached_property
+    def snapshot_markov(self) -> Markov:
+        """The Markov chain for states that are snapshots, with unseen switches between them.
+
+        It is faster than `markov`. Two regimes have the same shares of time under both.
+
+        Raises:
+            DataError: if the snapshots are too far apart to show the rates.
+        """
+        return Markov(snapshot_generator(self._record), names=self.names)
 
     @property
     def generator_errors(self) -> np.ndarray:
@@ -147,7 +159,8 @@ class EnvironmentFit:
         brief = np.mean(spells["steps"] == 1)
         note = (
             "Each state is taken to hold for its whole step, so switches within a step are not "
-            f"counted. {brief:.0%} of the spells last just one step."
+            f"counted. {brief:.0%} of the spells last just one step. If the states are "
+            "snapshots of something faster, see snapshot_markov."
         )
         return "\n".join([*lines, "", *textwrap.wrap(note, 88)])
 

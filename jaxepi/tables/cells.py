@@ -1,6 +1,7 @@
 """What one cell holds. A cell is tidied text, a float or a timestamp, and "" if it is empty."""
 
 import datetime
+import decimal
 import numbers
 import re
 import unicodedata
@@ -26,17 +27,18 @@ MONTH = re.compile(rf"\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|{_MONTH}[- ]\d{{4}}", re.IGN
 WEEK = re.compile(r"(\d{4})[-/_ ]?(?:w|wk|week|kw|ew)[- ]?(\d{1,2})", re.IGNORECASE)
 _DATES = (YEAR_FIRST, YEAR_LAST, NAMED_MONTH, MONTH, WEEK)
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,'’ ]*(?:[eE][-+]?\d+)?")
-_LOOKALIKES = {ord("−"): "-"} | dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
+_LOOKALIKES = _FULL_WIDTH | {ord("−"): "-"} | dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
 def as_cell(value: Any) -> Any:
     """A value from a file or a DataFrame as a cell."""
     if isinstance(value, str):
-        # Compatibility forms are left alone, or a footnote's ² would become a digit.
+        # Not NFKC, under which a footnote's ² would become a digit.
         return " ".join(unicodedata.normalize("NFC", value).translate(_LOOKALIKES).split())
     if pd.isna(value) is True:
         return ""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
@@ -54,7 +56,7 @@ def as_text(cell: Any) -> str:
 
 def name_key(name: Any) -> str:
     """A column's name, without the case and spacing that people vary."""
-    return re.sub(r"[\s_]", "", as_text(as_cell(name))).casefold()
+    return re.sub(r"[-\s_]", "", as_text(as_cell(name))).casefold()
 
 
 def is_missing(cell: Any) -> bool:

@@ -15,6 +15,9 @@ from .weeks import week_ends
 DAY = pd.Timedelta(days=1)
 COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 COMPACT_WEEK = re.compile(r"((?:1[89]|20)\d\d)[-/]?([0-5]\d)")
+# A spreadsheet's count of days, from 1927 to 2064.
+SERIAL_DATE = re.compile(r"[1-5]\d{4}")
+_SERIAL_ZERO = datetime.date(1899, 12, 30)
 _PARTS = {
     "year": r"(iso|mmwr|epi)?(year|yr)|(melde)?jahr|ann[eé]e|a[nñ]n?o",
     "month": r"month|monat|mois|mes",
@@ -59,6 +62,13 @@ def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventi
         weekly = part_named(name) == "week" or given.weeks is not None
         if labelled or (weekly and _most_match(sheet, name, COMPACT_WEEK)):
             return _from_week_labels(sheet, name, WEEK if labelled else COMPACT_WEEK, given.weeks)
+        if _all_match(sheet, name, SERIAL_DATE):
+            days = [datetime.timedelta(int(cell)) for cell in sheet.columns[name].values()]
+            sheet.doubt(
+                f"{sheet.cite(sheet.rows[0], name)} is taken as a spreadsheet's number for "
+                f"{_SERIAL_ZERO + days[0]}. If that is wrong, save the column as dates."
+            )
+            return Dates(pd.DatetimeIndex([_SERIAL_ZERO + day for day in days]))
         if _most_match(sheet, name, MONTH):
             return _months(_each(sheet, name, _month, "a month. If it is a week, pass weeks="))
     dayfirst = given.dayfirst

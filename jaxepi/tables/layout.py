@@ -39,8 +39,9 @@ def open_sheet(
     if isinstance(content, str):
         content, encoding = content.encode(), "utf-8"
     if content.startswith(b"PK\x03\x04"):
-        return _from_rows(workbook_rows(content, label, sheet), label, "row", header)
-    return _from_rows(text_rows(content, label, encoding, separator), label, "line", header)
+        return _from_rows(workbook_rows(content, label, sheet), label, None, header)
+    rows, separator = text_rows(content, label, encoding, separator)
+    return _from_rows(rows, label, separator, header)
 
 
 def _from_frame(source: Any) -> Sheet:
@@ -60,7 +61,10 @@ def _from_frame(source: Any) -> Sheet:
     return _records_of(Sheet("The table", "row", columns))
 
 
-def _from_rows(rows: Rows, label: str, row_word: str, header: int | None) -> Sheet:
+def _from_rows(rows: Rows, label: str, separator: str | None, header: int | None) -> Sheet:
+    row_word = "line" if separator else "row"
+    if len(rows) < 2:
+        raise DataError(f"{label} is empty, or has only one {row_word}. Check that it is complete.")
     header = _header_line(rows, label) if header is None else header
     if header not in rows:
         raise DataError(f"{label} has nothing in {row_word} {header}, which header= names.")
@@ -71,7 +75,7 @@ def _from_rows(rows: Rows, label: str, row_word: str, header: int | None) -> She
         name: {line: row[column] if column < len(row) else "" for line, row in body.items()}
         for column, name in enumerate(_names(heading[:width]))
     }
-    sheet = _records_of(Sheet(label, row_word, columns))
+    sheet = _records_of(Sheet(label, row_word, columns, separator))
     lengths = {line: len(body[line]) for line in sheet.rows}
     longest = max(len(heading), min(lengths.values()))
     for line, length in lengths.items():
@@ -131,12 +135,14 @@ def _names(heading: list[Any]) -> list[str]:
 
 
 def _records_of(sheet: Sheet) -> Sheet:
-    """Without blank rows, and without the notes and the row of totals at the foot."""
+    """Without blank rows, a row of units at the top, or notes and totals at the foot."""
     filled = {
         row: [cells[row] for cells in sheet.columns.values() if cells[row] != ""]
         for row in sheet.rows
     }
     rows = [row for row, cells in filled.items() if cells]
+    if rows and not any(is_value(cell) or as_text(cell)[0].isdigit() for cell in filled[rows[0]]):
+        rows.pop(0)
     while rows and _is_footer(sheet, rows):
         rows.pop()
     if not rows:
@@ -151,4 +157,4 @@ def _is_footer(sheet: Sheet, rows: list[int]) -> bool:
     if any(map(is_value, last)):
         lacks_time = bool(lost) and not is_value(lost[0]) and not any(map(is_date, last))
         return lacks_time and any(_TOTAL.fullmatch(as_text(cell)) for cell in last)
-    return not any(as_text(cell)[:1].isdigit() for cell in lost)
+    return not any(as_text(cell)[:1].isdigit() for cell in lost[:1])

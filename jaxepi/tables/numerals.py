@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .cells import is_missing, is_number, matches
-from .sheet import Sheet
+from .sheet import Column, Sheet
 
 
 def _numeral(mark: str, other: str) -> re.Pattern[str]:
@@ -84,31 +84,43 @@ def _is_plain(ways: dict[str, float]) -> bool:
 
 
 def _decimal_mark(whole: Sheet, name: str, row: int) -> str:
-    """What the column shows, or else what the other columns of numbers agree on."""
-    own = _marks_shown(whole.columns[name].values())
-    if own:
-        return max(own, key=lambda mark: own[mark])
-    others = {
-        mark
-        for cells in whole.columns.values()
-        if all(is_number(cell) or is_missing(cell) for cell in cells.values())
-        for mark in _marks_shown(cells.values())
-    }
-    if len(others) != 1:
-        ways = _readings(whole.columns[name][row])
+    """What the column shows, or else the other columns of numbers, or else the separator."""
+    cells = whole.columns[name]
+    own = _marks_shown(cells)
+    if len(own) == 2:
         whole.refuse(
-            f"{whole.cite(row, name)} is {ways['.']:g} with decimal='.' and {ways[',']:g} with "
-            "decimal=',', and the rest of the table does not say which. Pass one of them."
+            f"{whole.cite(own['.'], name)} suggests decimal='.', but {whole.cite(own[','], name)} "
+            "suggests decimal=','. Write the column's numbers in one way, or pass one of these."
         )
-    return others.pop()
+    shown = set(own) or {
+        mark
+        for other in whole.columns
+        if whole.share(other, lambda cell: is_number(cell) or is_missing(cell)) == 1
+        for mark in _marks_shown(whole.columns[other])
+    }
+    if len(shown) == 1:
+        return shown.pop()
+    ways = _readings(cells[row])
+    choice = (
+        f"{whole.cite(row, name)} is {ways['.']:g} with decimal='.' and {ways[',']:g} with "
+        "decimal=','"
+    )
+    like_counts = "." in cells[row] and whole.share(name, lambda cell: str(cell).isdigit()) > 0
+    if shown or like_counts or whole.separator != ",":
+        whole.refuse(f"{choice}, and the rest of the table does not say which. Pass one of them.")
+    whole.doubt(f"{choice}. The first is taken, since commas separate the cells. Pass one of them.")
+    return "."
 
 
-def _marks_shown(cells: Iterable[Any]) -> dict[str, int]:
-    """How many different cells make sense with just one decimal mark, for each mark."""
-    texts = {cell: _readings(cell) for cell in set(cells) if isinstance(cell, str)}
-    shown = [mark for ways in texts.values() if len(ways) == 1 for mark in ways]
+def _marks_shown(cells: Column) -> dict[str, int]:
+    """Each decimal mark that some cell needs, with the row of such a cell."""
+    texts = {cell: row for row, cell in reversed(cells.items()) if isinstance(cell, str)}
+    shown = {}
     # As decimals, 987 would have lost its trailing zeros and 1,230 kept them. No format does both.
-    if not shown and any(re.fullmatch(r"[1-9]\d\d", text) for text in texts):
-        padded = (re.fullmatch(r"[1-9]\d{0,2}([.,])\d\d0", text) for text in texts)
-        shown = ["." if found[1] == "," else "," for found in padded if found]
-    return {mark: shown.count(mark) for mark in _NUMERALS if mark in shown}
+    trimmed = any(re.fullmatch(r"[1-9]\d\d", text) for text in texts)
+    for text, row in texts.items():
+        if len(ways := _readings(text)) == 1:
+            shown[next(iter(ways))] = row
+        elif trimmed and re.fullmatch(r"[1-9]\d{0,2}[.,]\d\d0", text):
+            shown["." if "," in text else ","] = row
+    return shown

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..errors import DataError, suggestion
 from .cells import as_cell, as_text, is_date, is_missing, is_number, matches, name_key
-from .dates import COMPACT_DATE, COMPACT_WEEK, part_named, share_matching
+from .dates import COMPACT_DATE, COMPACT_WEEK, SERIAL_DATE, part_named, share_matching
 from .layout import UNNAMED
 from .sheet import Sheet
 
 _MOST_LISTED = 5
+_QUANTITY = re.compile(r"[^\w\s]{0,2} ?\d[\d.,' ]*\D+")
 
 
 def filtered(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
@@ -45,6 +46,7 @@ def holds_dates(sheet: Sheet, name: str) -> bool:
             bool(re.search("dat|day|time|fecha", key))
             and share_matching(sheet, name, COMPACT_DATE) > 0.5
         )
+        or (key in ("date", "datum", "fecha") and share_matching(sheet, name, SERIAL_DATE) == 1)
     )
 
 
@@ -67,6 +69,8 @@ def time_columns(sheet: Sheet, time: str | Sequence[str] | None) -> list[str]:
     for wanted in (("year", "month", "day"), ("year", "week"), ("year", "month")):
         if all(part in parts for part in wanted):
             return [parts[part] for part in wanted]
+    if "t" in sheet.columns:
+        return ["t"]
     counters = [parts[part] for part in ("year", "month", "week", "day") if part in parts]
     if len(counters) == 1 and ("day" in parts or "year" in parts):
         return counters
@@ -89,14 +93,14 @@ def series_columns(sheet: Sheet, series: Any, taken: Sequence[str]) -> dict[str,
     if series is None:
         # Beside a column `time`, as in a tidy table, any name is free for a series.
         tidy = name_key(taken[0]) == "time"
-        series = [
+        free = [
             name
             for name in sheet.columns
             if name not in taken
             and (tidy or not part_named(name))
             and not (_is_reserved(name) or UNNAMED.fullmatch(name))
-            and (sheet.share(name, is_number) > 0 or sheet.share(name, is_missing) == 1)
         ]
+        series = [name for name in free if _holds_numbers(sheet, name)]
     if not isinstance(series, Mapping):
         series = {name: name for name in ([series] if isinstance(series, str) else series)}
     if not series:
@@ -157,6 +161,19 @@ def _refuse_repeats(sheet: Sheet, rows: list[int], names: Sequence[str]) -> None
         f"{problem}, told apart by {told}. They are not added up, since some may be totals of "
         f"others. Keep one, as in where={example}."
     )
+
+
+def _holds_numbers(sheet: Sheet, name: str) -> bool:
+    """One number is enough, so that a spoilt series is refused and not passed over."""
+    if sheet.share(name, is_number) > 0 or sheet.share(name, is_missing) == 1:
+        return True
+    varies = len(set(sheet.columns[name].values())) > 1
+    if varies and share_matching(sheet, name, _QUANTITY) > 0.5 and not holds_dates(sheet, name):
+        sheet.doubt(
+            f"cells such as {sheet.cite(sheet.rows[0], name)} are not plain numbers, so their "
+            "column is left out. Remove the units, or name the columns wanted with series=."
+        )
+    return False
 
 
 def _is_reserved(name: str) -> bool:

@@ -21,12 +21,14 @@ class Sheet:
         label: what messages call the source.
         row_word: what they call a row of it.
         columns: the cells, by column name.
+        separator: the character between the cells, if the source is text.
         doubts: what the user is to be warned of, once the table has been read.
     """
 
     label: str
     row_word: str
     columns: dict[str, Column]
+    separator: str | None = None
     doubts: list[str] = dataclasses.field(default_factory=list)
 
     @property

@@ -18,8 +18,10 @@ _SEPARATORS = "\t;|, "
 _ROWS_JUDGED = 200
 
 
-def text_rows(content: bytes, label: str, encoding: str | None, separator: str | None) -> Rows:
-    """The rows of delimited text that are not blank, by line number."""
+def text_rows(
+    content: bytes, label: str, encoding: str | None, separator: str | None
+) -> tuple[Rows, str]:
+    """The rows of delimited text that are not blank, by line number, and the separator."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{label} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if separator is not None and len(separator) != 1:
@@ -36,7 +38,7 @@ def text_rows(content: bytes, label: str, encoding: str | None, separator: str |
             rows[line] = [as_cell(field) for field in fields]
     except csv.Error as error:
         raise DataError(f"{label} cannot be split: {error}. Check its quotation marks.") from None
-    return _filled(rows)
+    return _filled(rows), separator
 
 
 def workbook_rows(content: bytes, label: str, sheet: str | None) -> Rows:
