@@ -7,7 +7,8 @@ from scipy import linalg, stats
 
 import jaxepi as je
 from jaxepi.spells.families import FAMILIES
-from jaxepi.spells.likelihood import Tally, fit_two_parameters, log_likelihood
+from jaxepi.spells.likelihood import Tally, fit_two_parameters, log_likelihood, tally
+from jaxepi.spells.record import as_record
 
 SCIPY = {
     "Exponential": lambda rate: stats.expon(scale=1 / rate),
@@ -86,19 +87,16 @@ def test_laws_are_told_apart_and_recovered():
 
 def test_errors_are_calibrated_when_gaps_cut_most_spells():
     rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=3), []
+    truth = {"mean": 12, "shape": 4}
     for _ in range(25):
         states = alternating(rng, [law, law], 200).astype(float)
         states[::25] = np.nan
-        found = je.fit_environment(states).laws.xs("Gamma", level="law")
-        scores += [
-            (
-                (found["mean"] - 12) / found["mean_error"],
-                (found["shape"] - 4) / found["shape_error"],
-            )
-        ]
-    scores = np.concatenate(scores, 1).T
+        record = as_record(states, None, None)
+        for regime in record.names:
+            found, errors, _ = fit_two_parameters("Gamma", tally(record.spells_of(regime)), step=1)
+            scores.append([(found[name] - truth[name]) / errors[name] for name in truth])
     assert_mean(scores, 0)
-    assert_mean(scores**2, 1)
+    assert_mean(np.square(scores), 1)
 
 
 def test_a_daily_chain_keeps_its_rates_and_shares():

@@ -53,7 +53,7 @@ def fit_environment(
     forced = _forced_laws(holding, record.names)
     fits, chosen = {}, {}
     for regime in record.names:
-        spells = tally(record.spells[record.spells["regime"] == regime])
+        spells = tally(record.spells_of(regime))
         found = {"Exponential": fit_exponential(spells, record.step)}
         for name in (name for name in FAMILIES if name not in found):
             if fit := fit_two_parameters(name, spells, record.step):
@@ -100,10 +100,7 @@ def _forced_laws(holding: Any, regimes: tuple[str, ...]) -> dict[str, str]:
 
 def _doubt(record: Record, regime: str, fits: dict[str, HoldingFit], chosen: str) -> str | None:
     """The first reason, if any, not to trust the law chosen for a regime."""
-    spells = record.spells
-    whole = spells["steps"][
-        (spells["regime"] == regime) & spells["start_seen"] & spells["end_seen"]
-    ]
+    whole = record.spells_of(regime).query("start_seen and end_seen")["steps"]
     if len(whole) < _FEW_SPELLS:
         return (
             f"Only {len(whole)} spells of {regime!r} were seen whole, so its law and the standard "

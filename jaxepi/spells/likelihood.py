@@ -87,8 +87,8 @@ def _steps_beyond(
 
 def fit_exponential(spells: Tally, step: float) -> HoldingFit:
     """K is geometric, and so the rate is the number of exits over the time at risk."""
-    exits = spells.counts @ spells.end_seen
-    stays = spells.counts @ (spells.steps - 1)
+    exits = int(spells.counts @ spells.end_seen)
+    stays = int(spells.counts @ (spells.steps - 1))
     chance = exits / (exits + stays)
     value = exits * np.log(chance) + (stays * np.log1p(-chance) if stays else 0)
     estimates = {"mean": step / chance, "sd": step / chance, "rate": chance / step}

@@ -24,6 +24,9 @@ class Record(NamedTuple):
     spells: pd.DataFrame
     """As in `EnvironmentFit`."""
 
+    def spells_of(self, regime: str) -> pd.DataFrame:
+        return self.spells.loc[self.spells["regime"] == regime]
+
     def switches(self) -> np.ndarray:
         """How often each regime (row) was seen to give way to each other (column)."""
         regimes = self.spells["regime"].cat.codes.to_numpy()
@@ -33,7 +36,7 @@ class Record(NamedTuple):
         return counts
 
 
-def as_record(states: Any, names: Mapping[Any, str] | None, step: float | None) -> Record:
+def as_record(states: Any, names: Mapping[Any, str | None] | None, step: float | None) -> Record:
     """The spells of a series. One that touches an end, a gap or a missing state is censored."""
     if step is not None and not (isinstance(step, numbers.Real) and 0 < step < np.inf):
         raise DataError(f"step must be a positive number, not {step!r}.")

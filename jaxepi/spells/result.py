@@ -140,7 +140,7 @@ class EnvironmentFit:
         ]
         shares = np.asarray(self.environment.occupancy())
         for number, regime in enumerate(self.names):
-            steps = spells["steps"][spells["regime"] == regime]
+            steps = self._record.spells_of(regime)["steps"]
             lines += [
                 "",
                 f"Regime {number}, {regime}: {len(steps):,} spells, {shares[number]:.1%} of the "

@@ -1,14 +1,14 @@
 """A table of reports, read into the form that `loglik` and `fit` take."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, suggestion
-from .cells import as_cell, is_number, name_key
+from .cells import as_cell, as_list, is_number, name_key
 from .clock import DAYS_IN, Clock, clock_of_dates, clock_of_numbers
 from .cumulative import increments, is_called_cumulative, looks_cumulative
 from .dates import Conventions, Dates, part_named, read_dates
@@ -100,7 +100,7 @@ def read_cases(
     table = filtered(whole, where)
     when = time_columns(table, time)
     conventions = Conventions(dayfirst, date_format, weeks)
-    if date_format is None and _are_plain_numbers(table, when):
+    if _are_plain_numbers(table, when, conventions):
         if unit is not None:
             table.refuse(
                 f"unit is for dates, and the numbers in {when[0]!r} are taken as the model's time. "
@@ -116,8 +116,8 @@ def read_cases(
         clock = clock_of_dates(table, when[-1], dates, origin, unit or "days", interval, dated)
 
     columns = series_columns(table, series, [*when, *map(table.find, where)])
-    codes = [(as_cell(cell), np.nan) for cell in _as_list(missing)]
-    codes += [(as_cell(cell), 0.0) for cell in _as_list(zeros)]
+    codes = [(as_cell(cell), np.nan) for cell in as_list(missing)]
+    codes += [(as_cell(cell), 0.0) for cell in as_list(zeros)]
     values = {name: read_numbers(table, whole, c, decimal, codes) for name, c in columns.items()}
     totals = _totals_among(table, columns, cumulative)
     counts = {name: column for name, column in columns.items() if name not in totals}
@@ -133,9 +133,10 @@ def read_cases(
         values[name], intervals[f"interval_{name}"] = increments(
             table, columns[name], values[name], clock.time, first_total, decreases
         )
-    first, *others = intervals.values() or [None]
-    if not counts and all(np.array_equal(first, other, equal_nan=True) for other in others):
-        intervals = {"interval": first}
+    if not counts:
+        first, *others = intervals.values()
+        if all(np.array_equal(first, other, equal_nan=True) for other in others):
+            intervals = {"interval": first}
 
     table.warn()
     date = {} if clock.date is None else {"date": clock.date.as_unit("us")}
@@ -147,17 +148,15 @@ def _check_choice(option: str, value: Any, choices: list[Any]) -> None:
         raise DataError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def _are_plain_numbers(table: Sheet, when: list[str]) -> bool:
+def _are_plain_numbers(table: Sheet, when: list[str], given: Conventions) -> bool:
     name = when[0]
+    if name_key(name) != "time" and (given.date_format or given.weeks):
+        return False
     if len(when) > 1 or holds_dates(table, name) or name_key(name) == "date":
         return False
     if part_named(name) == "year" and table.share(name, _is_calendar_year) == 1:
         return False
-    return table.share(name, is_number) > 0.5
+    return table.share(name, is_number) > 0
 
 
 def _is_calendar_year(cell: Any) -> bool:
@@ -193,10 +192,10 @@ def _totals_among(table: Sheet, columns: dict[str, str], cumulative: Any) -> lis
         return list(columns) if cumulative else []
     known = {name_key(column): name for name, column in columns.items()}
     known |= {name_key(name): name for name in columns}
-    for name in _as_list(cumulative):
+    for name in as_list(cumulative):
         if name_key(name) not in known:
             table.refuse(f"cumulative names {name!r}, not a series. {suggestion(name, columns)}")
-    return list(dict.fromkeys(known[name_key(name)] for name in _as_list(cumulative)))
+    return list(dict.fromkeys(known[name_key(name)] for name in as_list(cumulative)))
 
 
 def _stated_intervals(

@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, float):
         return f"{cell:.15g}"
     return str(cell).removesuffix(" 00:00:00")
+
+
+def as_list(value: Any) -> list[Any]:
+    """An option that takes one name or cell, or several."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def name_key(name: Any) -> str:

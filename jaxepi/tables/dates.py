@@ -14,14 +14,15 @@ from .weeks import week_ends
 
 DAY = pd.Timedelta(days=1)
 COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
-COMPACT_WEEK = re.compile(r"((?:1[89]|20)\d\d)[-/]?([0-5]\d)")
+COMPACT_WEEK = re.compile(r"((?:1[89]|20)\d\d)[-/.]?([0-5]\d)")
 # A spreadsheet's count of days, from 1927 to 2064.
 SERIAL_DATE = re.compile(r"[1-5]\d{4}")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
 _PARTS = {
     "year": r"(iso|mmwr|epi)?(year|yr)|(melde)?jahr|ann[eé]e|a[nñ]n?o",
     "month": r"month|monat|mois|mes",
-    "week": r".*(week|wk|woche)(number|num|no)?|kw|semaine|semana",
+    "week": r"(year|iso|mmwr|cdc|epi[a-z]*|calendar|report(ing)?)*(week|wk)(number|num|no)?"
+    r"|(melde|kalender)?woche|kw|semaine|semana",
     "day": r"days?|tag|jour|d[ií]a",
 }
 
@@ -69,6 +70,11 @@ def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventi
                 f"{_SERIAL_ZERO + days[0]}. If that is wrong, save the column as dates."
             )
             return Dates(pd.DatetimeIndex([_SERIAL_ZERO + day for day in days]))
+        if len(sheet.rows) > 1 and sheet.share(name, _is_season) == 1:
+            sheet.refuse(
+                f"{sheet.cite(sheet.rows[0], name)} looks like a season of two years. Add a "
+                "column of dates or of calendar years, and name it with time=."
+            )
         if _most_match(sheet, name, MONTH):
             return _months(_each(sheet, name, _month, "a month. If it is a week, pass weeks="))
     dayfirst = given.dayfirst
@@ -175,7 +181,10 @@ def _from_parts(sheet: Sheet, names: Sequence[str], system: str | None) -> Dates
         return Dates(ends, [365 + calendar.isleap(year) for year in parts[0]])
     if len(names) == 2 and part_named(names[1]) != "month":
         if system is None and part_named(names[1]) != "week":
-            sheet.refuse(f"call column {names[1]!r} 'month', or pass weeks= if it holds weeks.")
+            sheet.refuse(
+                f"after the year, time= takes weeks or months, and {names[1]!r} is called "
+                "neither. Pass weeks= or rename it."
+            )
         return _weeks(sheet, names, rows, system)
     days = []
     for row, (year, month, *day) in zip(sheet.rows, rows, strict=True):
@@ -199,6 +208,11 @@ def _weeks(sheet: Sheet, names: Sequence[str], weeks: list[Any], system: str | N
 def _months(days: list[Any]) -> Dates:
     ends: Any = pd.DatetimeIndex(days) + pd.offsets.MonthEnd(0)
     return Dates(ends, list(ends.day))
+
+
+def _is_season(cell: Any) -> bool:
+    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", as_text(cell))
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
 
 def _month(cell: Any) -> Any:

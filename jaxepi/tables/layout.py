@@ -96,9 +96,10 @@ def _from_rows(rows: Rows, label: str, separator: str | None, header: int | None
 def _header_line(rows: Rows, label: str) -> int:
     """Of the lines down to the first record, the one with most words above the records' cells."""
     counts = {}
-    for line, row in rows.items():
+    for (line, row), after in zip(rows.items(), [*list(rows.values())[1:], []], strict=True):
         counts[line] = sum(map(is_value, row))
-        if counts[line] > 1:
+        # A title may have numbers too, but has none in the line after it.
+        if counts[line] > 1 and (not after or any(map(is_value, after))):
             break
     if not any(counts.values()):
         raise DataError(

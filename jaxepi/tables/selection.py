@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, suggestion
-from .cells import as_cell, as_text, is_date, is_missing, is_number, matches, name_key
+from .cells import as_cell, as_list, as_text, is_date, is_missing, is_number, matches, name_key
 from .dates import COMPACT_DATE, COMPACT_WEEK, SERIAL_DATE, part_named, share_matching
 from .layout import UNNAMED
 from .sheet import Sheet
@@ -53,7 +53,7 @@ def holds_dates(sheet: Sheet, name: str) -> bool:
 def time_columns(sheet: Sheet, time: str | Sequence[str] | None) -> list[str]:
     """The column that says when, or the columns of the year and its parts."""
     if time is not None:
-        names = [sheet.find(name) for name in ([time] if isinstance(time, str) else time)]
+        names = [sheet.find(name) for name in as_list(time)]
         if not 1 <= len(names) <= 3:
             raise DataError(f"time must be a column, or such as ('year', 'week'), not {time!r}.")
         return names
@@ -102,15 +102,15 @@ def series_columns(sheet: Sheet, series: Any, taken: Sequence[str]) -> dict[str,
         ]
         series = [name for name in free if _holds_numbers(sheet, name)]
     if not isinstance(series, Mapping):
-        series = {name: name for name in ([series] if isinstance(series, str) else series)}
+        series = {name: name for name in as_list(series)}
     if not series:
         sheet.refuse("there is no column of numbers beside the times. Name one with series=.")
-    if reserved := [name for name in series if _is_reserved(name)]:
+    if reserved := [name for name in series if _is_reserved(str(name))]:
         sheet.refuse(
             f"a series cannot be called {reserved[0]!r}. Rename it, as in "
             f"series={{'cases': {series[reserved[0]]!r}}}."
         )
-    return {name: sheet.find(column) for name, column in series.items()}
+    return {str(name): sheet.find(column) for name, column in series.items()}
 
 
 def time_order(sheet: Sheet, times: np.ndarray, names: Sequence[str]) -> np.ndarray:

@@ -43,6 +43,7 @@ SAVED = {
     "short months": text("%d-%b-%Y"),
     "bare digits": text("%Y%m%d"),
     "titles": "sep=,\nFlu, weekly, by date, provisional\nSource,WHO\nYear,2020\n,,\n" + text(),
+    "title with numbers": "Period,2019,2020\n" + text(),
     "units": HEADER + "(day),(count),(%)\n" + "".join(LINES),
     "footers": text() + "Total,13584,\n\nSource: WHO, 2020 edition\n",
     "blank rows": text().replace("\n", "\n\n,,\n"),

@@ -30,6 +30,7 @@ def dated(dates, name="date", **options):
         ("2020-W52|2021-W01", {"unit": "weeks"}, "2021-01-10", [1, 3], 1),
         ("2014-W53|2015-W01", {"weeks": "mmwr"}, "2015-01-10", [7, 14], 7),
         ("201453|201501", {"name": "epiweek"}, "2015-01-10", [7, 14], 7),
+        ("202012|202013", {"name": "p", "time": "p", "weeks": "iso"}, "2020-03-29", [7, 14], 7),
         ("2020-01|2020-02|2020-04", {}, "2020-04-30", [31, 60, 121], [31, 29, 30]),
         ("Jan 2020|Feb 2020", {}, "2020-02-29", [31, 60], [31, 29]),
         ("2020-02-29|2020-03-31", {}, "2020-03-31", [29, 60], [29, 31]),
@@ -64,6 +65,7 @@ def test_times_and_intervals(dates, options, last, time, interval):
         ("04/13/2020|04/14/2020", {"dayfirst": True}, "cannot be read as a date"),
         ("2020-13-04|2020-14-04", {}, "cannot be read as a date"),
         ("2021-02-28|2021-02-29", {}, "'2021-02-29'"),
+        ("2009/10|2010/11", {}, "season"),
         ("14/03/20|15/03/20", {}, "date_format="),
         ("2014-W53|2015-W01", {}, "not an ISO week of 2014. Pass weeks='mmwr'"),
         ("2020-03-01", {}, "interval= or origin="),
@@ -78,6 +80,11 @@ def test_doubtful_dates_are_refused(dates, options, message):
 def test_rows_that_are_filtered_out_still_show_the_order_of_a_date():
     columns = {"date": ["1/4/2020", "2/4/2020", "13/4/2020"], "place": list("aab"), "y": 1}
     assert read(columns, where={"place": "a"})["time"].tolist() == [1, 2]
+
+
+def test_only_parts_of_the_date_are_left_out_of_the_series():
+    table = read({"MMWR year": 2020, "MMWR week": [1, 2], "cases this week": [5, 7]})
+    assert list(table) == ["time", "date", "cases this week", "interval"]
 
 
 def test_dates_that_a_spreadsheet_half_converted_are_refused():
