@@ -1,6 +1,6 @@
 """Refuses derivatives that a sampled path cannot carry, which would otherwise be silently wrong."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
@@ -48,11 +48,16 @@ def without_derivatives(model: Model, times: T) -> tuple[Model, T]:
             for name, value in tangent.parameters.items()
             if mentions(equations.expressions, symbols_of([name]))
         ]
-        if jax.tree.leaves((replaced(tangent, parameter_values=used), times)):
-            raise ValueError(
-                "A path of whole individuals moves in jumps, so it is not differentiable: its "
-                "gradient would be zero, though that of its mean is not. Use "
-                'method="continuous", or differences between sets of parameters in over=.'
-            )
+        object_to_jumps((replaced(tangent, parameter_values=used), times))
 
     return frozen(watched((model, times), check)) if is_traced((model, times)) else (model, times)
+
+
+def object_to_jumps(tangents: Any) -> None:
+    """Refuse any derivative that reaches a path of counts."""
+    if jax.tree.leaves(tangents):
+        raise ValueError(
+            "A path of whole individuals moves in jumps, so it is not differentiable: its gradient "
+            'would be zero, though that of its mean is not. Use method="continuous", or '
+            "differences between sets of parameters in over=."
+        )

@@ -94,7 +94,8 @@ def _cause(model: Model, path: LastState, max_steps: int, discrete: bool) -> str
         if rate < 0 and discrete:
             return (
                 f"the birth {term.text!r} has a negative rate ({rate:g}). Individuals are born and "
-                "die one by one, so write a net growth rate as a birth and a death."
+                "die one by one, so write a net growth rate as a birth and a death. If births "
+                "should only stop there, write max(0, ...)."
             )
     if path.status == Status.NEGATIVE_AMOUNT:
         return (

@@ -13,6 +13,7 @@ from jax import Array
 from ..checks import as_count
 from ..jobs.chunks import power_of_two_above
 from ..streams import Stream
+from .discrete.counts import NO_COUNT
 from .failures import LastState
 from .layout import layout_of
 from .path import Engine, Path, Status
@@ -23,8 +24,6 @@ from .whole import FEWEST_PATHS, in_blocks
 T = TypeVar("T")
 
 _MOST_PATHS = 2**32
-NO_COUNT = -1
-"""Stands for NaN among the int32 counts of a failed path."""
 
 
 class Lanes(NamedTuple):

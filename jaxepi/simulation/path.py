@@ -77,7 +77,7 @@ class Path(NamedTuple):
         return self.state
 
 
-class Leg(NamedTuple):
+class _Leg(NamedTuple):
     """What stays the same for a path between two output times."""
 
     switching: Stream
@@ -142,7 +142,7 @@ class Engine(eqx.Module):
             limited=jnp.full_like(paths.limited, NOT_LIMITED),
             status=jnp.where(alive, jnp.int32(Status.MOVING), paths.status),
         )
-        legs = Leg(streams, streams.child(leg), paths.steps, ends)
+        legs = _Leg(streams, streams.child(leg), paths.steps, ends)
         return repeat(_step_all, _is_moving, paths, (self, legs))
 
     def _conditions(self, path: Path, end: Array) -> Conditions:
@@ -155,7 +155,7 @@ class Engine(eqx.Module):
             scales=tuple(map(underflow.scale, path.depths)),
         )
 
-    def step(self, path: Path, leg: Leg) -> Path:
+    def step(self, path: Path, leg: _Leg) -> Path:
         """One step: choose its length, filter, solve, rescale, and then switch."""
         environment, conditions = self.model.environment, self._conditions(path, leg.end)
         step, switches, arrives = self._length(path, conditions)
@@ -268,7 +268,7 @@ class Engine(eqx.Module):
         return failures | {Status.NEGATIVE_RATE: negative}
 
 
-def _step_all(paths: Path, constants: tuple[Engine, Leg]) -> Path:
+def _step_all(paths: Path, constants: tuple[Engine, _Leg]) -> Path:
     engine, legs = constants
     return jax.vmap(engine.step)(
         paths, legs._replace(end=jnp.broadcast_to(legs.end, paths.steps.shape))

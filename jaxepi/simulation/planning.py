@@ -83,13 +83,14 @@ def make_plan(
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
     budget = jnp.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
+    declared = model
     ts, model, stream = as_times(ts, "ts"), in_working_precision(model), as_stream(key)
     if len(ts) < 2:
         raise ValueError("ts must have at least two times, since a simulation starts at ts[0].")
     settings = None if over is None else _vetted(model, as_table(model, over, "over"))
     if method != "continuous":
         given = {"dt": dt, "solver": solver, "tolerance": tolerance}
-        ts = check_discrete(model, settings or {}, ts, method, **given)
+        ts = check_discrete(declared, settings or {}, ts, method, **given)
 
     def engine_of(model: Model) -> tuple[Engine | DiscreteEngine, Array, Array]:
         if method != "continuous":

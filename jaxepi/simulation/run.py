@@ -15,6 +15,7 @@ from ..model.settings import as_coordinates, row
 from ..modules import replaced
 from . import underflow
 from .batch import Batch
+from .discrete.counts import as_shown
 from .layout import layout_of
 from .rationing import NOT_LIMITED
 from .request import Request
@@ -33,14 +34,13 @@ class Run(eqx.Module):
             axis for the set, and `select` picks one.
         ts: the times.
         dt: the longest step. It does not bind "gillespie".
-        method: "continuous", "gillespie" or "tau-leap". The last two give whole numbers, as float64
-            if that is on, and otherwise as int32.
+        method: "continuous", "gillespie" or "tau-leap". The last two give exact counts. Where
+            float32 would round them they come as NumPy's float64, or as int32 inside `jit`.
         request: the key and the other arguments with which to simulate the same paths again.
         regime: the regime at each time, shaped (paths, times).
         posterior: under `Filtered`, the law of the regime, shaped (paths, times, regimes).
         steps: the number of steps that each path took.
-        failed: which paths failed, under `throw=False`. Their values are NaN from then on, or −1
-            in int32.
+        failed: which paths failed, under `throw=False`. Their values are NaN from then on.
     """
 
     model: Model
@@ -60,7 +60,7 @@ class Run(eqx.Module):
     _batch: Batch | None = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Array:
-        return underflow.true_amount(*self._stored(name))
+        return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
 
     def log(self, name: str) -> Array:
         """The logarithm of a compartment. For the infected it is right far below any float."""
@@ -69,7 +69,8 @@ class Run(eqx.Module):
     def new(self, name: str) -> Array:
         """What flowed into a compartment since the previous time; zero at the first time."""
         name = lookup(name, self.model.compartments, "compartment")
-        return self._all_inflows().get(name, 0 * self._amounts[name])
+        inflows = self._all_inflows()
+        return as_shown(inflows[name], inflows) if name in inflows else 0 * self[name]
 
     def select(self, number: int) -> "Run":
         """The run of one of the sets of parameters in `over`."""

@@ -95,16 +95,21 @@ class Findings(NamedTuple):
         """Each statistic, with the set along the first axis."""
         paths, (mean, spread) = self.digest.size, self.digest.moments()
         quantiles = self.digest.quantiles(levels).reshape(len(levels), *self.shape)
-        # Agresti and Coull's adjustment, by which an event that was never seen has an error too.
-        adjusted = (self.below + 2) / (paths + 4)
         return {
             "mean": mean.reshape(self.shape),
             "std": spread.reshape(self.shape),
             "error": spread.reshape(self.shape) / np.sqrt(paths),
             "quantiles": quantiles.swapaxes(0, 1),
             "below": self.below / paths,
-            "below_error": np.sqrt(adjusted * (1 - adjusted) / (paths + 4)),
+            "below_error": error_of_share(self.below, paths),
         }
+
+
+def error_of_share(count: np.ndarray, paths: int) -> np.ndarray:
+    """The standard error of count / paths."""
+    # Agresti and Coull's adjustment, by which an event that was never seen has an error too.
+    adjusted = (count + 2) / (paths + 4)
+    return np.sqrt(adjusted * (1 - adjusted) / (paths + 4))
 
 
 def _judged_by(plan: Plan, quantity: Quantity, level: float) -> tuple[Quantity, float]:

@@ -1,6 +1,7 @@
 """Paths of a finite population, in which each flow moves one individual at a time."""
 
-from .engine import INFECTIONS, DiscreteEngine, DiscretePath
+from .engine import INFECTIONS, DiscreteEngine
+from .path import DiscretePath
 from .setup import check_discrete, discrete_engine, overflow_remedy
 
 __all__ = [

@@ -98,7 +98,12 @@ def _product(x: Interval, y: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    return _corners(jnp.power, _not_negative(base), exponent)
+    """The base may be negative if the exponent is a parameter that happens to be whole."""
+    low, high = _corners(jnp.power, _absolute(base), exponent)
+    odd = (exponent.low == exponent.high) & (exponent.low % 2 == 1)
+    return Interval(
+        jnp.where(odd & (base.low < 0), -high, low), jnp.where(odd & (base.high < 0), -low, high)
+    )
 
 
 def _whole_power(x: Interval, exponent: int) -> Interval:
@@ -107,11 +112,6 @@ def _whole_power(x: Interval, exponent: int) -> Interval:
         pole = (low <= 0) & (high >= 0)
         return Interval(jnp.where(pole, -jnp.inf, 1 / high), jnp.where(pole, jnp.inf, 1 / low))
     return _rising(lambda value: value**exponent)(x if exponent % 2 else _absolute(x))
-
-
-def _not_negative(x: Interval) -> Interval:
-    """The part of an interval in which a root or a logarithm is defined."""
-    return Interval(jnp.maximum(x.low, 0), x.high)
 
 
 def _absolute(x: Interval) -> Interval:
@@ -159,7 +159,7 @@ def _choice(a: Interval, b: Interval, below: Interval, above: Interval) -> Inter
 _RULES: dict[type, Callable[..., Interval]] = {
     sympy.Pow: _power,
     sympy.exp: _rising(jnp.exp),
-    sympy.log: lambda x: _rising(jnp.log)(_not_negative(x)),
+    sympy.log: _rising(lambda value: jnp.log(jnp.maximum(value, 0))),
     sympy.sin: functools.partial(_wave, jnp.sin, math.pi / 2),
     sympy.cos: functools.partial(_wave, jnp.cos, 0),
     sympy.tan: functools.partial(_between_poles, jnp.tan, math.pi / 2),

@@ -1,14 +1,21 @@
 """Numbers of individuals, which stay exact where single precision would round them."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...checks import is_traced
 from ..rounding import is_single
 
 T = TypeVar("T")
+
+FIRST_ROUNDED = 2**24
+"""From here on, float32 does not hold every whole number."""
+NO_COUNT = -1
+"""Stands for NaN among int32 counts."""
 
 
 def largest_count() -> int:
@@ -30,3 +37,17 @@ def is_whole(value: Array) -> Array:
     """Whether a number is whole but for rounding, as 0.07 × 100 is."""
     slack = jnp.minimum(4 * jnp.finfo(value.dtype).eps * value, 1e-3)
     return jnp.abs(value - jnp.round(value)) <= slack
+
+
+def as_shown(values: Array, among: Any) -> Any:
+    """Saved counts as floats, wide enough for them and for a sum of the arrays `among` them.
+
+    Products of int32 would wrap around in silence, so that type is left only under a
+    transformation, where there is no other that is sure to be exact.
+    """
+    if values.dtype != jnp.int32 or is_traced((values, among)):
+        return values
+    counts = np.asarray(values)
+    if sum(int(np.asarray(each).max()) for each in jax.tree.leaves(among)) < FIRST_ROUNDED:
+        return jnp.asarray(np.where(counts == NO_COUNT, np.nan, counts.astype(np.float32)))
+    return np.where(counts == NO_COUNT, np.nan, counts)

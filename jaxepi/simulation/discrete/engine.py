@@ -1,6 +1,7 @@
 """One path of a finite population: its clock, its regime and its counts."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,19 +12,20 @@ from jax import Array
 from ...environments import endless_spell
 from ...fusion import stored
 from ...linalg import any_in_batch
-from ...model import Flow, Model
+from ...model import Model
 from ...streams import Purpose, Stream
 from ..derivatives import without_derivatives
 from ..layout import layout_of
-from ..path import Leg, Status, select
+from ..path import Status, select
 from ..quantities import Quantity, Tally
 from ..rationing import NOT_LIMITED
-from ..rounding import Countdown, is_single
+from ..rounding import Countdown
 from ..stepping import shortened
 from ..terms import Conditions, State
 from .counts import as_counts, as_reals, is_whole, largest_count
-from .events import Move, next_candidate, next_event
+from .events import Move, Words, next_candidate, next_event
 from .leaps import leap
+from .path import DiscretePath
 from .rates import Situation, total
 
 INFECTIONS = "new infections"
@@ -33,36 +35,14 @@ INFECTIONS = "new infections"
 _FEWEST_IN_A_LEAP = 1
 
 
-class DiscretePath(NamedTuple):
-    """Everything about a path that changes."""
+class _Leg(NamedTuple):
+    """What stays the same for a path between two output times."""
 
-    state: State
-    """In floats between legs, and in exact counts within one."""
-    remainders: State | None
-    """Between legs in float32, the counts less their rounded values in `state`."""
-    spell: Array
-    regime: Array
-    until_switch: Countdown
-    until_output: Countdown
-    window: Array | None
-    tallies: tuple[Tally, ...]
-    steps: Array
-    limited: Array
-    status: Array
-    depths: tuple[Array, ...] = ()
-    posterior: None = None
-
-    def exact_state(self) -> State:
-        """The counts between legs, with nothing rounded."""
-        if self.remainders is None:
-            return self.state
-        return jax.tree.map(jnp.add, as_counts(self.state), self.remainders)
-
-    def holding(self, counts: State) -> "DiscretePath":
-        """The path between legs, with these counts."""
-        state = as_reals(counts)
-        remainders = jax.tree.map(jnp.subtract, counts, as_counts(state)) if is_single() else None
-        return self._replace(state=state, remainders=remainders)
+    switching: Stream
+    noise: Stream
+    end: Array
+    slack: Array
+    """A switch this soon after the output is there by rounding, and comes first."""
 
 
 class DiscreteEngine(eqx.Module):
@@ -120,28 +100,37 @@ class DiscreteEngine(eqx.Module):
             limited=jnp.full_like(paths.limited, NOT_LIMITED),
             status=jnp.where(alive, jnp.int32(Status.MOVING), paths.status),
         )
-        legs = Leg(streams, streams.child(leg), paths.steps, ends)
-        # A switch that only rounding sets after an output comes first, as it would without.
         rounding = 2 * jnp.finfo(ends.dtype).eps * jnp.abs(ends) + 1e-11 * duration
-        slack = jnp.minimum(rounding, 1e-4 * duration)
-        # The jit lets the passes that vmap makes over the loop share one trace.
-        step_all = jax.jit(lambda paths: jax.vmap(engine._step)(paths, legs, slack))
-        paths = jax.lax.while_loop(
-            lambda paths: any_in_batch(paths.status == Status.MOVING), step_all, paths
+        legs = _Leg(streams, streams.child(leg), ends, jnp.minimum(rounding, 1e-4 * duration))
+
+        # Drawing the words a turn ahead gives them loops of their own, with full vectors. The jit
+        # lets the passes that vmap makes over this loop share one trace.
+        @jax.jit
+        def step_all(carry: tuple[DiscretePath, Words, Array]) -> tuple[DiscretePath, Words, Array]:
+            paths, words, turn = carry
+            paths = jax.vmap(engine._step, (0, 0, 0, None))(paths, legs, words, turn)
+            return paths, legs.noise.words(Purpose.EVENT, turn + 1), turn + 1
+
+        paths, *_ = jax.lax.while_loop(
+            lambda carry: any_in_batch(carry[0].status == Status.MOVING),
+            step_all,
+            (paths, legs.noise.words(Purpose.EVENT, 0), jnp.int32(0)),
         )
         return paths.holding(paths.state)
 
-    def _step(self, path: DiscretePath, leg: Leg, slack: Array) -> DiscretePath:
+    def _step(self, path: DiscretePath, leg: _Leg, words: Words, turn: Array) -> DiscretePath:
         """One step: move individuals, or else come to a switch or an output."""
         clock, switching = path.until_output, self.model.switches
         time = leg.end - clock.left - (0 if clock.residue is None else clock.residue)
         situation = Situation(self.model, path.regime, time, as_reals(path.state.amounts))
         room = jnp.minimum(clock.left, path.until_switch.left) if switching else clock.left
         room = jnp.maximum(room, 0)
-        move = self._move(situation, path, room, leg)
+        later = (leg.noise.words(Purpose.EVENT, turn, slot) for slot in itertools.count(1))
+        draws = itertools.chain(words, itertools.chain.from_iterable(later))
+        move = self._move(situation, path, room, draws)
 
         stops = move.step >= room
-        switches = stops & switching & (path.until_switch.left <= clock.left + slack)
+        switches = stops & switching & (path.until_switch.left <= clock.left + leg.slack)
         status = jnp.where(stops & ~switches, Status.ARRIVED, Status.MOVING)
         status = jnp.where(path.steps >= self.max_steps, Status.OUT_OF_STEPS, status)
         status = jnp.where(self._overflows(path.state, move), Status.TOO_MANY, status)
@@ -152,8 +141,8 @@ class DiscreteEngine(eqx.Module):
         kept = moving & ~halted & (status <= Status.ARRIVED)
 
         state = self._changed(path.state, [jnp.where(kept, count, 0) for count in move.moved])
-        # A rate that is at fault was met at the end of the step, or in the middle of a leap.
-        met = jnp.where(move.gradual, 0.5, 1) * move.step if path.window is not None else 0
+        # Thinning meets a faulty rate at the end of its step, so that is the time to report.
+        met = 0 if path.window is None else jnp.where(move.gradual, 0, move.step)
         step = jnp.where(kept, move.step, jnp.where(moving & (move.status > 0), met, 0))
         moved = path._replace(
             state=state,
@@ -169,9 +158,10 @@ class DiscreteEngine(eqx.Module):
         )
         return self._switched(moved, leg.switching, kept & switches)
 
-    def _move(self, situation: Situation, path: DiscretePath, room: Array, leg: Leg) -> Move:
-        position = path.steps - leg.earlier_steps
-        words = leg.noise.words(Purpose.EVENT, position)
+    def _move(
+        self, situation: Situation, path: DiscretePath, room: Array, draws: Iterator[Array]
+    ) -> Move:
+        words = next(draws), next(draws)
         if path.window is None:
             event = next_event(situation, room, words)
         else:
@@ -186,34 +176,23 @@ class DiscreteEngine(eqx.Module):
         longest = shortened(self.dt, self.reach, conditions, State(situation.amounts, {}))
         step = stored(jnp.where(room <= 1.0001 * longest, room, longest))
         now = situation.rates(situation.time)
-        pairs = (leg.noise.words(Purpose.EVENT, position, slot) for slot in itertools.count(1))
-        leapt = leap(situation, path.state.amounts, now, step, itertools.chain.from_iterable(pairs))
+        leapt = leap(situation, path.state.amounts, now, step, draws)
         crowded = stored(total(now.values) * step > _FEWEST_IN_A_LEAP)
         return select(crowded, leapt._replace(window=path.window), event)
 
-    def _entering(self, name: str) -> list[int]:
-        """The numbers of the flows that add to a compartment, or to the `INFECTIONS`."""
-        infected = self.model.infected
-
-        def enters(flow: Flow) -> bool:
-            if name == INFECTIONS:
-                return flow.target in infected and flow.source not in infected
-            return flow.target == name
-
-        return [at for at, flow in enumerate(self.model.equations.flows) if enters(flow)]
-
     def _changed(self, state: State, moved: list[Array]) -> State:
-        amounts, inflows = (
-            {name: sum((moved[at] for at in self._entering(name)), x) for name, x in part.items()}
-            for part in state
-        )
+        (amounts, inflows), infected = map(dict, state), self.model.infected
         for flow, count in zip(self.model.equations.flows, moved, strict=True):
-            if flow.source is not None:
-                amounts[flow.source] -= count
+            for name in flow.ends:
+                amounts[name] += flow.sign(name) * count
+            if flow.target in inflows:
+                inflows[flow.target] += count
+            if INFECTIONS in inflows and flow.target in infected and flow.source not in infected:
+                inflows[INFECTIONS] += count
         return State(amounts, inflows)
 
     def _overflows(self, state: State, move: Move) -> Array:
-        """Judged in floats, which cannot wrap around, and never for one event at a time."""
+        """A leap is tried in floats, which cannot wrap around. One event has room to spare."""
         after = state if self.reach is None else self._changed(*as_reals((state, move.moved)))
         return total(jnp.int32(x > largest_count()) for x in jax.tree.leaves(after)) > 0
 

@@ -13,6 +13,8 @@ from .bounds import has_opaque_forcing, rate_bounds
 from .counts import as_counts
 from .rates import Situation, total
 
+Words = tuple[Array, Array]
+
 # A window is sized to hold this many candidates, so that most steps find one.
 _CANDIDATES = 4
 # How many events a guessed bound may be seen to miss in one window.
@@ -34,7 +36,7 @@ class Move(NamedTuple):
     """Whether the moves are spread over the step, and not at its end."""
 
 
-def next_event(situation: Situation, room: Array, words: tuple[Array, Array]) -> Move:
+def next_event(situation: Situation, room: Array, words: Words) -> Move:
     """The next event, unless it is more than `room` away, at rates that do not depend on time."""
     rates = situation.rates(situation.time)
     ceiling = _padded(total(rates.values), len(rates.values))
@@ -46,7 +48,7 @@ def next_event(situation: Situation, room: Array, words: tuple[Array, Array]) ->
 def next_candidate(
     situation: Situation,
     room: Array,
-    words: tuple[Array, Array],
+    words: Words,
     window: Array,
     dt: Array,
     finest: Array,
@@ -90,9 +92,7 @@ def _padded(rate: Array, flows: int) -> Array:
     return jnp.abs(rate) * (1 + (flows + 4) * (float(jnp.finfo(rate.dtype).eps) + 1 / _TICKETS))
 
 
-def _choose(
-    rates: list[Array], ceiling: Array, words: tuple[Array, Array], happens: Array
-) -> list[Array]:
+def _choose(rates: list[Array], ceiling: Array, words: Words, happens: Array) -> list[Array]:
     """One for at most one flow, chosen with the chance rate / ceiling, and zero for the others.
 
     Each flow holds a whole number of tickets, since a running sum in float32 would swallow a rare

@@ -13,7 +13,6 @@ from ...fusion import stored
 from ...model import Equations
 from ..layout import layout_of
 from ..terms import Amounts
-from .counts import as_counts
 from .draws import binomial, poisson
 from .events import Move
 from .rates import Rates, Situation, total
@@ -24,13 +23,18 @@ def leap(
 ) -> Move:
     """Draw how many leave each compartment within `step`, and share them among its exits."""
     equations = situation.model.equations
-    middle = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
+    halfway = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
+    # A rate such as X (X − 1) makes sense only at whole numbers, so only those can fail a path.
+    middle = [
+        jnp.where(jnp.isfinite(rate), jnp.maximum(rate, 0), first)
+        for rate, first in zip(halfway.values, now.values, strict=True)
+    ]
     moved, limited = {}, now.limited
     for at, flow in enumerate(equations.flows):
         if flow.source is None:
-            moved[at] = poisson(next(words), middle.values[at] * step)
+            moved[at] = poisson(next(words), middle[at] * step)
     for name, exits in _exits(equations).items():
-        rates = [middle.values[at] for at in exits]
+        rates = [middle[at] for at in exits]
         onwards = list(itertools.accumulate(reversed(rates)))[::-1]
         mean = onwards[0] * step
         if name in layout_of(equations).drainable:
@@ -45,17 +49,16 @@ def leap(
             moved[at] = binomial(next(words), left, rate, later)
             left -= moved[at]
         moved[exits[-1]] = left
-    status = jnp.maximum(now.status, middle.status)
-    return Move(step, as_counts([moved[at] for at in sorted(moved)]), None, status, limited, True)
+    return Move(step, [moved[at] for at in sorted(moved)], None, now.status, limited, True)
 
 
 def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
     """The amounts that are expected half way through the step."""
     equations, amounts = situation.model.equations, dict(situation.amounts)
-    spans = {None: step / 2}
+    spans: dict[str | None, Array] = {None: step / 2}
     for name, exits in _exits(equations).items():
         lasts = jnp.where(amounts[name] > 0, amounts[name] / total(rates[at] for at in exits), 0)
-        spans = spans | {name: jnp.minimum(step, lasts) / 2}
+        spans[name] = jnp.minimum(step, lasts) / 2
     for flow, rate in zip(equations.flows, rates, strict=True):
         for name in flow.ends:
             amounts[name] += flow.sign(name) * rate * spans[flow.source]

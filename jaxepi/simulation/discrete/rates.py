@@ -11,7 +11,10 @@ from jax import Array
 
 from ...fusion import stored
 from ...model import Flow, Model
+from ...model.jumps import watched
+from ...model.probing import may_be_negative
 from ...model.symbols import per_capita, symbols_in
+from ..derivatives import object_to_jumps
 from ..layout import layout_of
 from ..path import Status
 from ..rationing import NOT_LIMITED
@@ -42,16 +45,25 @@ class Situation(NamedTuple):
     def rates(self, time: Array, amounts: Amounts | None = None) -> Rates:
         """The rates at a time, and perhaps at other amounts. No flow leaves an empty source."""
         model, flows = self.model, self.model.equations.flows
-        wanted = [flow.rate for flow in flows] + [_magnitude(flow.rate) for flow in flows]
-        found = model.evaluate(wanted, time, amounts or self.amounts, self.regime)
+        layout = layout_of(model.equations)
+        signed = [
+            f for f in flows if f in layout.reversible or may_be_negative(f, model.compartments)
+        ]
+        wanted = [flow.rate for flow in flows] + [_magnitude(flow.rate) for flow in signed]
+        # A function may close over a number that is being differentiated, unseen in the model.
+        found = watched(
+            model.evaluate(wanted, time, amounts or self.amounts, self.regime), object_to_jumps
+        )
+        sizes = dict(zip(signed, found[len(flows) :], strict=True))
         values, negative, limited = [], jnp.array(False), jnp.int32(NOT_LIMITED)
-        for flow, asked, size in zip(flows, found, found[len(flows) :], strict=False):
+        for flow, asked in zip(flows, found, strict=False):
             rate = jnp.where(self.is_open(flow), asked, 0)
-            if _magnitude(flow.rate) != flow.rate:
-                rate = jnp.where(rate < -16 * jnp.finfo(rate.dtype).eps * size, rate, abs(rate))
+            if flow in sizes:
+                rounding = 16 * jnp.finfo(rate.dtype).eps * sizes[flow]
+                rate = jnp.where((rate < 0) & (rate > -rounding), 0, rate)
             values.append(stored(rate))
             negative |= values[-1] < 0
-            if flow.source in layout_of(model.equations).drainable:
+            if flow.source in layout.drainable:
                 blocked = ~self.is_open(flow) & (asked > 0)
                 limited = jnp.where(blocked, model.compartments.index(flow.source), limited)
         status = jnp.where(negative, Status.NEGATIVE_RATE, Status.MOVING)
@@ -76,4 +88,4 @@ def _magnitude(rate: Any) -> Any:
     """The rate with no cancellation, which is the scale of its rounding error."""
     if isinstance(rate, sympy.Mul | sympy.Add):
         return rate.func(*map(_magnitude, rate.args))
-    return abs(rate) if rate.is_Number else rate
+    return abs(rate) if rate.is_Number else sympy.Abs(rate, evaluate=False)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...checks import as_positive, concrete, refuse
+from ...checks import as_positive, concrete, in_working_precision, refuse
 from ...environments import Filtered
 from ...errors import AccuracyWarning, ModelError
 from ...linalg import any_in_batch
@@ -19,10 +19,8 @@ from ...model import Model
 from ..rounding import is_single
 from ..step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 from .bounds import has_opaque_forcing
-from .counts import is_whole, largest_count
+from .counts import FIRST_ROUNDED, is_whole, largest_count
 from .engine import DiscreteEngine
-
-_FIRST_ROUNDED = 2**24
 
 
 def check_discrete(
@@ -67,11 +65,12 @@ def discrete_engine(
 
 
 def _check_count(name: str, values: Array, ts: Array) -> Array:
+    single = is_single() or values.dtype == jnp.float32
     # Known numbers stay known inside `jit`, and so are checked at once.
     with jax.ensure_compile_time_eval():
-        values = jax.lax.stop_gradient(values)
+        values = jax.lax.stop_gradient(in_working_precision(values))
         fractional, large = ~is_whole(values), values > float(largest_count())
-        doubtful = values >= _FIRST_ROUNDED
+        doubtful = values >= FIRST_ROUNDED
     label, remedy = f"The initial value of {name!r}", "Give numbers of individuals, not shares."
     ts = refuse(
         ts,
@@ -83,7 +82,7 @@ def _check_count(name: str, values: Array, ts: Array) -> Array:
         ),
     )
     ts = refuse(ts, large, f"{label} is too large. {overflow_remedy()}")
-    if is_single():
+    if single:
         if (known := concrete(doubtful)) is None:
             jax.debug.callback(functools.partial(_warn_of_rounding, name), any_in_batch(doubtful))
         else:
