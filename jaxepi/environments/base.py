@@ -2,6 +2,7 @@
 
 import abc
 import operator
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +16,7 @@ from ..streams import Stream
 
 # Beyond this many regimes a gather is cheaper than a chain of selects.
 _MOST_SELECTS = 4
+MOST_REGIMES = 1_000
 
 
 class Spell(NamedTuple):
@@ -63,14 +65,28 @@ class AbstractEnvironment(eqx.Module):
         """The spell after spell `number`. Any value will do where it is not `needed`."""
 
 
+def check_regime_count(size: int) -> None:
+    """Refuse more regimes than any real model has."""
+    if size > MOST_REGIMES:
+        raise ModelError(f"An environment may have at most {MOST_REGIMES:,} regimes, not {size:,}.")
+
+
+def is_label(text: object) -> bool:
+    """Whether this is one short line of text, with no codes that a terminal would obey."""
+    return isinstance(text, str) and bool(re.fullmatch(r"[^\x00-\x1f\x7f-\x9f]{0,200}", text))
+
+
 def regime_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
     """The names given, checked, or "0", "1", …."""
+    check_regime_count(size)
     if names is None:
         return tuple(str(regime) for regime in range(size))
     if isinstance(names, str) or not all(isinstance(name, str) for name in names):
         raise ModelError(f"names must be a list of strings, not {names!r}.")
     if len(names) != size or len(set(names)) != size:
         raise ModelError(f"names must be {size} different strings, one per regime, not {names!r}.")
+    if not all(map(is_label, names)):
+        raise ModelError("names must each be one line of text, of at most 200 characters.")
     return tuple(names)
 
 

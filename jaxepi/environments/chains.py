@@ -11,7 +11,7 @@ from ..checks import as_floats, concrete, refuse
 from ..compiling import jit
 from ..errors import ModelError
 from ..streams import uniform
-from .base import pick
+from .base import check_regime_count, pick
 
 
 def off_diagonal(matrix: Array) -> Array:
@@ -24,6 +24,7 @@ def as_chain(value: Any, label: str, row_sum: int) -> Array:
     matrix = as_floats(value, label)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ModelError(f"{label} must be a square matrix, but has shape {matrix.shape}.")
+    check_regime_count(len(matrix))
     negative, unbalanced, unreachable = _faults(matrix, row_sum)
 
     def first(faults: Array) -> list[int]:
@@ -32,13 +33,20 @@ def as_chain(value: Any, label: str, row_sum: int) -> Array:
     def negative_entry() -> str:
         row, column = first(negative)
         entry = np.asarray(concrete(matrix))[row, column]
-        return f"{label}[{row}][{column}] is negative ({entry:g}); a rate or chance cannot be."
+        message = f"{label}[{row}][{column}] is negative ({entry:g}); a rate or chance cannot be."
+        if row_sum and row == column:
+            return f"{message} If this is a generator, give it to a Markov environment."
+        return message
 
     def unbalanced_row() -> str:
         (row,), sums = first(unbalanced), np.asarray(concrete(matrix)).sum(1)
         message = f"Each row of {label} must sum to {row_sum}, but row {row} sums to {sums[row]:g}."
         if row_sum == 0 and np.allclose(sums, 1):
-            return f"{message} This looks like a transition matrix: give rates of switching."
+            return (
+                f"{message} This looks like a transition matrix. Give rates of switching, with "
+                "minus the sum of each row's other entries on the diagonal. For small chances per "
+                "unit of time, that is this matrix with 1 taken from its diagonal."
+            )
         return message + " Put minus the sum of the other entries on the diagonal." * (row_sum == 0)
 
     def unreachable_regime() -> str:

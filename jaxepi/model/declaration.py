@@ -10,8 +10,11 @@ from sympy import Expr, Symbol
 
 from ..errors import ModelError, suggestion
 from .equations import Equations, Flow
+from .limits import LONGEST_NAME, MOST_COMPARTMENTS, MOST_ENTRIES, MOST_NODES_IN_ALL, extent
 from .observations import read_observation
-from .parsing import canonical, is_name, parse
+from .parsing import parse
+from .places import about, error_about, excerpt
+from .spelling import canonical, has_superscript, is_name, plain
 
 _Names = tuple[str, ...]
 
@@ -45,23 +48,25 @@ class Declaration(NamedTuple):
 
 def as_strings(value: Any, label: str) -> _Names:
     """A list of strings, where a lone string would be read letter by letter."""
+    opening = f"{label} must be a list of strings"
     if isinstance(value, str) or not isinstance(value, Sequence):
-        raise ModelError(f"{label} must be a list of strings, not {value!r}.")
-    for item in value:
+        raise error_about((label,), f'{opening}, as in ["..."], not {excerpt(value)}.')
+    for at, item in enumerate(value):
         if not isinstance(item, str):
-            raise ModelError(f"{label} must be a list of strings, but has {item!r}.")
+            raise error_about((label, at), f"{opening}, but has {excerpt(item)}.")
     return tuple(value)
 
 
 def as_mapping(value: Any, label: str) -> dict[str, Any]:
     """A mapping from valid names; None is an empty one."""
     if value is not None and not isinstance(value, Mapping):
-        raise ModelError(f"{label} must be a mapping from names to values, not {value!r}.")
+        raise ModelError(f"{label} must be a mapping from names to values, not {excerpt(value)}.")
     for name in value or ():
         if not is_name(name):
-            raise ModelError(
-                f"{name!r} in {label} is not a valid name. Use letters, digits and _, and do not "
-                "start with a digit."
+            raise error_about(
+                (label, name),
+                f"{excerpt(name)} in {label} is not a valid name. Use up to {LONGEST_NAME} "
+                "letters, digits and _, without superscripts, and do not start with a digit.",
             )
     return dict(value or {})
 
@@ -73,63 +78,91 @@ def as_texts(value: Any, label: str) -> tuple[tuple[str, str], ...]:
 
 def lookup(name: str, known: Sequence[str], kind: str, where: str = "") -> str:
     """The declared spelling of `name`, which must be one of the `known` names of its `kind`."""
-    for candidate in known:
-        if isinstance(name, str) and canonical(candidate) == canonical(name):
+    if isinstance(name, str) and name in known:
+        return name
+    for candidate in known if isinstance(name, str) and not has_superscript(name) else ():
+        if canonical(candidate) == canonical(name):
             return candidate
     opening = f"In {where}: unknown" if where else "Unknown"
-    raise ModelError(f"{opening} {kind} {name!r}. {suggestion(name, known)}")
+    raise ModelError(f"{opening} {kind} {excerpt(name)}. {suggestion(name, known)}")
 
 
 @functools.lru_cache(maxsize=256)
 def read(declaration: Declaration) -> Equations:
     """Parse and check a declaration."""
+    _check_counts(declaration)
     _check_distinct(declaration)
     compartments = declaration.compartments
-    if not compartments:
-        raise ModelError("initial must name at least one compartment.")
-    infected = tuple(
-        lookup(name, compartments, "compartment", "infected") for name in declaration.infected
-    )
-    if len(set(infected)) < len(infected):
-        raise ModelError(f"infected names a compartment twice: {list(infected)}.")
-    values = _written_out(declaration)
+    with about("infected"):
+        infected = tuple(
+            lookup(plain(n), compartments, "compartment", "infected") for n in declaration.infected
+        )
+        if len(set(infected)) < len(infected):
+            raise ModelError(f"infected names a compartment twice: {excerpt(list(infected))}.")
+    values, nodes = _written_out(declaration), 0
+
+    def count(*expressions: Expr) -> None:
+        nonlocal nodes
+        nodes += sum(extent(expression).nodes for expression in expressions)
+        if nodes > MOST_NODES_IN_ALL:
+            raise ModelError(
+                f"With its definitions written out, a model may have at most "
+                f"{MOST_NODES_IN_ALL:,} numbers, names and operations. Simplify the rates."
+            )
+
+    terms: dict[str, list[Flow]] = {"flows": [], "noise": []}
+    for key, kind in {"flows": "flow", "noise": "noise term"}.items():
+        for at, text in enumerate(getattr(declaration, key)):
+            with about(key, at):
+                terms[key].append(_term(text, kind, declaration, values))
+                count(terms[key][-1].rate)
     equations = Equations(
         compartments=compartments,
         infected=infected,
         parameters=declaration.parameters,
         functions=declaration.functions,
-        definitions=declaration.definitions,
-        flows=tuple(_term(text, "flow", declaration, values) for text in declaration.flows),
-        noise=tuple(_term(text, "noise term", declaration, values) for text in declaration.noise),
+        definitions=tuple((name, plain(text)) for name, text in declaration.definitions),
+        flows=tuple(terms["flows"]),
+        noise=tuple(terms["noise"]),
         observations=(),
     )
-    observations = (
-        read_observation(
-            name,
-            text,
-            f"the observation {name}, {_excerpt(text)}",
-            values,
-            declaration.functions,
-            equations.targets,
-        )
-        for name, text in declaration.observations
-    )
+    observations, functions, targets = [], declaration.functions, equations.targets
+    for name, text in declaration.observations:
+        with about("observations", name):
+            where = f"the observation {name}, {excerpt(text)}"
+            observations.append(read_observation(name, text, where, values, functions, targets))
+            count(*observations[-1].arguments)
     return dataclasses.replace(equations, observations=tuple(observations))
+
+
+def check_count(key: str, count: int) -> None:
+    """Refuse too many entries in one part of a declaration."""
+    most, what = (MOST_COMPARTMENTS, "compartments") if key == "initial" else (MOST_ENTRIES, key)
+    if count > most:
+        raise error_about((key,), f"A model may have at most {most:,} {what}, not {count:,}.")
+
+
+def _check_counts(declaration: Declaration) -> None:
+    if not declaration.compartments:
+        raise error_about(("initial",), "initial must name at least one compartment.")
+    for key, entries in declaration._asdict().items():
+        check_count("initial" if key == "compartments" else key, len(entries))
 
 
 def _check_distinct(declaration: Declaration) -> None:
     kinds: dict[str, str] = {}
-    for kind, names in {
-        "compartment": declaration.compartments,
-        "parameter": declaration.parameters,
-        "function": declaration.functions,
-        "definition": dict(declaration.definitions),
-    }.items():
+    for key, kind, names in (
+        ("initial", "compartment", declaration.compartments),
+        ("parameters", "parameter", declaration.parameters),
+        ("functions", "function", declaration.functions),
+        ("definitions", "definition", dict(declaration.definitions)),
+    ):
         for name in names:
             if canonical(name) in kinds:
-                raise ModelError(
+                raise error_about(
+                    (key, name),
                     f"{name!r} is declared both as a {kinds[canonical(name)]} and as a {kind}. "
-                    "Rename one of them."
+                    "Rename one of them.",
                 )
             kinds[canonical(name)] = kind
 
@@ -141,23 +174,25 @@ def _written_out(declaration: Declaration) -> dict[str, Expr]:
     values: dict[str, Expr] = {name: Symbol(name) for name in names}
 
     def definition(name: str) -> Expr:
-        where = f"the definition of {name}, {_excerpt(texts[name])}"
-        return parse(texts[name], where, values, declaration.functions)
+        where = f"the definition of {name}, {excerpt(texts[name])}"
+        with about("definitions", name):
+            return parse(texts[name], where, values, declaration.functions)
 
     needs = {name: sorted(texts.keys() & map(str, definition(name).free_symbols)) for name in texts}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
         circle = " -> ".join(error.args[1])
-        raise ModelError(f"These definitions are circular: {circle}.") from None
+        message = f"These definitions are circular: {circle}. Write one without the others."
+        raise error_about(("definitions", error.args[1][0]), message) from None
     for name in order:
         values[name] = definition(name)
     return values
 
 
 def _term(text: str, kind: str, declaration: Declaration, values: Mapping[str, Expr]) -> Flow:
-    where = f"the {kind} {_excerpt(text)}"
-    head, colon, rate = text.partition(":")
+    where = f"the {kind} {excerpt(text)}"
+    head, colon, _ = plain(text).partition(":")
     ends = [end.strip() for end in head.split("->")]
     if kind == "noise term" and len(ends) == 1:
         ends.insert(0, "")
@@ -171,8 +206,5 @@ def _term(text: str, kind: str, declaration: Declaration, values: Mapping[str, E
     )
     if source == target:
         raise ModelError(f"In {where}: the source and the target must differ.")
-    return Flow(source, target, parse(rate, where, values, declaration.functions), text.strip())
-
-
-def _excerpt(text: str) -> str:
-    return repr(text if len(text) <= 120 else text[:117] + "...")
+    rate = parse(text, where, values, declaration.functions, after=":")
+    return Flow(source, target, rate, plain(text))

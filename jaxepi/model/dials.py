@@ -9,7 +9,8 @@
 | `speed` | a factor on the pace of the whole environment, which is 1 as declared |
 | `initial.S` | an initial value |
 
-If a parameter has taken one of the environment's names, write `environment.speed`.
+If a parameter has taken one of the environment's names, write `environment.speed`. A number that
+has a formula has no dial, and nor has an environment with any: the formula's parameters move them.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ from ..environments.chains import off_diagonal
 from ..errors import ModelError
 from ..modules import rebuilt, replaced
 from .declaration import lookup
+from .formulas import Formula, followed
 from .model import Model
 
 _INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
@@ -42,7 +44,8 @@ class Dial(NamedTuple):
 
 def default_names(model: Model) -> list[str]:
     """The parameters, and then the environment's own numbers."""
-    return [name for name in _dials(model) if not name.startswith("initial.")]
+    free = (name for name in _dials(model) if _formula_of(model, name) is None)
+    return [name for name in free if not name.startswith("initial.")]
 
 
 def find_dial(model: Model, name: str) -> Dial:
@@ -51,7 +54,13 @@ def find_dial(model: Model, name: str) -> Dial:
     if isinstance(name, str) and name.startswith("environment.") and name not in dials:
         name = name.removeprefix("environment.")
     indexed = _INDEXED.fullmatch(name) if isinstance(name, str) else None
-    whole = dials[lookup(indexed[1] if indexed else name, list(dials), "parameter")]
+    declared = lookup(indexed[1] if indexed else name, list(dials), "parameter")
+    if formula := _formula_of(model, declared):
+        raise ModelError(
+            f"{name!r} cannot be varied by itself, since {formula.subject} is defined as "
+            f"{formula.text}. Vary {' or '.join(formula.needs)}, or declare it with numbers."
+        )
+    whole = dials[declared]
     if indexed is None:
         return whole
     index = tuple(int(part) for part in indexed.groups()[1:] if part is not None)
@@ -83,10 +92,20 @@ def turned(model: Model, settings: Mapping[str, Any]) -> Model:
 
 def checked(model: Model) -> Model:
     """The model after the checks of its constructors, which `turned` skips."""
-    environment = model.environment
+    environment, formulas = model.environment, model.formulas
     if isinstance(environment, Markov | SemiMarkov | Filtered | Schedule):
         model = model.with_environment(rebuilt(environment))
-    return model.with_initial(**model.initial).with_parameters(**model.parameters)
+    model = model.with_initial(**model.initial).with_parameters(**model.parameters)
+    return replaced(model, formulas=formulas).with_parameters() if formulas else model
+
+
+def _formula_of(model: Model, name: str) -> Formula | None:
+    """A formula that would overwrite the dial."""
+    if name in model.equations.parameters:
+        place = ("parameters", name)
+    else:
+        place = tuple(name.split(".")) if name.startswith("initial.") else ("environment",)
+    return next((f for f in model.formulas if f.place[: len(place)] == place), None)
 
 
 def _leaf(where: Callable[[Any], Array], is_chain: bool = False) -> Dial:
@@ -96,7 +115,7 @@ def _leaf(where: Callable[[Any], Array], is_chain: bool = False) -> Dial:
 def _item(field: str, at: int) -> Dial:
     def write(model: Model, value: Array) -> Model:
         values = getattr(model, field)
-        return replaced(model, **{field: (*values[:at], value, *values[at + 1 :])})
+        return followed(replaced(model, **{field: (*values[:at], value, *values[at + 1 :])}))
 
     return Dial(lambda model: getattr(model, field)[at], write)
 

@@ -1,10 +1,12 @@
 """A model as text, LaTeX and MathML."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
+from sympy.core.alphabets import greeks
 
 from ..checks import concrete
 from .equations import Equations
@@ -44,6 +46,7 @@ def as_text(model: "Model") -> str:
         "definitions": [f"{name} = {text}" for name, text in equations.definitions],
         "observations": [f"{seen.name} ~ {seen.text}" for seen in equations.observations],
         "parameters": [assignments(model.parameters)],
+        "formulas": [f"{formula.subject} = {formula.text}" for formula in model.formulas],
         "period": [] if model.period is None else [format_numbers(model.period)],
         "environment": [] if environment is None else [switching],
     }
@@ -66,11 +69,21 @@ def as_mathml(equations: Equations) -> list[tuple[str, str]]:
     return _rows(equations, _MathML())
 
 
+def _latex_name(name: str) -> str:
+    """SymPy would take the end of "warm" or "local" for the name of a font, and drop it."""
+    parts = re.findall(r"\d+$|[^_]+?(?=_|\d*$)", name) or [r"\_"]
+    head, *lower = (
+        sympy.latex(Symbol(p)) if p.lower() in (*greeks, "lambda") else p for p in parts
+    )
+    return f"{head}_{{{' '.join(lower)}}}" if lower else head
+
+
 class _Latex:
     d = r"\,\mathrm{d}"
 
     def expression(self, expression: Expr) -> str:
-        return sympy.latex(expression, order="none")
+        names = {symbol: _latex_name(str(symbol)) for symbol in expression.free_symbols}
+        return sympy.latex(expression, order="none", symbol_names=names)
 
     def operator(self, sign: str) -> str:
         return f" {sign} "

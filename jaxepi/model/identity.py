@@ -20,7 +20,8 @@ _PROBES = 32
 def identity(model: Model) -> dict[str, Any]:
     """The declaration and the numbers of a model, as JSON."""
     equations, weights = model.equations, eqx.filter(model.function_values, eqx.is_array_like)
-    return {
+    formulas = {formula.subject: formula.text for formula in model.formulas}
+    return ({"formulas": formulas} if formulas else {}) | {
         "precision": jnp.result_type(float).name,
         "compartments": equations.compartments,
         "infected": equations.infected,

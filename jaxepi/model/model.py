@@ -1,5 +1,6 @@
 """The compartmental model."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,36 +11,30 @@ from jax import Array
 from jax.typing import ArrayLike
 from sympy import Expr, Symbol
 
-from ..checks import as_floats, as_positive, as_scalar, refuse
-from ..environments import AbstractEnvironment, Averaged, Schedule, pick
+from ..checks import as_positive, is_traced
+from ..environments import AbstractEnvironment, Averaged, pick
 from ..environments.base import regime_index
-from ..errors import ModelError
-from ..modules import replaced
+from ..modules import rebuilt, replaced
 from . import display
 from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, read
 from .equations import Equations
 from .evaluation import evaluate, root
+from .formulas import Formula, FormulaReader, derived, followed, in_order, without
+from .places import about
 from .probing import with_rates_checked
 from .symbols import TIME, is_affine, mentions, symbols_in, symbols_of
+from .values import fitted, function_value, initial_value, parameter_value, with_derived
 
 # The midpoint rule over a period is exact for harmonics below this number.
 _PHASES = 256
-
-
-class _Static(eqx.Module):
-    """Keeps a plain function out of the leaves, so that `jax.jit` accepts the model."""
-
-    function: Callable = eqx.field(static=True)
-
-    def __call__(self, *arguments: Array) -> Any:
-        return self.function(*arguments)
 
 
 class Model(eqx.Module):
     """A compartmental model whose parameters may switch with an environment.
 
     Parameters, initial values and the environment's numbers are leaves. The structure is static,
-    so changing a number never recompiles.
+    so changing a number never recompiles. A parameter, an initial value or the period may be text,
+    such as `"1/(60*365)"` or `"R0 * gamma"`, and then follows the parameters that it names.
 
     Args:
         initial: each compartment, in order, with its initial value.
@@ -61,6 +56,7 @@ class Model(eqx.Module):
     """
 
     equations: Equations = eqx.field(static=True)
+    formulas: tuple[Formula, ...] = eqx.field(static=True)
     initial_values: tuple[Array, ...]
     parameter_values: tuple[Array, ...]
     function_values: tuple[Callable, ...]
@@ -69,7 +65,7 @@ class Model(eqx.Module):
 
     def __init__(
         self,
-        initial: Mapping[str, ArrayLike],
+        initial: Mapping[str, ArrayLike | str],
         flows: Sequence[str] = (),
         *,
         infected: Sequence[str] | None = None,
@@ -78,7 +74,7 @@ class Model(eqx.Module):
         definitions: Mapping[str, str] | None = None,
         functions: Mapping[str, Callable] | None = None,
         environment: AbstractEnvironment | None = None,
-        period: ArrayLike | None = None,
+        period: ArrayLike | str | None = None,
         observations: Mapping[str, str] | None = None,
     ) -> None:
         initial = as_mapping(initial, "initial")
@@ -96,11 +92,23 @@ class Model(eqx.Module):
                 observations=as_texts(observations, "observations"),
             )
         )
-        self.initial_values = tuple(_initial_value(*item) for item in initial.items())
-        self.parameter_values = tuple(_parameter_value(*item) for item in parameters.items())
-        self.function_values = tuple(_function_value(*item) for item in functions.items())
-        self.environment = _fitted(environment, self.parameters)
-        self.period = None if period is None else as_positive(period, "period")
+        reader = self._reader()
+        values = {
+            name: parameter_value(name, reader.numbers(value, ("parameters", name)))
+            for name, value in parameters.items()
+        }
+        values = with_derived(values, in_order(reader.formulas))
+        self.parameter_values = tuple(values.values())
+        self.initial_values = tuple(
+            initial_value(name, reader.numbers(value, ("initial", name), values))
+            for name, value in initial.items()
+        )
+        self.function_values = tuple(function_value(*item) for item in functions.items())
+        self.environment = fitted(environment, values)
+        with about("period"):
+            period = reader.numbers(period, ("period",), values)
+            self.period = None if period is None else as_positive(period, "period")
+        self.formulas = in_order(reader.formulas)
         self.parameter_values = with_rates_checked(self)
 
     @property
@@ -139,46 +147,66 @@ class Model(eqx.Module):
         return len(self.regimes) > 1 and not isinstance(self.environment, Averaged)
 
     def with_parameters(self, /, **values: Any) -> "Model":
-        """A copy with these parameters changed. A scalar applies to every regime."""
-        parameters = self.parameters
+        """A copy with these parameters changed. A scalar applies to every regime.
+
+        Numbers that are defined from them follow. A parameter that had a formula loses it.
+        """
+        parameters, reader, changed = self.parameters, self._reader(), []
         for given, value in values.items():
             name = lookup(given, self.equations.parameters, "parameter")
-            value = _parameter_value(name, value)
+            value = parameter_value(name, reader.numbers(value, ("parameters", name)))
             parameters[name] = value if value.ndim else jnp.full(parameters[name].shape, value)
-        environment = _fitted(self.environment, parameters)
-        return self._checked(parameter_values=tuple(parameters.values()), environment=environment)
+            changed.append(("parameters", name))
+        formulas = in_order([*without(self.formulas, *changed), *reader.formulas])
+        parameters = with_derived(parameters, formulas)
+        return self._checked(
+            parameter_values=tuple(parameters.values()),
+            environment=fitted(self.environment, parameters),
+            formulas=formulas,
+        )
 
-    def with_initial(self, /, **values: ArrayLike) -> "Model":
+    def with_initial(self, /, **values: ArrayLike | str) -> "Model":
         """A copy with these initial values changed."""
-        initial = self.initial
+        initial, reader, changed = self.initial, self._reader(), []
         for given, value in values.items():
             name = lookup(given, self.compartments, "compartment")
-            initial[name] = _initial_value(name, value)
-        return self._checked(initial_values=tuple(initial.values()))
+            initial[name] = initial_value(name, reader.numbers(value, ("initial", name)))
+            changed.append(("initial", name))
+        formulas = in_order([*without(self.formulas, *changed), *reader.formulas])
+        return self._checked(initial_values=tuple(initial.values()), formulas=formulas)
 
     def with_environment(self, environment: AbstractEnvironment | None) -> "Model":
         """A copy in another environment, which has the same number of regimes."""
-        return replaced(self, environment=_fitted(environment, self.parameters))
+        formulas = without(self.formulas, ("environment",))
+        return replaced(self, environment=fitted(environment, self.parameters), formulas=formulas)
 
     def with_observations(self, observations: Mapping[str, str], /, **parameters: Any) -> "Model":
         """A copy with these observations in place of its own, and any new parameters they need."""
-        added = {n: _parameter_value(n, v) for n, v in as_mapping(parameters, "parameters").items()}
+        added = as_mapping(parameters, "parameters")
         declaration = Declaration.of(self.equations)._replace(
             parameters=(*self.equations.parameters, *added),
             observations=as_texts(observations, "observations"),
         )
-        return replaced(
-            self,
-            equations=read(declaration),
-            parameter_values=(*self.parameter_values, *added.values()),
-            environment=_fitted(self.environment, self.parameters | added),
-        )
+        values = (*self.parameter_values, *(jnp.ones(()) for _ in added))
+        model = replaced(self, equations=read(declaration), parameter_values=values)
+        return model.with_parameters(**added) if added else model
 
     def in_regime(self, regime: int | str | Array) -> "Model":
         """The model frozen in one regime, given by name or number."""
         index = regime_index(regime, self.regimes)
-        values = tuple(value[index] if value.ndim else value for value in self.parameter_values)
-        return replaced(self, parameter_values=values, environment=None)
+        formulas = without(self.formulas, ("environment",))
+        entries = [formula for formula in formulas if len(formula.place) > 2]
+        if entries and is_traced(index):
+            # Which of a list's formulas holds is not known yet, so all are kept.
+            weights = jax.nn.one_hot(index, len(self.regimes), dtype=float)
+            return self.with_environment(Averaged(weights, self.regimes, seasons=False))
+        kept = (f for f in formulas if f not in entries or f.place[2] == index)
+        return replaced(
+            self,
+            parameter_values=tuple(v[index] if v.ndim else v for v in self.parameter_values),
+            environment=None,
+            formulas=in_order([formula._replace(place=formula.place[:2]) for formula in kept]),
+        )
 
     def averaged(self) -> "Model":
         """The model with each rate, and the variance of each noise term, averaged over time.
@@ -188,14 +216,20 @@ class Model(eqx.Module):
         """
         weights, equations = self.occupancy(), self.equations
         seasons = self.period is not None and self.depends_on_time(equations.expressions)
+        model = self.with_environment(Averaged(weights, self.regimes, seasons))
         switching = [name for name, value in self.parameters.items() if value.ndim]
         linear = all(is_affine(flow.rate, switching) for flow in equations.flows)
+        linear &= without(model.formulas, *(("parameters", n) for n in switching)) == model.formulas
         if linear and not seasons and not self.depends_on_regime([n.rate for n in equations.noise]):
             values = tuple(weights @ v if v.ndim else v for v in self.parameter_values)
-            return replaced(self, parameter_values=values, environment=None)
-        return replaced(
-            self, environment=Averaged(weights=weights, names=self.regimes, seasons=seasons)
-        )
+            return replaced(model, parameter_values=values, environment=None)
+        return model
+
+    def save(self, path: str | os.PathLike[str], *, title: str = "", time_unit: str = "") -> None:
+        """Write a model file, which `load` reads back exactly. Python functions cannot be saved."""
+        from ..formats import save
+
+        save(self, path, title=title, time_unit=time_unit)
 
     def occupancy(self) -> Array:
         """The share of time spent in each regime in the long run."""
@@ -225,11 +259,13 @@ class Model(eqx.Module):
         `regime` is a regime's number, or weights to average over the regimes with. Noise
         `amplitudes` are averaged by their squares.
         """
+        # Working formulas out here gives a gradient in the whole model its chain rule.
+        parameters = derived(self.parameters, self.formulas)
 
         def at(time: Any, regime: Any, wanted: Sequence[Expr]) -> list[Array]:
             values = {Symbol(name): value for name, value in state.items()} | {TIME: time}
             used = set().union(*(symbols_in(expression) for expression in wanted))
-            for name, value in self.parameters.items():
+            for name, value in parameters.items():
                 if Symbol(name) in used:
                     values[Symbol(name)] = pick(value, regime) if value.ndim else value
             return evaluate(wanted, values, self.functions, frozenset(symbols_of(state)))
@@ -253,8 +289,20 @@ class Model(eqx.Module):
             results[expression] = root(mean) if amplitudes else mean
         return [results[expression] for expression in expressions]
 
+    def _reader(self) -> FormulaReader:
+        others = (*self.compartments, *dict(self.equations.definitions))
+        return FormulaReader(self.equations.parameters, others)
+
     def _checked(self, **fields: Any) -> "Model":
-        model = replaced(self, **fields)
+        model = followed(replaced(self, **fields))
+        kinds = {formula.place[0] for formula in model.formulas}
+        if "initial" in kinds:
+            values = tuple(initial_value(*item) for item in model.initial.items())
+            model = replaced(model, initial_values=values)
+        if "period" in kinds:
+            model = replaced(model, period=as_positive(model.period, "period"))
+        if "environment" in kinds:
+            model = replaced(model, environment=rebuilt(model.environment))
         return replaced(model, parameter_values=with_rates_checked(model))
 
     def __repr__(self) -> str:
@@ -262,53 +310,3 @@ class Model(eqx.Module):
 
     def _repr_latex_(self) -> str:
         return display.as_latex(self.equations)
-
-
-def _initial_value(name: str, value: Any) -> Array:
-    label = f"The initial value of {name!r}"
-    array = as_scalar(value, label)
-    return refuse(array, array < 0, f"{label} is negative; a compartment cannot be.")
-
-
-def _parameter_value(name: str, value: Any) -> Array:
-    array = as_floats(value, f"The parameter {name!r}")
-    if array.ndim > 1:
-        raise ModelError(
-            f"The parameter {name!r} must be a number or a list with one value per regime, but "
-            f"has shape {array.shape}."
-        )
-    return array
-
-
-def _function_value(name: str, function: Any) -> Callable:
-    if not callable(function):
-        raise ModelError(f"The function {name!r} must be callable, not {function!r}.")
-    is_plain = jax.tree_util.all_leaves([function])
-    return _Static(function) if is_plain else function
-
-
-def _fitted(environment: Any, parameters: Mapping[str, Array]) -> AbstractEnvironment | None:
-    """The environment, once every list of values is seen to have one value per regime."""
-    if environment is not None and not isinstance(environment, AbstractEnvironment):
-        raise ModelError(
-            "environment must be a Markov, SemiMarkov, Schedule or Filtered, such as "
-            f"Markov([[-1, 1], [2, -2]]), not {environment!r}."
-        )
-    lengths = {name: len(value) for name, value in parameters.items() if value.ndim}
-    if isinstance(environment, Schedule) and lengths:
-        # A schedule without names need not visit the model's last regimes.
-        numbered = tuple(map(str, range(min(lengths.values()))))
-        if numbered[: environment.size] == environment.names:
-            environment = replaced(environment, names=numbered)
-    for name, length in lengths.items():
-        if environment is None:
-            raise ModelError(
-                f"The parameter {name!r} is a list of {length}, but the model has no environment. "
-                "Give one number, or add environment=Markov(...)."
-            )
-        if length != environment.size:
-            raise ModelError(
-                f"The parameter {name!r} has {length} values, but the environment has "
-                f"{environment.size} regimes. Give one value per regime, or a single number."
-            )
-    return environment

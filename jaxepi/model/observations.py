@@ -7,6 +7,7 @@ from sympy import Expr, Symbol
 
 from ..errors import ModelError
 from .parsing import parse
+from .spelling import plain
 from .symbols import Call, symbols_in
 
 LAWS = {
@@ -64,4 +65,4 @@ def read_observation(
                 f"These are: {', '.join(targets) or 'none'}."
             )
         inflows[call] = inflow(str(call.args[2]))
-    return Observation(name, law, tuple(a.xreplace(inflows) for a in arguments), text.strip())
+    return Observation(name, law, tuple(a.xreplace(inflows) for a in arguments), plain(text))

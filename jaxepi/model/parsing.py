@@ -5,7 +5,6 @@ import functools
 import math
 import operator
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
@@ -14,29 +13,37 @@ from sympy import Expr
 from sympy.core.symbol import Str
 
 from ..errors import ModelError, suggestion
+from .limits import HIGHEST_POWER, MOST_CHARACTERS, MOST_DEPTH, MOST_NODES, extent
+from .places import excerpt
+from .spelling import NAME, canonical, has_superscript, plain, raised_point
+from .spelling import is_name as is_name
 from .symbols import TIME, ZERO, Call, Choice
 
-MOST_CHARACTERS = 20_000
-MOST_DEPTH = 60
-
-# Combining accents may follow a letter, as in q̃.
-_NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{_NAME})|(?P<sign>\*\*|\S))")
+_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
 _SIGNS = {sign: sign for sign in ("+", "-", "*", "/", "**", "(", ")", ",")} | {"^": "**"}
-_CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi}
+_CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi, "π": sympy.pi}
+# Past these, a constant is held as a float, since exact arithmetic could take any time.
+_EXACT_BITS, _EXACT_DEPTH = 64, 2
+_TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 
 
-def _least(*values: Any) -> Any:
-    return functools.reduce(lambda a, b: Choice(a, b, a, b), values)
-
-
-def _greatest(*values: Any) -> Any:
-    return functools.reduce(lambda a, b: Choice(a, b, b, a), values)
+def _extreme(*values: Any, least: bool) -> Any:
+    # A choice holds each side twice, so a chain of them would double with every value.
+    if len(values) == 1:
+        return values[0]
+    half = (len(values) + 1) // 2
+    a, b = _extreme(*values[:half], least=least), _extreme(*values[half:], least=least)
+    return Choice(a, b, a, b) if least else Choice(a, b, b, a)
 
 
 class Floor(sympy.Function):
     """Rounds down, with the derivative that holds almost everywhere."""
+
+    @classmethod
+    def eval(cls, *args: Any) -> Any:
+        (value,) = args
+        return sympy.floor(value) if value.is_number and value.is_real else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return ZERO
@@ -54,23 +61,19 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
     "step": (lambda x: Choice(x, 0, 0, 1), 1),
     "floor": (Floor, 1),
     "mod": (lambda x, period: x - period * Floor(x / period), 2),
-    "min": (_least, None),
-    "max": (_greatest, None),
+    "min": (functools.partial(_extreme, least=True), None),
+    "max": (functools.partial(_extreme, least=False), None),
 }
 
 
-def is_name(text: object) -> bool:
-    """Whether the text can be used as a name in an expression."""
-    return isinstance(text, str) and re.fullmatch(_NAME, text) is not None
-
-
-def canonical(name: str) -> str:
-    """The form in which names are compared: Python's own, so that keyword arguments match."""
-    return unicodedata.normalize("NFKC", name)
-
-
 def parse(
-    text: str, where: str, values: Mapping[str, Expr], functions: Collection[str] = ()
+    text: str,
+    where: str,
+    values: Mapping[str, Expr],
+    functions: Collection[str] = (),
+    *,
+    after: str = "",
+    unknown: Callable[[str], str] | None = None,
 ) -> Expr:
     """Read an arithmetic expression.
 
@@ -79,26 +82,47 @@ def parse(
         where: its place in the model, for messages.
         values: what each declared name stands for. These hide `t` and `pi`.
         functions: the names of the user's functions. These hide the built-in ones.
+        after: a sign that ends a heading before the expression.
+        unknown: the message for a name that is not declared.
     """
-    return _Reader(text, where, values, functions).read()
+    return _Reader(where, values, functions, unknown).read(text, after)
 
 
 class _Reader:
     def __init__(
-        self, text: str, where: str, values: Mapping[str, Expr], functions: Collection[str]
+        self,
+        where: str,
+        values: Mapping[str, Expr],
+        functions: Collection[str],
+        unknown: Callable[[str], str] | None,
     ) -> None:
-        self.text = text
         self.where = where
-        self.values = _CONSTANTS | {canonical(name): value for name, value in values.items()}
+        self.declared = values
         self.functions = {canonical(name): name for name in functions}
+        self.unknown = unknown
+        self.text = ""
         self.words: list[str] = []
+
+    @functools.cached_property
+    def values(self) -> dict[str, Expr]:
+        return _CONSTANTS | {canonical(name): value for name, value in self.declared.items()}
 
     def fail(self, problem: str) -> NoReturn:
         raise ModelError(f"In {self.where}: {problem}") from None
 
-    def read(self) -> Expr:
-        if len(self.text) > MOST_CHARACTERS:
+    def fail_at_comma(self, problem: str) -> NoReturn:
+        comma = re.search(r"(?<![\w.])\d+,\d+", self.text)
+        self.fail(f"{problem} {decimal_comma(comma[0])}" if comma else problem)
+
+    def read(self, text: str, after: str) -> Expr:
+        if len(text) > MOST_CHARACTERS:
             self.fail(f"an expression may have at most {MOST_CHARACTERS:,} characters.")
+        if sides := raised_point(text):
+            self.fail(
+                f"{'·'.join(sides)} can be read in two ways. Write {'.'.join(sides)} or "
+                f"{' * '.join(sides)}."
+            )
+        self.text = plain(text).partition(after)[2] if after else plain(text)
         try:
             tree = ast.parse(self.disguised(), mode="eval")
         except (SyntaxError, RecursionError, MemoryError):
@@ -107,7 +131,7 @@ class _Reader:
 
     def disguised(self) -> str:
         """The text with each name and number replaced, so that Python accepts `lambda` and `07`."""
-        pieces, previous = [], None
+        pieces, previous, depth = [], None, 0
         for token in _TOKEN.finditer(self.text.rstrip()):
             word, sign = token["number"] or token["name"], token["sign"]
             if sign is not None and sign not in _SIGNS:
@@ -115,6 +139,11 @@ class _Reader:
                     f"{sign!r} is not plain arithmetic. Use numbers, names, + - * / ^, brackets "
                     "and functions."
                 )
+            depth += (sign == "(") - (sign == ")")
+            if depth > MOST_DEPTH:
+                self.fail(_TOO_DEEP)
+            if word and has_superscript(word):
+                self.fail(f"{excerpt(word)} has a raised letter. Write a power with ^.")
             if word and previous:
                 self.fail(f"an operator such as * is missing between {previous!r} and {word!r}.")
             pieces.append(f"w{len(self.words)}" if word else _SIGNS[token["sign"]])
@@ -125,7 +154,7 @@ class _Reader:
 
     def convert(self, node: ast.expr, depth: int) -> Any:
         if depth > MOST_DEPTH:
-            self.fail(f"an expression may be nested at most {MOST_DEPTH} deep.")
+            self.fail(_TOO_DEEP)
         inner = functools.partial(self.convert, depth=depth + 1)
         match node:
             case ast.Name(id=placeholder):
@@ -142,7 +171,9 @@ class _Reader:
             case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
                 result = self.call(self.words[int(placeholder[1:])], list(map(inner, arguments)))
             case _:
-                self.fail("this is not plain arithmetic. Check for a stray comma or a missing *.")
+                self.fail_at_comma(
+                    "this is not plain arithmetic. Check for a stray comma or a missing *."
+                )
         return self.checked(result)
 
     def apply(self, function: Callable[..., Any], *arguments: Expr) -> Any:
@@ -152,26 +183,48 @@ class _Reader:
             return sympy.nan
 
     def checked(self, result: Any) -> Expr:
-        constant = result.as_independent(sympy.Symbol, Call, as_Add=False)[0]
-        if constant.is_number and not constant.has(Floor, Choice):
-            value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
-            if value.imag or not math.isfinite(value.real):
-                self.fail("a part of this expression is not a finite real number.")
+        size = extent(result)
+        if size.depth > MOST_DEPTH:
+            self.fail(_TOO_DEEP)
+        if size.nodes > MOST_NODES:
+            self.fail(
+                f"with its definitions written out, an expression may have at most {MOST_NODES:,} "
+                "numbers, names and operations. Simplify it."
+            )
+        factors: Any = sympy.Mul.make_args(result)
+        if any(f.is_Pow and f.exp.is_Rational and abs(f.exp) > HIGHEST_POWER for f in factors):
+            self.fail(f"a power may be at most {HIGHEST_POWER:,}.")
+        constants = [factor for factor in factors if extent(factor).is_constant]
+        constant: Any = sympy.Mul(*constants)
+        if not constants or constant.has(Choice):
+            return result
+        value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
+        if value.imag or not math.isfinite(value.real):
+            self.fail("a part of this expression is not a finite real number.")
+        long = any(max(abs(r.p), r.q) >> _EXACT_BITS for r in constant.atoms(sympy.Rational))
+        if long or extent(constant).depth > _EXACT_DEPTH or (constant and not value):
+            return sympy.Mul(value.real, *(f for f in factors if f not in constants))
         return result
 
     def value(self, word: str) -> Expr:
-        if not is_name(word):
+        if re.fullmatch(_NUMBER, word):
             number = float(word)
             whole = number.is_integer() and number <= 2**31
             return sympy.Integer(int(number)) if whole else sympy.Float(number)
+        if word in self.declared:
+            return self.declared[word]
         name = canonical(word)
         if name in self.values:
             return self.values[name]
+        if self.unknown:
+            raise ModelError(self.unknown(word))
         if name in self.functions or name in BUILT_IN:
             self.fail(f"{word!r} is a function, and needs arguments in brackets.")
+        if all(letter in self.values for letter in name):
+            self.fail(f"unknown name {excerpt(word)}. To multiply, write {' * '.join(name[:9])}.")
         self.fail(
-            f"unknown name {word!r}. {suggestion(name, self.values)} Declare it as a compartment, "
-            "a parameter or a definition if it is new."
+            f"unknown name {excerpt(word)}. {suggestion(name, self.values)} Declare it as a "
+            "compartment, a parameter or a definition if it is new."
         )
 
     def call(self, word: str, arguments: list[Expr]) -> Any:
@@ -185,8 +238,17 @@ class _Reader:
             self.fail(f"unknown function {word!r}. {suggestion(name, known)}")
         function, count = BUILT_IN[name]
         if len(arguments) < 2 if count is None else len(arguments) != count:
-            self.fail(f"{word} takes {count or '2 or more'} argument(s), not {len(arguments)}.")
+            self.fail_at_comma(
+                f"{word} takes {count or '2 or more'} argument(s), not {len(arguments)}."
+            )
         return self.apply(function, *arguments)
+
+
+def decimal_comma(number: str) -> str:
+    """The remedy for a number such as 0,8."""
+    point = f"If {number} has a decimal comma, write {number.replace(',', '.')} with a point"
+    grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}", number)
+    return f"{point}; if it counts thousands, leave the comma out." if grouped else f"{point}."
 
 
 def _summands(node: ast.expr, convert: Callable[[ast.expr], Any]) -> list[Expr]:

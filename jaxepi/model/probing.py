@@ -11,6 +11,7 @@ from ..checks import concrete, refuse
 from ..compiling import jit
 from ..modules import frozen
 from .equations import Flow
+from .places import about
 from .symbols import mentions, symbols_of
 
 if TYPE_CHECKING:
@@ -52,7 +53,9 @@ def with_rates_checked(model: "Model") -> tuple[Array, ...]:
         )
 
     message = "A flow has a negative or undefined rate at the initial state."
-    return refuse(model.parameter_values, bad, message, detail=detail)
+    known = concrete(bad)
+    with about("flows", 0 if known is None else int(known.any(1).argmax())):
+        return refuse(model.parameter_values, bad, message, detail=detail)
 
 
 @jit

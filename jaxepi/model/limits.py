@@ -1,0 +1,33 @@
+"""Bounds on a model, well above real use, so that a stranger's file cannot stall the reader."""
+
+import functools
+from typing import Any, NamedTuple
+
+MOST_COMPARTMENTS = 2_000
+MOST_ENTRIES = 20_000
+"""Of parameters, definitions, flows, noise terms or observations."""
+LONGEST_NAME = 100
+MOST_CHARACTERS = 20_000
+MOST_DEPTH = 60
+MOST_NODES = 50_000
+"""The numbers, names and operations in one expression, with its definitions written out."""
+MOST_NODES_IN_ALL = 1_000_000
+HIGHEST_POWER = 10**6
+
+
+class Extent(NamedTuple):
+    """The size of an expression as a tree, which shared parts can make exponentially large."""
+
+    nodes: int
+    depth: int
+    is_constant: bool
+
+
+@functools.lru_cache(maxsize=2**16)
+def extent(expression: Any) -> Extent:
+    """Measures each shared part once."""
+    parts = list(map(extent, expression.args))
+    if not parts:
+        return Extent(1, 0, bool(getattr(expression, "is_number", False)))
+    nodes, depths, constant = zip(*parts, strict=True)
+    return Extent(1 + sum(nodes), 1 + max(depths), all(constant))

@@ -1,0 +1,100 @@
+"""Checks on the numbers, functions and environment that a model is given."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..checks import as_floats, as_scalar, refuse
+from ..environments import AbstractEnvironment, Schedule
+from ..errors import ModelError
+from ..modules import replaced
+from .formulas import Formula, derived
+from .places import about, error_about
+
+
+class _Static(eqx.Module):
+    """Keeps a plain function out of the leaves, so that `jax.jit` accepts the model."""
+
+    function: Callable = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Any:
+        return self.function(*arguments)
+
+
+def initial_value(name: str, value: Any) -> Array:
+    """One number, zero or more."""
+    label = f"The initial value of {name!r}"
+    with about("initial", name):
+        array = as_scalar(value, label)
+        return refuse(array, array < 0, f"{label} is negative; a compartment cannot be.")
+
+
+def parameter_value(name: str, value: Any) -> Array:
+    """A number or a list of them."""
+    with about("parameters", name):
+        array = as_floats(value, f"The parameter {name!r}")
+        if array.ndim > 1:
+            raise ModelError(
+                f"The parameter {name!r} must be a number or a list with one value per regime, "
+                f"but has shape {array.shape}."
+            )
+    return array
+
+
+def with_derived(values: Mapping[str, Array], formulas: Collection[Formula]) -> dict[str, Array]:
+    """`derived`, with checks on the lists that it combines and on its results."""
+    names: list[Any] = [f.place[1] for f in formulas if f.place[0] == "parameters"]
+    wholes = [f.place[1] for f in formulas if f.place[0] == "parameters" and len(f.place) == 2]
+    values = {name: jnp.ones(()) if name in wholes else value for name, value in values.items()}
+    lengths = {name: len(value) for name, value in values.items() if value.ndim}
+    for name, length in lengths.items() if names else ():
+        first = next(iter(lengths))
+        if length != lengths[first]:
+            raise error_about(
+                ("parameters", name),
+                f"The parameter {name!r} has {length} values, but {first!r} has "
+                f"{lengths[first]}. Give one value per regime, or a single number.",
+            )
+    values = derived(values, formulas)
+    return values | {name: parameter_value(name, values[name]) for name in names}
+
+
+def function_value(name: str, function: Any) -> Callable:
+    """A function that can be part of a PyTree."""
+    if not callable(function):
+        raise ModelError(f"The function {name!r} must be callable, not {function!r}.")
+    is_plain = jax.tree_util.all_leaves([function])
+    return _Static(function) if is_plain else function
+
+
+def fitted(environment: Any, parameters: Mapping[str, Array]) -> AbstractEnvironment | None:
+    """The environment, once every list of values is seen to have one value per regime."""
+    if environment is not None and not isinstance(environment, AbstractEnvironment):
+        raise ModelError(
+            "environment must be a Markov, SemiMarkov, Schedule or Filtered, such as "
+            f"Markov([[-1, 1], [2, -2]]), not {environment!r}."
+        )
+    lengths = {name: len(value) for name, value in parameters.items() if value.ndim}
+    if isinstance(environment, Schedule) and lengths:
+        # A schedule without names need not visit the model's last regimes.
+        numbered = tuple(map(str, range(min(lengths.values()))))
+        if numbered[: environment.size] == environment.names:
+            environment = replaced(environment, names=numbered)
+    for name, length in lengths.items():
+        if environment is None:
+            raise error_about(
+                ("parameters", name),
+                f"The parameter {name!r} is a list of {length}, but the model has no environment. "
+                "Give one number, or add an environment, such as a Markov chain.",
+            )
+        if length != environment.size:
+            raise error_about(
+                ("parameters", name),
+                f"The parameter {name!r} has {length} values, but the environment has "
+                f"{environment.size} regimes. Give one value per regime, or a single number.",
+            )
+    return environment
