@@ -28,6 +28,7 @@ from ..errors import ModelError
 from ..modules import rebuilt, replaced
 from .declaration import lookup
 from .formulas import Formula, followed
+from .jumps import jump_parameters
 from .model import Model
 
 _INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
@@ -43,9 +44,14 @@ class Dial(NamedTuple):
 
 
 def default_names(model: Model) -> list[str]:
-    """The parameters, and then the environment's own numbers."""
+    """The parameters, and then the environment's own numbers, as far as they are free to vary."""
+    # The slope in a parameter that times a jump by way of a formula would miss the jump's shift.
+    timing, behind = set(jump_parameters(model.equations, state_moves=False)), set()
+    for formula in reversed(model.formulas):
+        if formula.place[0] == "parameters" and formula.place[1] in timing | behind:
+            behind.update(formula.needs)
     free = (name for name in _dials(model) if _formula_of(model, name) is None)
-    return [name for name in free if not name.startswith("initial.")]
+    return [name for name in free if not name.startswith("initial.") and name not in behind]
 
 
 def find_dial(model: Model, name: str) -> Dial:

@@ -12,8 +12,8 @@ from jax import Array
 from sympy import Expr, Symbol
 
 from ..errors import ModelError
+from .arithmetic import Floor
 from .mixing import Mixing, mixings
-from .parsing import Floor
 from .symbols import Call, Choice
 
 _ELEMENTARY: dict[type, Callable[..., Array]] = {

@@ -23,7 +23,14 @@ from .formulas import Formula, FormulaReader, derived, followed, in_order, witho
 from .places import about
 from .probing import with_rates_checked
 from .symbols import TIME, is_affine, mentions, symbols_in, symbols_of
-from .values import fitted, function_value, initial_value, parameter_value, with_derived
+from .values import (
+    fitted,
+    function_value,
+    initial_value,
+    parameter_value,
+    read_parameters,
+    with_derived,
+)
 
 # The midpoint rule over a period is exact for harmonics below this number.
 _PHASES = 256
@@ -93,11 +100,7 @@ class Model(eqx.Module):
             )
         )
         reader = self._reader()
-        values = {
-            name: parameter_value(name, reader.numbers(value, ("parameters", name)))
-            for name, value in parameters.items()
-        }
-        values = with_derived(values, in_order(reader.formulas))
+        values = read_parameters(parameters, reader)
         self.parameter_values = tuple(values.values())
         self.initial_values = tuple(
             initial_value(name, reader.numbers(value, ("initial", name), values))

@@ -2,7 +2,6 @@
 
 import ast
 import functools
-import math
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -13,57 +12,18 @@ from sympy import Expr
 from sympy.core.symbol import Str
 
 from ..errors import ModelError, suggestion
-from .limits import HIGHEST_POWER, MOST_CHARACTERS, MOST_DEPTH, MOST_NODES, extent
+from .arithmetic import BUILT_IN, TOO_DEEP, bounded, power
+from .arithmetic import Floor as Floor
+from .limits import MOST_CHARACTERS, MOST_DEPTH
 from .places import excerpt
 from .spelling import NAME, canonical, has_superscript, plain, raised_point
 from .spelling import is_name as is_name
-from .symbols import TIME, ZERO, Call, Choice
+from .symbols import TIME, Call
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
 _SIGNS = {sign: sign for sign in ("+", "-", "*", "/", "**", "(", ")", ",")} | {"^": "**"}
 _CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi, "π": sympy.pi}
-# Past these, a constant is held as a float, since exact arithmetic could take any time.
-_EXACT_BITS, _EXACT_DEPTH = 64, 2
-_TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
-
-
-def _extreme(*values: Any, least: bool) -> Any:
-    # A choice holds each side twice, so a chain of them would double with every value.
-    if len(values) == 1:
-        return values[0]
-    half = (len(values) + 1) // 2
-    a, b = _extreme(*values[:half], least=least), _extreme(*values[half:], least=least)
-    return Choice(a, b, a, b) if least else Choice(a, b, b, a)
-
-
-class Floor(sympy.Function):
-    """Rounds down, with the derivative that holds almost everywhere."""
-
-    @classmethod
-    def eval(cls, *args: Any) -> Any:
-        (value,) = args
-        return sympy.floor(value) if value.is_number and value.is_real else None
-
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return ZERO
-
-
-# Each built-in function, with its number of arguments; None is two or more.
-BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{
-        name: (getattr(sympy, name), 1)
-        for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
-    },
-    "ln": (sympy.log, 1),
-    "log10": (lambda x: sympy.log(x) / math.log(10), 1),
-    "abs": (lambda x: Choice(x, 0, -x, x), 1),
-    "step": (lambda x: Choice(x, 0, 0, 1), 1),
-    "floor": (Floor, 1),
-    "mod": (lambda x, period: x - period * Floor(x / period), 2),
-    "min": (functools.partial(_extreme, least=True), None),
-    "max": (functools.partial(_extreme, least=False), None),
-}
 
 
 def parse(
@@ -141,7 +101,7 @@ class _Reader:
                 )
             depth += (sign == "(") - (sign == ")")
             if depth > MOST_DEPTH:
-                self.fail(_TOO_DEEP)
+                self.fail(TOO_DEEP)
             if word and has_superscript(word):
                 self.fail(f"{excerpt(word)} has a raised letter. Write a power with ^.")
             if word and previous:
@@ -154,7 +114,7 @@ class _Reader:
 
     def convert(self, node: ast.expr, depth: int) -> Any:
         if depth > MOST_DEPTH:
-            self.fail(_TOO_DEEP)
+            self.fail(TOO_DEEP)
         inner = functools.partial(self.convert, depth=depth + 1)
         match node:
             case ast.Name(id=placeholder):
@@ -167,7 +127,7 @@ class _Reader:
                 combine = operator.mul if isinstance(sign, ast.Mult) else operator.truediv
                 result = self.apply(combine, inner(left), inner(right))
             case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                result = self.apply(_power, inner(left), inner(right))
+                result = self.apply(power, inner(left), inner(right))
             case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
                 result = self.call(self.words[int(placeholder[1:])], list(map(inner, arguments)))
             case _:
@@ -183,28 +143,10 @@ class _Reader:
             return sympy.nan
 
     def checked(self, result: Any) -> Expr:
-        size = extent(result)
-        if size.depth > MOST_DEPTH:
-            self.fail(_TOO_DEEP)
-        if size.nodes > MOST_NODES:
-            self.fail(
-                f"with its definitions written out, an expression may have at most {MOST_NODES:,} "
-                "numbers, names and operations. Simplify it."
-            )
-        factors: Any = sympy.Mul.make_args(result)
-        if any(f.is_Pow and f.exp.is_Rational and abs(f.exp) > HIGHEST_POWER for f in factors):
-            self.fail(f"a power may be at most {HIGHEST_POWER:,}.")
-        constants = [factor for factor in factors if extent(factor).is_constant]
-        constant: Any = sympy.Mul(*constants)
-        if not constants or constant.has(Choice):
-            return result
-        value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
-        if value.imag or not math.isfinite(value.real):
-            self.fail("a part of this expression is not a finite real number.")
-        long = any(max(abs(r.p), r.q) >> _EXACT_BITS for r in constant.atoms(sympy.Rational))
-        if long or extent(constant).depth > _EXACT_DEPTH or (constant and not value):
-            return sympy.Mul(value.real, *(f for f in factors if f not in constants))
-        return result
+        try:
+            return bounded(result)
+        except ModelError as error:
+            self.fail(str(error))
 
     def value(self, word: str) -> Expr:
         if re.fullmatch(_NUMBER, word):
@@ -259,12 +201,3 @@ def _summands(node: ast.expr, convert: Callable[[ast.expr], Any]) -> list[Expr]:
         terms.append(-term if isinstance(node.op, ast.Sub) else term)
         node = node.left
     return [convert(node), *terms]
-
-
-def _power(base: Any, exponent: Any) -> Expr:
-    # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
-    if exponent.is_Rational and abs(exponent) > 16:
-        exponent = sympy.Float(exponent)
-    elif exponent.is_Float and float(exponent) == 0.5:
-        exponent = sympy.S.Half
-    return base**exponent

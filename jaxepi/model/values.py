@@ -12,7 +12,7 @@ from ..checks import as_floats, as_scalar, refuse
 from ..environments import AbstractEnvironment, Schedule
 from ..errors import ModelError
 from ..modules import replaced
-from .formulas import Formula, derived
+from .formulas import Formula, FormulaReader, derived, in_order
 from .places import about, error_about
 
 
@@ -43,6 +43,15 @@ def parameter_value(name: str, value: Any) -> Array:
                 f"but has shape {array.shape}."
             )
     return array
+
+
+def read_parameters(given: Mapping[str, Any], reader: FormulaReader) -> dict[str, Array]:
+    """The values of a declaration's parameters, whose formulas the `reader` gathers."""
+    values = {
+        name: parameter_value(name, reader.numbers(value, ("parameters", name)))
+        for name, value in given.items()
+    }
+    return with_derived(values, in_order(reader.formulas))
 
 
 def with_derived(values: Mapping[str, Array], formulas: Collection[Formula]) -> dict[str, Array]:

@@ -1,0 +1,103 @@
+"""The operations that an expression may use, kept from SymPy's unbounded exact arithmetic."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from ..errors import ModelError
+from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_NODES, extent
+from .symbols import ZERO, Choice
+
+TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
+# Past these, a constant is held as a float.
+_EXACT_BITS, _EXACT_DEPTH, _EXACT_EXPONENT = 64, 2, 1_000
+
+
+def _extreme(*values: Any, least: bool) -> Any:
+    # A choice holds each side twice, so a chain of them would double with every value.
+    if len(values) == 1:
+        return values[0]
+    half = (len(values) + 1) // 2
+    a, b = _extreme(*values[:half], least=least), _extreme(*values[half:], least=least)
+    return Choice(a, b, a, b) if least else Choice(a, b, b, a)
+
+
+class Floor(sympy.Function):
+    """Rounds down, with the derivative that holds almost everywhere."""
+
+    @classmethod
+    def eval(cls, *args: Any) -> Any:
+        (value,) = args
+        return sympy.floor(value) if value.is_number and value.is_real else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ZERO
+
+
+# Each built-in function, with its number of arguments; None is two or more.
+BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{
+        name: (getattr(sympy, name), 1)
+        for name in ("log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
+    },
+    "exp": (lambda x: sympy.exp(_rounded(x)), 1),
+    "ln": (sympy.log, 1),
+    "log10": (lambda x: sympy.log(x) / math.log(10), 1),
+    "abs": (lambda x: Choice(x, 0, -x, x), 1),
+    "step": (lambda x: Choice(x, 0, 0, 1), 1),
+    "floor": (Floor, 1),
+    "mod": (lambda x, period: x - period * Floor(x / period), 2),
+    "min": (functools.partial(_extreme, least=True), None),
+    "max": (functools.partial(_extreme, least=False), None),
+}
+
+
+def power(base: Any, exponent: Any) -> Expr:
+    """The base to the exponent."""
+    # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
+    if exponent.is_Rational and abs(exponent) > 16:
+        exponent = sympy.Float(exponent)
+    elif exponent.is_Float and float(exponent) == 0.5:
+        exponent = sympy.S.Half
+    return base ** _rounded(exponent)
+
+
+def bounded(result: Any) -> Expr:
+    """The result of one operation, if it is within the limits, with any long constant rounded."""
+    size = extent(result)
+    if size.depth > MOST_DEPTH:
+        raise ModelError(TOO_DEEP)
+    if size.nodes > MOST_NODES:
+        raise ModelError(
+            f"with its definitions written out, an expression may have at most {MOST_NODES:,} "
+            "numbers, names and operations. Simplify it."
+        )
+    factors: Any = sympy.Mul.make_args(result)
+    for exponent in (factor.as_base_exp()[1] for factor in factors if factor.args):
+        scale = exponent.as_coeff_Mul()[0]
+        if scale.is_Rational and abs(scale) > HIGHEST_POWER:
+            raise ModelError(f"repeated powers may reach at most the power {HIGHEST_POWER:,}.")
+    constants = [factor for factor in factors if extent(factor).is_constant]
+    constant: Any = sympy.Mul(*constants)
+    if not constants or constant.has(Choice):
+        return result
+    value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
+    if value.imag or not math.isfinite(value.real):
+        raise ModelError("a part of this expression is not a finite real number.")
+    long = any(max(abs(r.p), r.q) >> _EXACT_BITS for r in constant.atoms(sympy.Rational))
+    if long or extent(constant).depth > _EXACT_DEPTH or (constant and not value):
+        return sympy.Mul(value.real, *(f for f in factors if f not in constants))
+    return result
+
+
+@functools.lru_cache(maxsize=2**14)
+def _rounded(exponent: Any) -> Any:
+    """With its large coefficients as floats, since SymPy takes exp(n log 3) to be 3ⁿ exactly."""
+    if exponent.is_Rational and abs(exponent) > _EXACT_EXPONENT:
+        return sympy.Float(exponent)
+    is_arithmetic = exponent.is_Add or exponent.is_Mul
+    return exponent.func(*map(_rounded, exponent.args)) if is_arithmetic else exponent
