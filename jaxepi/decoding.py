@@ -16,7 +16,7 @@ _MARKS = {
 }
 # For each code page and language: its letters beyond ASCII, and those seen standing alone.
 _LANGUAGES = (
-    ("cp1252", "àâæçéèêëîïôœùûü", "àé"),
+    ("cp1252", "àâçéèêëîïôœùûü", "àé"),
     ("cp1252", "äöüß", "ß"),
     ("cp1252", "áéíóúñüàèòçïºª", "ó"),
     ("cp1252", "áàâãçéêíóôõúºª", "àé"),
@@ -31,6 +31,8 @@ _LANGUAGES = (
     ("cp1251", "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґ", "авикосуяі"),
 )
 _SIGNS = "\u00a0µ·×÷°±§©«»‘’‚“”„–—…•€‰№"
+# Spellings that no language has, and that the wrong code page often makes.
+_UNSPOKEN = re.compile(r"œ(?![ui])|ς\w|[άέήίόύώ]\w*[άέήίόύώ]|^[α-ω]{4,}$|^[ъыь]")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _WORDS_JUDGED = 2_000
 
@@ -92,6 +94,7 @@ def _oddity(word: str, letters: str, lone: str) -> int:
     for part in re.split(f"[{_SIGNS}]|(?<=.)[²³]$", word):
         special = [letter for letter in part.lower() if not letter.isascii()]
         score += 3 * sum(letter not in letters for letter in special)
+        score += 2 * len(_UNSPOKEN.findall(part))
         if len(part) == 1:
             score += 2 * sum(letter not in lone for letter in special)
         elif letters[0] < "α":

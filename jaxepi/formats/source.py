@@ -25,7 +25,7 @@ _TOKEN = re.compile(
     | (?P<curly>["{_DOUBLE}][^"{_DOUBLE}\n]*+["{_DOUBLE}]
         | ['{_SINGLE}][^'{_SINGLE}\n]*+['{_SINGLE}])
     | (?P<sign>[][{{}}=,]) | (?P<unclosed>["'{_DOUBLE}{_SINGLE}])
-    | (?P<word>[^][{{}}=,\#\s"'{_DOUBLE}{_SINGLE}{INVISIBLE}]++)""",
+    | (?P<word>[^][{{}}=,\#\s"'{_DOUBLE}{_SINGLE}]++)""",
     re.VERBOSE,
 )
 _SHORT_DECIMAL = re.compile(r"([-+]?)(\d*)\.(\d*)((?:[eE][-+]?\d+)?)")
@@ -115,6 +115,7 @@ class Source:
     def _word(self, text: str) -> str:
         if len(text) > LONGEST_WORD:
             self._fail(self._line, f"A name or number may have at most {LONGEST_WORD} characters.")
+        text = re.sub(f"[{INVISIBLE}]", "", text)
         if self._value is None:
             parts = text.split(".")
             self._key += filter(None, parts)

@@ -9,12 +9,18 @@ import sympy
 from sympy import Expr
 
 from ..errors import ModelError
-from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_NODES, extent
+from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_LAYERS, MOST_NODES, extent
 from .symbols import ZERO, Choice
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 # Past these, a constant is held as a float.
 _EXACT_BITS, _EXACT_DEPTH, _EXACT_EXPONENT = 64, 2, 1_000
+
+
+def _choice(a: Any, b: Any, low: Any, high: Any) -> Any:
+    if extent(a).is_constant and extent(b).is_constant:
+        return low if float(a) < float(b) else high
+    return Choice(a, b, low, high)
 
 
 def _extreme(*values: Any, least: bool) -> Any:
@@ -23,19 +29,20 @@ def _extreme(*values: Any, least: bool) -> Any:
         return values[0]
     half = (len(values) + 1) // 2
     a, b = _extreme(*values[:half], least=least), _extreme(*values[half:], least=least)
-    return Choice(a, b, a, b) if least else Choice(a, b, b, a)
+    return _choice(a, b, a, b) if least else _choice(a, b, b, a)
 
 
 class Floor(sympy.Function):
     """Rounds down, with the derivative that holds almost everywhere."""
 
-    @classmethod
-    def eval(cls, *args: Any) -> Any:
-        (value,) = args
-        return sympy.floor(value) if value.is_number and value.is_real else None
-
     def fdiff(self, argindex: int = 1) -> Expr:
         return ZERO
+
+
+def _floor(value: Any) -> Any:
+    if not extent(value).is_constant:
+        return Floor(value)
+    return sympy.Integer(math.floor(value if value.is_Rational else complex(value).real))
 
 
 # Each built-in function, with its number of arguments; None is two or more.
@@ -47,10 +54,10 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
     "exp": (lambda x: sympy.exp(_rounded(x)), 1),
     "ln": (sympy.log, 1),
     "log10": (lambda x: sympy.log(x) / math.log(10), 1),
-    "abs": (lambda x: Choice(x, 0, -x, x), 1),
-    "step": (lambda x: Choice(x, 0, 0, 1), 1),
-    "floor": (Floor, 1),
-    "mod": (lambda x, period: x - period * Floor(x / period), 2),
+    "abs": (lambda x: _choice(x, ZERO, -x, x), 1),
+    "step": (lambda x: _choice(x, ZERO, ZERO, sympy.S.One), 1),
+    "floor": (_floor, 1),
+    "mod": (lambda x, period: x - period * _floor(x / period), 2),
     "min": (functools.partial(_extreme, least=True), None),
     "max": (functools.partial(_extreme, least=False), None),
 }
@@ -69,6 +76,8 @@ def power(base: Any, exponent: Any) -> Expr:
 def bounded(result: Any) -> Expr:
     """The result of one operation, if it is within the limits, with any long constant rounded."""
     size = extent(result)
+    if size.layers > MOST_LAYERS:
+        raise ModelError(f"functions and powers may be nested at most {MOST_LAYERS} deep.")
     if size.depth > MOST_DEPTH:
         raise ModelError(TOO_DEEP)
     if size.nodes > MOST_NODES:
@@ -83,7 +92,7 @@ def bounded(result: Any) -> Expr:
             raise ModelError(f"repeated powers may reach at most the power {HIGHEST_POWER:,}.")
     constants = [factor for factor in factors if extent(factor).is_constant]
     constant: Any = sympy.Mul(*constants)
-    if not constants or constant.has(Choice):
+    if not constants:
         return result
     value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
     if value.imag or not math.isfinite(value.real):

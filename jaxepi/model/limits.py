@@ -3,16 +3,25 @@
 import functools
 from typing import Any, NamedTuple
 
+import sympy
+
 MOST_COMPARTMENTS = 2_000
 MOST_ENTRIES = 20_000
 """Of parameters, definitions, flows, noise terms or observations."""
 LONGEST_NAME = 100
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 60
+MOST_LAYERS = 8
+"""Of functions and roots within one another. SymPy's time multiplies with each."""
 MOST_NODES = 50_000
 """The numbers, names and operations in one expression, with its definitions written out."""
 MOST_NODES_IN_ALL = 1_000_000
 HIGHEST_POWER = 10**6
+
+_TRANSCENDENTAL = tuple(
+    getattr(sympy, name)
+    for name in ["exp", "log", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "atan"]
+)
 
 
 class Extent(NamedTuple):
@@ -20,6 +29,7 @@ class Extent(NamedTuple):
 
     nodes: int
     depth: int
+    layers: int
     is_constant: bool
 
 
@@ -28,6 +38,9 @@ def extent(expression: Any) -> Extent:
     """Measures each shared part once."""
     parts = list(map(extent, expression.args))
     if not parts:
-        return Extent(1, 0, bool(getattr(expression, "is_number", False)))
-    nodes, depths, constant = zip(*parts, strict=True)
-    return Extent(1 + sum(nodes), 1 + max(depths), all(constant))
+        return Extent(1, 0, 0, bool(getattr(expression, "is_number", False)))
+    nodes, depths, layers, constant = zip(*parts, strict=True)
+    is_layer = isinstance(expression, _TRANSCENDENTAL) or (
+        expression.is_Pow and not expression.exp.is_Integer
+    )
+    return Extent(1 + sum(nodes), 1 + max(depths), is_layer + max(layers), all(constant))

@@ -139,7 +139,7 @@ class _Reader:
     def apply(self, function: Callable[..., Any], *arguments: Expr) -> Any:
         try:
             return function(*arguments)
-        except (ZeroDivisionError, OverflowError):
+        except (ArithmeticError, ValueError):
             return sympy.nan
 
     def checked(self, result: Any) -> Expr:

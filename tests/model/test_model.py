@@ -118,6 +118,14 @@ def test_a_model_shows_its_equations():
     assert "S -> I: beta * S * I / N" in repr(model)
 
 
+def test_names_stay_text_in_equations():
+    model = je.Model({"warm": 1}, noise=["warm: local_2 * _"], parameters={"local_2": 1, "_": 1})
+    assert all(name in model._repr_latex_() for name in ("warm", "local_{2}", r"\_"))
+    for name in ("<b>", r"\frac", "a$"):
+        with pytest.raises(je.ModelError, match="not a valid name"):
+            je.Model({name: 1})
+
+
 def soft(value):
     return jnp.tanh(value)
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sympy import Symbol
 
 import jaxepi as je
+from jaxepi.model.declaration import Declaration, read
 from jaxepi.model.evaluation import evaluate
 from jaxepi.model.parsing import parse
 
@@ -25,6 +26,10 @@ NAMES = {"x": Symbol("x"), "y": Symbol("y")}
         ("exp(y) * log(x) * sqrt(x) * sin(pi * y)", math.exp(0.5) * math.log(3) * math.sqrt(3)),
         ("mod(10 * x, 7) + floor(y + 1) + step(x - 3) + step(-y) + log10(100)", 6),
         ("tan(y) + tanh(y) + atan(y)", math.tan(0.5) + math.tanh(0.5) + math.atan(0.5)),
+        ("2·x² − x × y⁻¹ + 3·10⁻¹ + 1e−1 + 2·365 + cos(π)", 18 - 6 + 0.4 + 730 - 1),
+        ("mod(-7, pi) + abs(1 - pi) + step(0) + floor(7/2)", -7 % math.pi + math.pi + 3),
+        (f"max({', '.join(f'x * {k % 23}' for k in range(40))})", 66),
+        ("(" * 30 + "1/3" + ")^16" * 30, 0),
         (" + ".join(["x"] * 500), 1500),
     ],
     ids=lambda value: str(value)[:20],
@@ -41,6 +46,9 @@ def test_arithmetic(text, expected):
         *("x y", "2x", "x (y)", "0,5 * x", "exp", "exp()", "exp(x, y)", "min(x)", "exp(*x)", "x +"),
         *("1 / 0", "x / 0", "sqrt(-1)", "log(0)", "1e999", "9**9**9", "exp(exp(exp(99)))", "1j"),
         "(" * 10_000 + "x" + ")" * 10_000,
+        *("xʸ", "0·5", "12·5", "exp(2000000000 * log(3))", "(3^(999 * 999 * t))^(999 / t)"),
+        "tanh(" * 20 + "t" + ")" * 20,
+        "(" * 9 + "x" + ")^16" * 9,
         "-" * 5000 + "x",
     ],
     ids=lambda text: text[:20],
@@ -68,6 +76,27 @@ def test_any_text_gives_an_expression_or_our_own_error(text):
     except je.ModelError:
         return
     assert {str(symbol) for symbol in expression.free_symbols} <= {"x", "y", "t"}
+
+
+FLOW_PIECES = [*PIECES, *"→−·²:>S\n\u00a0", "->", "S -> I:", "-> S:"]
+
+
+@settings(derandomize=True, deadline=None, max_examples=300, database=None)
+@given(st.sampled_from(["", "S → I:"]), st.lists(st.sampled_from(FLOW_PIECES), max_size=6))
+def test_any_flow_is_refused_or_reads_back_the_same(head, pieces):
+    declaration = Declaration(("S", "I"), (), ("x", "y"), (), (), (head + "".join(pieces),), (), ())
+    try:
+        equations = read(declaration)
+    except je.ModelError:
+        return
+    assert read(Declaration.of(equations)) == equations
+
+
+def test_a_superscript_is_a_power_and_a_subscript_is_part_of_a_name():
+    x, x2 = Symbol("x"), Symbol("x2")
+    assert parse("x² + x₂", "here", {"x": x, "x2": x2}) == x**2 + x2
+    with pytest.raises(je.ModelError, match="without superscripts"):
+        je.Model({"I²": 1})
 
 
 def test_a_fractional_power_of_an_empty_compartment_leaves_other_derivatives_finite():
