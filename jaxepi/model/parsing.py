@@ -2,10 +2,8 @@
 
 import ast
 import functools
-import math
 import operator
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
@@ -14,63 +12,28 @@ from sympy import Expr
 from sympy.core.symbol import Str
 
 from ..errors import ModelError, suggestion
-from .symbols import TIME, ZERO, Call, Choice
+from .arithmetic import BUILT_IN, TOO_DEEP, bounded, power
+from .arithmetic import Floor as Floor
+from .limits import MOST_CHARACTERS, MOST_DEPTH
+from .places import excerpt
+from .spelling import NAME, canonical, has_superscript, plain, raised_point
+from .spelling import is_name as is_name
+from .symbols import TIME, Call
 
-MOST_CHARACTERS = 20_000
-MOST_DEPTH = 60
-
-# Combining accents may follow a letter, as in q̃.
-_NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{_NAME})|(?P<sign>\*\*|\S))")
+_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
 _SIGNS = {sign: sign for sign in ("+", "-", "*", "/", "**", "(", ")", ",")} | {"^": "**"}
-_CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi}
-
-
-def _least(*values: Any) -> Any:
-    return functools.reduce(lambda a, b: Choice(a, b, a, b), values)
-
-
-def _greatest(*values: Any) -> Any:
-    return functools.reduce(lambda a, b: Choice(a, b, b, a), values)
-
-
-class Floor(sympy.Function):
-    """Rounds down, with the derivative that holds almost everywhere."""
-
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return ZERO
-
-
-# Each built-in function, with its number of arguments; None is two or more.
-BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{
-        name: (getattr(sympy, name), 1)
-        for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
-    },
-    "ln": (sympy.log, 1),
-    "log10": (lambda x: sympy.log(x) / math.log(10), 1),
-    "abs": (lambda x: Choice(x, 0, -x, x), 1),
-    "step": (lambda x: Choice(x, 0, 0, 1), 1),
-    "floor": (Floor, 1),
-    "mod": (lambda x, period: x - period * Floor(x / period), 2),
-    "min": (_least, None),
-    "max": (_greatest, None),
-}
-
-
-def is_name(text: object) -> bool:
-    """Whether the text can be used as a name in an expression."""
-    return isinstance(text, str) and re.fullmatch(_NAME, text) is not None
-
-
-def canonical(name: str) -> str:
-    """The form in which names are compared: Python's own, so that keyword arguments match."""
-    return unicodedata.normalize("NFKC", name)
+_CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi, "π": sympy.pi}
 
 
 def parse(
-    text: str, where: str, values: Mapping[str, Expr], functions: Collection[str] = ()
+    text: str,
+    where: str,
+    values: Mapping[str, Expr],
+    functions: Collection[str] = (),
+    *,
+    after: str = "",
+    unknown: Callable[[str], str] | None = None,
 ) -> Expr:
     """Read an arithmetic expression.
 
@@ -79,26 +42,47 @@ def parse(
         where: its place in the model, for messages.
         values: what each declared name stands for. These hide `t` and `pi`.
         functions: the names of the user's functions. These hide the built-in ones.
+        after: a sign that ends a heading before the expression.
+        unknown: the message for a name that is not declared.
     """
-    return _Reader(text, where, values, functions).read()
+    return _Reader(where, values, functions, unknown).read(text, after)
 
 
 class _Reader:
     def __init__(
-        self, text: str, where: str, values: Mapping[str, Expr], functions: Collection[str]
+        self,
+        where: str,
+        values: Mapping[str, Expr],
+        functions: Collection[str],
+        unknown: Callable[[str], str] | None,
     ) -> None:
-        self.text = text
         self.where = where
-        self.values = _CONSTANTS | {canonical(name): value for name, value in values.items()}
+        self.declared = values
         self.functions = {canonical(name): name for name in functions}
+        self.unknown = unknown
+        self.text = ""
         self.words: list[str] = []
+
+    @functools.cached_property
+    def values(self) -> dict[str, Expr]:
+        return _CONSTANTS | {canonical(name): value for name, value in self.declared.items()}
 
     def fail(self, problem: str) -> NoReturn:
         raise ModelError(f"In {self.where}: {problem}") from None
 
-    def read(self) -> Expr:
-        if len(self.text) > MOST_CHARACTERS:
+    def fail_at_comma(self, problem: str) -> NoReturn:
+        comma = re.search(r"(?<![\w.])\d+,\d+", self.text)
+        self.fail(f"{problem} {decimal_comma(comma[0])}" if comma else problem)
+
+    def read(self, text: str, after: str) -> Expr:
+        if len(text) > MOST_CHARACTERS:
             self.fail(f"an expression may have at most {MOST_CHARACTERS:,} characters.")
+        if sides := raised_point(text):
+            self.fail(
+                f"{'·'.join(sides)} can be read in two ways. Write {'.'.join(sides)} or "
+                f"{' * '.join(sides)}."
+            )
+        self.text = plain(text).partition(after)[2] if after else plain(text)
         try:
             tree = ast.parse(self.disguised(), mode="eval")
         except (SyntaxError, RecursionError, MemoryError):
@@ -107,7 +91,7 @@ class _Reader:
 
     def disguised(self) -> str:
         """The text with each name and number replaced, so that Python accepts `lambda` and `07`."""
-        pieces, previous = [], None
+        pieces, previous, depth = [], None, 0
         for token in _TOKEN.finditer(self.text.rstrip()):
             word, sign = token["number"] or token["name"], token["sign"]
             if sign is not None and sign not in _SIGNS:
@@ -115,6 +99,11 @@ class _Reader:
                     f"{sign!r} is not plain arithmetic. Use numbers, names, + - * / ^, brackets "
                     "and functions."
                 )
+            depth += (sign == "(") - (sign == ")")
+            if depth > MOST_DEPTH:
+                self.fail(TOO_DEEP)
+            if word and has_superscript(word):
+                self.fail(f"{excerpt(word)} has a raised letter. Write a power with ^.")
             if word and previous:
                 self.fail(f"an operator such as * is missing between {previous!r} and {word!r}.")
             pieces.append(f"w{len(self.words)}" if word else _SIGNS[token["sign"]])
@@ -125,7 +114,7 @@ class _Reader:
 
     def convert(self, node: ast.expr, depth: int) -> Any:
         if depth > MOST_DEPTH:
-            self.fail(f"an expression may be nested at most {MOST_DEPTH} deep.")
+            self.fail(TOO_DEEP)
         inner = functools.partial(self.convert, depth=depth + 1)
         match node:
             case ast.Name(id=placeholder):
@@ -138,40 +127,46 @@ class _Reader:
                 combine = operator.mul if isinstance(sign, ast.Mult) else operator.truediv
                 result = self.apply(combine, inner(left), inner(right))
             case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                result = self.apply(_power, inner(left), inner(right))
+                result = self.apply(power, inner(left), inner(right))
             case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
                 result = self.call(self.words[int(placeholder[1:])], list(map(inner, arguments)))
             case _:
-                self.fail("this is not plain arithmetic. Check for a stray comma or a missing *.")
+                self.fail_at_comma(
+                    "this is not plain arithmetic. Check for a stray comma or a missing *."
+                )
         return self.checked(result)
 
     def apply(self, function: Callable[..., Any], *arguments: Expr) -> Any:
         try:
             return function(*arguments)
-        except (ZeroDivisionError, OverflowError):
+        except (ArithmeticError, ValueError):
             return sympy.nan
 
     def checked(self, result: Any) -> Expr:
-        constant = result.as_independent(sympy.Symbol, Call, as_Add=False)[0]
-        if constant.is_number and not constant.has(Floor, Choice):
-            value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
-            if value.imag or not math.isfinite(value.real):
-                self.fail("a part of this expression is not a finite real number.")
-        return result
+        try:
+            return bounded(result)
+        except ModelError as error:
+            self.fail(str(error))
 
     def value(self, word: str) -> Expr:
-        if not is_name(word):
+        if re.fullmatch(_NUMBER, word):
             number = float(word)
             whole = number.is_integer() and number <= 2**31
             return sympy.Integer(int(number)) if whole else sympy.Float(number)
+        if word in self.declared:
+            return self.declared[word]
         name = canonical(word)
         if name in self.values:
             return self.values[name]
+        if self.unknown:
+            raise ModelError(self.unknown(word))
         if name in self.functions or name in BUILT_IN:
             self.fail(f"{word!r} is a function, and needs arguments in brackets.")
+        if all(letter in self.values for letter in name):
+            self.fail(f"unknown name {excerpt(word)}. To multiply, write {' * '.join(name[:9])}.")
         self.fail(
-            f"unknown name {word!r}. {suggestion(name, self.values)} Declare it as a compartment, "
-            "a parameter or a definition if it is new."
+            f"unknown name {excerpt(word)}. {suggestion(name, self.values)} Declare it as a "
+            "compartment, a parameter or a definition if it is new."
         )
 
     def call(self, word: str, arguments: list[Expr]) -> Any:
@@ -185,8 +180,17 @@ class _Reader:
             self.fail(f"unknown function {word!r}. {suggestion(name, known)}")
         function, count = BUILT_IN[name]
         if len(arguments) < 2 if count is None else len(arguments) != count:
-            self.fail(f"{word} takes {count or '2 or more'} argument(s), not {len(arguments)}.")
+            self.fail_at_comma(
+                f"{word} takes {count or '2 or more'} argument(s), not {len(arguments)}."
+            )
         return self.apply(function, *arguments)
+
+
+def decimal_comma(number: str) -> str:
+    """The remedy for a number such as 0,8."""
+    point = f"If {number} has a decimal comma, write {number.replace(',', '.')} with a point"
+    grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}", number)
+    return f"{point}; if it counts thousands, leave the comma out." if grouped else f"{point}."
 
 
 def _summands(node: ast.expr, convert: Callable[[ast.expr], Any]) -> list[Expr]:
@@ -197,12 +201,3 @@ def _summands(node: ast.expr, convert: Callable[[ast.expr], Any]) -> list[Expr]:
         terms.append(-term if isinstance(node.op, ast.Sub) else term)
         node = node.left
     return [convert(node), *terms]
-
-
-def _power(base: Any, exponent: Any) -> Expr:
-    # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
-    if exponent.is_Rational and abs(exponent) > 16:
-        exponent = sympy.Float(exponent)
-    elif exponent.is_Float and float(exponent) == 0.5:
-        exponent = sympy.S.Half
-    return base**exponent
