@@ -1,0 +1,22 @@
+"""Datasets as NetCDF files."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray
+
+from ..files import drafted
+
+
+def write(dataset: xarray.Dataset, path: Path) -> None:
+    """Write the file, whole or not at all."""
+    with drafted(path) as draft:
+        dataset.to_netcdf(draft, engine="h5netcdf")
+
+
+def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:
+    """The dataset, in memory, once its attributes have passed the `check`."""
+    with xarray.open_dataset(path, engine="h5netcdf") as dataset:
+        check(dataset.attrs)
+        return dataset.load()
