@@ -4,10 +4,12 @@ XLA takes settings only for the outermost `jit`, so inside a user's own transfor
 plain `jit`s. The settings are for CPUs, and any that this version of XLA lacks are left out.
 """
 
+import contextlib
+import contextvars
 import enum
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -28,12 +30,36 @@ _CACHE_BYTES = 2**30
 class Effort(enum.Enum):
     """How hard the compiler should try."""
 
-    LEAST = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+    LEAST = (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 0),
+        ("xla_cpu_parallel_codegen_split_count", 1),
+    )
     """For a little arithmetic, where compiling is all the cost. It takes a third of the time."""
     SOME = (("xla_cpu_use_fusion_emitters", False),)
     """For work that takes about as long as compiling it."""
     MOST = (("xla_cpu_use_fusion_emitters", True), ("xla_cpu_prefer_vector_width", 512))
     """For the loop over steps."""
+    BRIEF = (*MOST, ("xla_backend_optimization_level", 1))
+    """For the same loop, run for seconds. It compiles in half the time, and is a third slower."""
+
+
+_loop_effort = contextvars.ContextVar("loop_effort", default=Effort.MOST)
+
+
+def loop_effort() -> Effort:
+    """The effort for the kernel of a job that starts now, in this thread."""
+    return _loop_effort.get()
+
+
+@contextlib.contextmanager
+def brief_jobs(brief: bool = True) -> Iterator[None]:
+    """Within this, the jobs that this thread starts are short, and will not be repeated."""
+    token = _loop_effort.set(Effort.BRIEF if brief else Effort.MOST)
+    try:
+        yield
+    finally:
+        _loop_effort.reset(token)
 
 
 def options(effort: Effort) -> dict[str, Any] | None:
@@ -45,7 +71,7 @@ def options(effort: Effort) -> dict[str, Any] | None:
 
 def is_transformed(tree: Any) -> bool:
     """Whether work on `tree` must be traced, as even work on constants is inside `jit`."""
-    return is_traced((tree, jnp.zeros(()) + 0))
+    return is_traced(tree) or is_traced(jnp.zeros(()) + 0)
 
 
 def jit(function: Callable[P, T], effort: Effort = Effort.LEAST) -> Callable[P, T]:
@@ -57,6 +83,14 @@ def jit(function: Callable[P, T], effort: Effort = Effort.LEAST) -> Callable[P, 
         return _jitted(function, chosen)(*arguments, **keywords)
 
     return call
+
+
+def traced_once(function: Callable[P, T]) -> Callable[P, T]:
+    """For a part of compiled code that is used often, or under `grad` or `vmap`.
+
+    JAX transforms a recorded program several times faster than the Python that made it.
+    """
+    return eqx.filter_jit(function)
 
 
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:

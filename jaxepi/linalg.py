@@ -17,6 +17,7 @@ T = TypeVar("T")
 _LARGEST_SMALL = 8
 
 
+@jax.jit
 def solve(matrix: Array, target: Array) -> Array:
     """`jnp.linalg.solve` for one matrix, and a vector or a matrix on the right."""
     fixed = jax.lax.stop_gradient(matrix)

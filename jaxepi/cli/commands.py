@@ -26,11 +26,14 @@ def report(options: argparse.Namespace) -> None:
     """Print the findings on a model, and write them as a page."""
     out = options.out or writable(Path(f"{options.model}.html"))
     model = _start(options)
-    from ..report import as_html, as_text, investigate
+    from ..report import as_html, as_json, as_text, investigate
 
     findings = investigate(model, options.paths, options.horizon, options.seed)
     write_atomically(out, as_html(options.model, findings).encode())
-    print(f"{as_text(options.model, findings)}\n\nWrote {out}")
+    if options.json:
+        print(as_json(options.model, findings))
+    else:
+        print(f"{as_text(options.model, findings)}\n\nWrote {out}")
 
 
 def sweep(options: argparse.Namespace) -> None:

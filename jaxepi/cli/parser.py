@@ -39,6 +39,7 @@ def parser() -> argparse.ArgumentParser:
         "--paths", type=int, default=10_000, help="paths in the fan chart (default: 10000)"
     )
     report.add_argument("--horizon", type=_duration, help="the last time of the fan chart")
+    report.add_argument("--json", action="store_true", help="print the findings as JSON")
     report.set_defaults(command=commands.report)
 
     sweep = add("sweep", parents=[model, job], help="the growth rate over a grid, as CSV")

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from .job import Job, run_job
+from .job import Job, Piece, run_job
 from .kernels import Function
 from .machine import cores
 
@@ -29,13 +29,17 @@ def default_chunk(paths: int) -> int:
     return min(power_of_two_above(share), largest_chunk())
 
 
+def across_devices(items: Sequence[Any]) -> list[Piece]:
+    """The items in pieces that give one to each local device."""
+    width = jax.local_device_count()
+    return [items[at : at + width] for at in range(0, len(items), width)]
+
+
 def run_chunks(
     function: Function, shared: Any, items: Sequence[Any], label: str | None = None
 ) -> Iterator[Any]:
     """`function(shared, item)` for each item in turn, computed ahead on threads and devices."""
-    width = jax.local_device_count()
-    pieces = [items[at : at + width] for at in range(0, len(items), width)]
-    for results in run_job(Job(function, shared, _as_they_are), pieces, label):
+    for results in run_job(Job(function, shared, _as_they_are), across_devices(items), label):
         yield from results
 
 

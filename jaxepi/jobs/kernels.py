@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from ..compiling import Effort, in_full_precision, options
+from ..compiling import Effort, in_full_precision, loop_effort, options
 
 Function = Callable[[Any, Any], Any]
 """From what all the items of a job share, and one item, to that item's result."""
@@ -29,7 +29,7 @@ class Kernel:
         self._arrays = arrays if devices == 1 else jax.device_get(arrays)
         self.devices, self._double = devices, jax.enable_x64.value
         self._compiled = (
-            _jitted(function, devices)
+            _jitted(function, devices, loop_effort())
             .lower((structure, tuple(leaves)), self._arrays, _stacked([example] * devices))
             .compile()
         )
@@ -47,7 +47,7 @@ def _stacked(items: Sequence[Any]) -> Any:
 
 
 @functools.cache
-def _jitted(function: Function, devices: int) -> Any:
+def _jitted(function: Function, devices: int, effort: Effort) -> Any:
     @in_full_precision
     def call(static: Any, arrays: Any, items: Any) -> Any:
         def own(arrays: Any, items: Any) -> Any:
@@ -66,4 +66,4 @@ def _jitted(function: Function, devices: int) -> Any:
             check_vma=False,
         )(arrays, items)
 
-    return jax.jit(call, static_argnums=0, compiler_options=options(Effort.MOST))
+    return jax.jit(call, static_argnums=0, compiler_options=options(effort))

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..environments import Filtered
-from .regimes import regime_labels, seen_regimes
+from .regimes import regime_title, seen_regimes
 from .selection import check_run, path_number
-from .style import axes, colour, legend
+from .style import axes, colour, legend, literal
 
 if TYPE_CHECKING:
     from ..simulation import Run
@@ -37,7 +37,7 @@ def plot_filter(
     else:
         index = environment.index(regime)
         levels = np.eye(environment.size)[index]
-        subject = f"probability of {regime_labels(run.model)[index].removeprefix('_')}"
+        subject = f"probability of {literal(regime_title(run.model.regimes[index]))}"
     hidden = seen_regimes(run, path)
     ts, posterior = np.asarray(run.ts), np.asarray(run.posterior)[path, : len(hidden)]
 

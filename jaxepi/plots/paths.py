@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .regimes import seen_regimes, shade_regimes
 from .selection import amounts, check_run, compartments, path_number, with_gaps
-from .style import axes, colour, dashes, legend, literal
+from .style import axes, colour, dashes, entry, legend, literal
 
 if TYPE_CHECKING:
     from ..simulation import Run
@@ -60,7 +60,7 @@ def plot_run(
     for name, (median, *edges) in quantiles.items():
         index = run.model.compartments.index(name)
         (drawn,) = ax.plot(
-            ts, median, color=colour(index), linestyle=dashes(index), label=literal(name)
+            ts, median, color=colour(index), linestyle=dashes(index), label=entry(name)
         )
         drawn.set(**line)
         for at in range(len(shares) if len(rows) > 1 else 0):

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from ..errors import AccuracyWarning
 from ..model import Model
 from .selection import times_reached
-from .style import COLOURS, literal
+from .style import COLOURS, entry
 
 if TYPE_CHECKING:
     from ..simulation import Run
@@ -28,11 +28,16 @@ def regime_colours(model: Model) -> list[str]:
     return [to_hex(colormaps["cividis"](share)) for share in np.linspace(0, 1, count)]
 
 
+def regime_title(name: str) -> str:
+    """What a regime is called in a plot, where a bare number would say nothing."""
+    return f"regime {name}" if name.isdigit() or not name.strip() else name
+
+
 def regime_labels(model: Model) -> list[str]:
     """A legend entry for each regime. Along a ramp, only a few are listed."""
     count = len(model.regimes)
     listed = range(count) if count <= len(COLOURS) else np.linspace(0, count - 1, 4).round()
-    names = (literal(f"regime {name}" if name.isdigit() else name) for name in model.regimes)
+    names = (entry(regime_title(name)) for name in model.regimes)
     return [name if at in listed else f"_{name}" for at, name in enumerate(names)]
 
 

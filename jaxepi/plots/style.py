@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 FALLING, RISING = COLOURS[0], COLOURS[2]
 
+_NO_WIDTH = "\N{ZERO WIDTH SPACE}"
+
 
 def colour(index: int) -> str:
     """The colour of the series with this number."""
@@ -20,6 +22,11 @@ def dashes(index: int) -> str:
 def literal(text: object) -> str:
     """Text that Matplotlib shows as it is, and does not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def entry(text: object) -> str:
+    """The same for a legend, which would leave out a label that starts with an underscore."""
+    return _NO_WIDTH * str(text).startswith("_") + literal(text)
 
 
 def axes(ax: Axes | None, solid: bool = False) -> Axes:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
-from .style import FALLING, RISING, axes, colour, literal
+from .style import FALLING, RISING, axes, colour, entry, literal
 
 if TYPE_CHECKING:
     import pandas
@@ -52,7 +52,7 @@ def _lines(sweep: "xarray.Dataset", across: str, hue: str | None, ax: Axes) -> N
     for at in range(sweep.sizes[hue] if hue else 1):
         line = sweep.isel({hue: at}) if hue else sweep
         points, values, reach = line[across], line["threshold"], 2 * line["error"]
-        label = literal(f"{hue} = {float(line[hue]):g}") if hue else None
+        label = entry(f"{hue} = {float(line[hue]):g}") if hue else None
         ax.plot(points, values, color=colour(at), label=label)
         ax.fill_between(
             points, values - reach, values + reach, color=colour(at), alpha=0.25, linewidth=0

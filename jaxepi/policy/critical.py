@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..checks import concrete, in_working_precision, is_traced, refuse
+from ..compiling import is_transformed, jit
 from ..errors import ModelError, PolicyError
 from ..model import Model
 from ..model.dials import turned
 from ..modules import frozen
 from ..streams import Stream, as_stream
+from ..thresholds.driving import as_argument, at_each
 from ..thresholds.estimate import Estimate
 from ..thresholds.faults import refuse_faults
 from ..thresholds.roots import Bracket, find_root, implicit
@@ -22,12 +24,15 @@ from .points import as_bounds, vetted
 
 _GRID = {"exact": 65, "collocation": 33, "monte-carlo": 9}
 
+_turned = jit(turned)
+
 
 class _Scan(NamedTuple):
     points: Array
     values: Array
     crossings: Array
     """Whether λ changes sign between each point and the next."""
+    count: Array
 
 
 def critical(
@@ -55,21 +60,21 @@ def critical(
         if not is_traced((model, bound)):
             vetted(model, {name: bound})
     model = prepared(model)
-    estimate, faults, scan = compiled(_solve, model, method)(
-        model, name, low, high, method, as_stream(key)
-    )
+    arguments = model, name, low, high, method, as_stream(key)
+    solver = compiled(_solve, model, method) if is_transformed(arguments) else _solve
+    estimate, faults, scan = solver(*arguments)
     return refuse(
         refuse_faults(estimate, faults),
-        scan.crossings.sum() != 1,
+        scan.count != 1,
         f"λ does not cross zero exactly once within the bounds of {name!r}.",
         PolicyError,
-        lambda: _explain(name, *(np.asarray(concrete(part)) for part in scan)),
+        lambda: _explain(name, *(np.asarray(concrete(part)) for part in scan[:3])),
     )
 
 
 def _growth(point: Array, inputs: tuple[Model, str, Method, Stream]) -> tuple[Array, Array, Array]:
     model, name, method, stream = inputs
-    estimate, faults = solve(turned(model, {name: point}), method, stream)
+    estimate, faults = solve(_turned(model, {name: as_argument(point)}), method, stream)
     return estimate.value, estimate.error, faults
 
 
@@ -78,14 +83,28 @@ def _solve(
 ) -> tuple[Estimate, Array, _Scan]:
     inputs, label = (model, name, method, stream), method_for(model, method)
     fixed, (low, high) = frozen(inputs), frozen((low, high))
-    shares = jnp.linspace(0, 1, _GRID[label])
+    points = _grid(low, high, _GRID[label])
+    values, errors, faults = at_each(lambda point: _growth(point, fixed), points)
+    scan, bracket, faults = _first_crossing(points, values, errors, faults)
+    root = find_root(lambda point: _growth(point, fixed), bracket)
+    value = implicit(inputs, root.point, function=lambda point, inputs: _growth(point, inputs)[0])
+    return Estimate(jnp.asarray(value), jnp.asarray(root.error), label), faults | root.faults, scan
+
+
+@jit
+def _grid(low: Array, high: Array, count: int) -> Array:
+    shares = jnp.linspace(0, 1, count)
     # Bounds that span decades, as for a speed, are searched evenly in the logarithm.
     wide = (low > 0) & (high > 100 * low)
-    points = (
+    return (
         jnp.where(wide, low * (high / low) ** shares, low + (high - low) * shares).at[-1].set(high)
     )
-    values, errors, faults = jax.lax.map(lambda point: _growth(point, fixed), points)
 
+
+@jit
+def _first_crossing(
+    points: Array, values: Array, errors: Array, faults: Array
+) -> tuple[_Scan, Bracket, Array]:
     # A zero at either bound is a crossing too.
     negative = values < 0
     for end, neighbour in ((0, 1), (-1, -2)):
@@ -103,12 +122,9 @@ def _solve(
     bracket = jax.tree.map(
         lambda a, b: jnp.where(crossings.any(), a, b),
         bracket,
-        Bracket(low, -jnp.ones(()), low, jnp.ones(())),
+        Bracket(points[0], -jnp.ones(()), points[0], jnp.ones(())),
     )
-    root = find_root(lambda point: _growth(point, fixed), bracket)
-    value = implicit(inputs, root.point, function=lambda point, inputs: _growth(point, inputs)[0])
-    faults = jnp.bitwise_or.reduce(faults) | root.faults
-    return Estimate(value, root.error, label), faults, _Scan(points, values, crossings)
+    return _Scan(points, values, crossings, crossings.sum()), bracket, jnp.bitwise_or.reduce(faults)
 
 
 def _explain(name: str, points: np.ndarray, values: np.ndarray, crossings: np.ndarray) -> str:

@@ -12,7 +12,7 @@ from jax import Array
 from ..checks import as_floats, concrete
 from ..compiling import is_transformed
 from ..errors import ModelError, ThresholdError
-from ..jobs.chunks import power_of_two_above
+from ..jobs.chunks import across_devices, power_of_two_above
 from ..jobs.job import Job, Piece, run_job
 from ..jobs.kernels import Function
 from ..jobs.machine import cores
@@ -84,16 +84,17 @@ def thresholds_at(
     shares = max(cores(), jax.local_device_count()) if here else _SHARES
     size = min(_LARGEST_CHUNK[name], power_of_two_above(count / shares))
     rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    chunks, width = [row(settings, at) for at in rows], jax.local_device_count()
+    chunks = [row(settings, at) for at in rows]
+    pieces = across_devices(chunks)
 
     sources, kept = _Sources(model, method, stream), None
     if store is not None:
         about = identity(model) | {"method": as_json(method), "key": as_json(tuple(stream))}
         about["points"] = [[name, fingerprint(values)] for name, values in settings.items()]
-        kept = Store(store, {"job": "sweep", **about, "piece size": size * width}, probes(model))
+        about["piece size"] = size * jax.local_device_count()
+        kept = Store(store, {"job": "sweep", **about}, probes(model))
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
-        pieces = [chunks[at : at + width] for at in range(0, len(chunks), width)]
         found = list(run_job(Job(function, sources, _joined), pieces, label, client, store))
         return row(_joined(sources, chunks, found), slice(count))
 

@@ -1,92 +1,157 @@
 """The numbers that a report shows."""
 
 import concurrent.futures
+import importlib
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import sympy
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
-from ..compiling import jit
-from ..errors import LimitWarning, ThresholdError
+from ..checks import as_positive, in_working_precision
+from ..compiling import brief_jobs
+from ..errors import AccuracyWarning, LimitWarning
 from ..model import Model
-from ..model.symbols import TIME, mentions, per_capita, symbols_of
 from ..simulation import Run, simulate
-from ..thresholds import Sensitivity, Threshold, sensitivity, threshold
+from ..simulation.lanes import as_path_count
+from ..streams import Stream, as_stream
+from ..thresholds import Estimate, Sensitivity, Threshold, sensitivity
+from ..thresholds.estimate import REACH
+from .crossings import Crossings, find_crossings
+from .growth import Growth, Solver
+from .horizon import default_horizon
+from .missing import Missing, attempt
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from ..longrun import StationaryLaw
 
 _TIMES = 101
-_LIFETIMES = 10
-_LONGEST_OVER_FASTEST = 200
+_BRIEF_PATHS = 20_000
+# The steps of all the paths together, which take a few minutes.
+_MOST_STEPS = 2 * 10**9
+_STAGES = 6
 
 
 class Findings(NamedTuple):
-    """What is known about one model."""
+    """What is known about one model. A part that cannot be given is `Missing`, with its reason."""
 
     model: Model
-    sensitivity: Sensitivity
-    by_regime: dict[str, Threshold | str]
-    """λ in each regime held for ever, or the reason why it has none."""
-    run: Run
+    seed: int
+    threshold: Threshold | Missing
+    r0: Estimate | Missing
+    by_regime: dict[str, Growth] | Missing
+    """λ and R0 in each regime held for ever."""
+    sensitivity: Sensitivity | Missing
+    crossings: Crossings | Missing
+    run: Run | Missing
+    law: "StationaryLaw | Missing"
 
 
-def investigate(model: Model, paths: int, horizon: float | None, seed: int) -> Findings:
-    """Compute the parts of a report side by side, since much of their time goes on compiling."""
-    ts = np.linspace(0, default_horizon(model) if horizon is None else horizon, _TIMES)
-    double = jnp.result_type(float) == jnp.float64
+def investigate(
+    model: Model, paths: int = 10_000, horizon: float | None = None, seed: int = 0
+) -> Findings:
+    """Compute every part of a report.
 
-    def compute(task: Callable[[], T]) -> T:
-        with jax.enable_x64(double):
-            return task()
+    Args:
+        model: any model.
+        paths: the number of paths in the fan charts.
+        horizon: their last time. By default it comes from the model's rates.
+        seed: for the paths, and for whatever is found by Monte Carlo.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    model, paths, stream = in_working_precision(model), as_path_count(paths), as_stream(seed)
+    horizon = None if horizon is None else float(as_positive(horizon, "horizon"))
+    # Compiling frees the interpreter, so the paths go on beside the rest.
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    run = pool.submit(_paths, model, paths, horizon, seed, jax.enable_x64.value)
+    pool.shutdown(wait=False)
+    bar = tqdm(total=_STAGES, leave=False, disable=None, bar_format="{desc} {bar} {elapsed}")
 
-    with warnings.catch_warnings(), concurrent.futures.ThreadPoolExecutor(3) as pool:
-        # The page says where flows were limited.
+    def begin(stage: str) -> None:
+        bar.update(bool(bar.desc))
+        bar.set_description_str(stage)
+
+    with warnings.catch_warnings(), bar:
+        # The report says where flows were limited, and what is doubtful in the endemic law.
         warnings.simplefilter("ignore", LimitWarning)
-        run = pool.submit(
-            compute, lambda: simulate(model, ts, key=seed, paths=paths, progress=True)
+        warnings.simplefilter("ignore", AccuracyWarning)
+        growth, *parts = _rare_infection(model, seed, stream, begin)
+        begin("The endemic law")
+        law = _endemic_law(model, growth.threshold, seed)
+        begin("Paths")
+        # Matplotlib takes a second to load, which is best spent while waiting.
+        importlib.import_module(".figures", __package__)
+        return Findings(model, seed, *growth, *parts, run.result(), law)
+
+
+def _rare_infection(
+    model: Model, seed: int, stream: Stream, begin: Callable[[str], None]
+) -> tuple[Growth, dict[str, Growth] | Missing, Sensitivity | Missing, Crossings | Missing]:
+    begin("λ and its gradient")
+    slopes = attempt(lambda: sensitivity(model, key=seed))
+    exact = not isinstance(slopes, Missing) and slopes.threshold.method == "exact"
+    solver = Solver.sharing_gradient(stream) if exact else Solver(stream)
+    begin("R0")
+    growth = solver.growth(model)
+    begin("Each regime alone")
+    if not model.switches:
+        alone = Missing("The model never switches, so there are no regimes to compare.")
+    elif not model.infected:
+        alone = Missing("The model has no infected set, so no regime has a λ.")
+    else:
+        alone = {name: solver.alone(model, at) for at, name in enumerate(model.regimes)}
+    begin("Critical values")
+    if isinstance(growth.threshold, Missing):
+        slopes = Missing("There is no λ to differentiate.")
+        return growth, alone, slopes, Missing("There is no λ to bring to zero.")
+    if isinstance(slopes, Missing):
+        return growth, alone, slopes, Missing("The search for them needs the derivatives of λ.")
+    return growth, alone, slopes, find_crossings(model, slopes, solver)
+
+
+def _paths(
+    model: Model, paths: int, horizon: float | None, seed: int, double: bool
+) -> Run | Missing:
+    def run() -> Run:
+        ts = np.linspace(0, default_horizon(model) if horizon is None else horizon, _TIMES)
+        return simulate(
+            model, ts, key=seed, paths=paths, max_steps=_MOST_STEPS // min(paths, 10**5)
         )
-        slopes = pool.submit(compute, lambda: sensitivity(model, key=seed))
-        by_regime = pool.submit(compute, lambda: _by_regime(model, seed))
-        finished = concurrent.futures.as_completed([run, slopes, by_regime])
-        for _ in tqdm(finished, "λ, its gradient and paths", total=3, leave=False, disable=None):
-            pass
-    return Findings(model, slopes.result(), by_regime.result(), run.result())
+
+    with jax.enable_x64(double), brief_jobs(paths <= _BRIEF_PATHS):
+        found = attempt(run)
+    if isinstance(found, Missing):
+        # The advice of `simulate` is about arguments that a report does not have.
+        return Missing(found.reason, "A shorter horizon, or fewer paths, may get through.")
+    return found
 
 
-def default_horizon(model: Model) -> float:
-    """Ten lifetimes of the slowest compartment, unless that dwarfs the fastest, or two periods."""
-    variables = {TIME, *symbols_of(model.compartments)}
-    losses = [
-        [per_capita(flow.rate, name) for flow in model.equations.flows if flow.source == name]
-        for name in model.compartments
-    ]
-    totals = [
-        sympy.Add(*(rate for rate in rates if rate is not None and not mentions([rate], variables)))
-        for rates in losses
-    ]
-    rates = np.abs(_mean_values(model, tuple(totals)))
-    rates = rates[rates > 0]
-    horizon = (
-        min(_LIFETIMES / rates.min(), _LONGEST_OVER_FASTEST / rates.max()) if rates.size else 10
-    )
-    return float(f"{max(horizon, 0 if model.period is None else 2 * float(model.period)):.1g}")
+def _endemic_law(model: Model, rate: Threshold | Missing, seed: int) -> "StationaryLaw | Missing":
+    """Without a λ there may still be a law, as when cases are imported."""
+    if not model.infected:
+        return Missing("The model has no infected set, so nothing in it is endemic.")
+    if isinstance(rate, Threshold) and rate.verdict == "extinction":
+        return Missing("None is sought, because λ is negative and a rare infection dies out.")
+    if isinstance(rate, Threshold) and rate.verdict == "undecided":
+        return Missing("None is sought, because λ cannot be told from zero.")
+    from ..longrun import stationary
 
-
-@jit
-def _mean_values(model: Model, expressions: tuple[sympy.Expr, ...]) -> jax.Array:
-    return jnp.array(model.evaluate(expressions, 0.0, {}, model.occupancy()), float)
-
-
-def _by_regime(model: Model, seed: int) -> dict[str, Threshold | str]:
-    def alone(regime: str) -> Threshold | str:
-        try:
-            return threshold(model.in_regime(regime), key=seed)
-        except ThresholdError as error:
-            return str(error)
-
-    return {regime: alone(regime) for regime in model.regimes} if model.switches else {}
+    law = attempt(lambda: stationary(model, key=seed, pairs=[], bins=64, check_threshold=False))
+    if isinstance(law, Missing):
+        return law
+    if not law.converged:
+        problems = "; ".join(law.convergence.problems)
+        return Missing(
+            f"The paths had not settled to one law by t = {law.horizon:.4g}: {problems}."
+        )
+    if all(float(mean) <= REACH * mean.error for mean in map(law.mean, model.infected)):
+        if not any(float(model.initial[name]) for name in model.infected):
+            return Missing("The model starts with no infection, so none becomes endemic.")
+        return Missing(
+            f"By t = {law.horizon:.4g} the mean number infected cannot be told from zero, as when "
+            "an outbreak uses up its hosts."
+        )
+    return law

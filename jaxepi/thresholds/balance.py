@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import linalg
+from ..compiling import traced_once
 
 
 class Balance(NamedTuple):
@@ -21,6 +22,7 @@ class Balance(NamedTuple):
     """A bound on the rounding error of each component."""
 
 
+@traced_once
 def balance(jacobian: Array, drift: Array, gross_jacobian: Array, gross_drift: Array) -> Balance:
     """Solve jacobian x + drift = 0 while keeping every conserved total at zero.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import linalg
+from ..compiling import traced_once
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..modules import frozen
@@ -41,25 +42,28 @@ class Field(NamedTuple):
     gross_drift: Array
 
 
-def field(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Field:
-    """The drift of a model, with flows limited at empty compartments."""
-    names, flows = model.compartments, model.equations.flows
+@traced_once
+def flow_rates(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
+    """The rate of each flow, limited at empty compartments."""
     conditions = Conditions(model, regime, origin=time)
+    amounts = dict(zip(model.compartments, jnp.unstack(state), strict=True))
+    transfers = conditions.transfers(model.equations.flows, 0.0, amounts)
+    if layout_of(model.equations).drainable:
+        # The fixed points of a limited Euler step are those of the limited flow.
+        speed = jax.lax.stop_gradient(fastest_rate(conditions, State(amounts, {})))
+        step = 0.1 / jnp.where(speed > 0, speed, 1)
+        _, made, _ = ration(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
+        transfers = jax.tree.map(lambda x: x / step, made)
+    return jnp.array([taken for taken, _ in transfers], float)
 
-    def rates(state: Array) -> tuple[Array, Array]:
-        amounts = dict(zip(names, state, strict=True))
-        transfers = conditions.transfers(flows, 0.0, amounts)
-        if layout_of(model.equations).drainable:
-            # The fixed points of a limited Euler step are those of the limited flow.
-            speed = jax.lax.stop_gradient(fastest_rate(conditions, State(amounts, {})))
-            step = 0.1 / jnp.where(speed > 0, speed, 1)
-            _, made, _ = ration(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
-            transfers = jax.tree.map(lambda x: x / step, made)
-        values = jnp.array([taken for taken, _ in transfers], float)
-        return values, values
 
-    slopes, values = jax.jacfwd(rates, has_aux=True)(state)
-    signs = incidence_matrix(flows, names)
+@traced_once
+def field(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Field:
+    """The drift of a model, from its `flow_rates`."""
+    slopes, values = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)(
+        state
+    )
+    signs = incidence_matrix(model.equations.flows, model.compartments)
     gross_slopes = jnp.abs(signs) @ jnp.abs(slopes)
     gross = jnp.abs(signs) @ jnp.abs(values) + gross_slopes @ jnp.abs(state)
     return Field(signs @ slopes, signs @ values, gross_slopes, gross)
@@ -73,6 +77,7 @@ def noise_directions(model: Model, state: Array, regime: Any = 0, time: Any = 0.
     return signs * jnp.array(amplitudes, float)
 
 
+@traced_once
 def equilibrium(invasion: Invasion) -> Equilibrium:
     """The limit of the disease-free flows, averaged over regimes and seasons, from their start."""
     eps = jnp.finfo(jnp.result_type(float)).eps
@@ -183,9 +188,9 @@ def _check_on_the_way(
     tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
 
     def changes(regime: Array, time: Array) -> Array:
-        first, last = (field(model, point, regime, time) for point in (start, state))
-        size = jnp.abs(conserved) @ (first.gross_drift + last.gross_drift)
-        return jnp.abs(conserved @ (first.drift - last.drift)) > tolerance * size.max()
+        ends = jax.vmap(lambda point: field(model, point, regime, time))(jnp.stack([start, state]))
+        size = jnp.abs(conserved) @ ends.gross_drift.sum(0)
+        return jnp.abs(conserved @ (ends.drift[0] - ends.drift[1])) > tolerance * size.max()
 
     found = jax.vmap(jax.vmap(changes, (0, None)), (None, 0))(
         invasion.regimes(), invasion.phases(7)

@@ -22,7 +22,7 @@ def by_eigenvalue(invasion: Invasion) -> Solution:
     else:
         value, error = invasion.evaluate([growth], rest.state, 0)[0], 0
     floor = error + rest.precision * invasion.rate_scale(rest.state)
-    return Solution(value, floor, rest.faults | negative_rates(invasion, rest.state))
+    return Solution(value, floor, rest.faults | negative_rates(invasion, rest.state), rest)
 
 
 def by_moments(invasion: Invasion) -> Solution:
@@ -63,6 +63,7 @@ def by_moments(invasion: Invasion) -> Solution:
         value,
         precision * invasion.rate_scale(fixed.max(0)),
         rest.faults | flag(unbounded, Fault.UNBOUNDED) | negative_rates(invasion, rest.state),
+        rest,
     )
 
 

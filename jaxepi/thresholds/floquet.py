@@ -44,7 +44,7 @@ def by_floquet(invasion: Invasion, rough: Array) -> Solution:
     floor = (orbit.precision + tolerance) * invasion.rate_scale(rest.state)
     floor += (error / multiplier + 16 * tolerance) / period
     faults = orbit.faults | flag(ends.status != Status.ARRIVED, Fault.FAILED_PATH)
-    return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults)
+    return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
 
 
 def step_tolerance(rough: Array | bool = False) -> Array:

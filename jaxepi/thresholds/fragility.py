@@ -15,27 +15,34 @@ from jax import Array
 from ..checks import refuse
 from ..compiling import in_full_precision
 from ..errors import ThresholdError
+from ..model.equations import incidence_matrix
 from ..model.jumps import with_zeros
 from ..modules import frozen, replaced
-from .equilibrium import equilibrium, field
+from .equilibrium import Equilibrium, equilibrium, flow_rates
 from .invasion import Invasion
 
 
-def breaks_total(vary: Callable[[Any], Invasion], numbers: Any) -> Any:
-    """Which of `numbers`, from which `vary` makes an invasion, make a conserved total drift."""
+def breaks_total(
+    vary: Callable[[Any], Invasion], numbers: Any, rest: Equilibrium | None = None
+) -> Any:
+    """Which of `numbers`, from which `vary` makes an invasion, make a conserved total drift.
+
+    Passing its equilibrium as `rest` saves finding it again.
+    """
     invasion = frozen(vary(numbers))
     if not invasion.names:
         return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
-    rest = equilibrium(invasion)
+    state, conserved, precision, _ = equilibrium(invasion) if rest is None else frozen(rest)
+    signs = incidence_matrix(invasion.background.equations.flows, invasion.names)
 
     def drift(numbers: Any) -> Array:
-        return field(vary(numbers).mixed(seasons=True).background, rest.state).drift
+        return signs @ flow_rates(vary(numbers).mixed(seasons=True).background, state)
 
     def breaks(slopes: Array) -> Array:
-        leak = jnp.abs(jnp.tensordot(rest.conserved, slopes, 1)).max(0)
+        leak = jnp.abs(jnp.tensordot(conserved, slopes, 1)).max(0)
         # A compartment that has emptied is only zero to rounding.
-        size = jnp.maximum(jnp.abs(slopes).max(0), jnp.max(rest.state))
-        return leak > (jnp.finfo(leak.dtype).eps ** 0.5 + rest.precision) * size
+        size = jnp.maximum(jnp.abs(slopes).max(0), jnp.max(state))
+        return leak > (jnp.finfo(leak.dtype).eps ** 0.5 + precision) * size
 
     return jax.tree.map(breaks, jax.jacfwd(drift)(frozen(numbers)))
 

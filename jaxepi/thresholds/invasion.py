@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ from ..model.equations import incidence_matrix
 from ..modules import replaced
 from .linearisation import Structure, blocks, origins, structure_of
 
+if TYPE_CHECKING:
+    from .equilibrium import Equilibrium
+
 
 class Solution(NamedTuple):
     """What a method finds at one resolution."""
@@ -25,6 +28,7 @@ class Solution(NamedTuple):
     floor: Array
     """The part of the error that comparing resolutions cannot show, such as rounding."""
     faults: Array
+    rest: "Equilibrium"
     trend: Any = 0.0
     """By Monte Carlo, the first half of the samples less the second."""
     dt: Any = float("inf")

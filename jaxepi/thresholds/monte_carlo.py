@@ -113,7 +113,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
         status != Status.ARRIVED, Fault.FAILED_PATH
     )
     horizon = plan.interval * (_SAMPLES + _DISCARDED)
-    return Solution(value, floor, faults, trend, plan.dt, horizon)
+    return Solution(value, floor, faults, rest, trend, plan.dt, horizon)
 
 
 def _floors(typical: Array, count: int) -> Array:

@@ -87,7 +87,8 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     leftover = jnp.delete(rest.state, used, assume_unique_indices=True)
     unfit = jnp.any(leftover > 1e-4 * rest.state.max()) | jnp.any(rest.conserved[used] > 1e-3)
     faults = rest.faults | flag(unfit, Fault.NOT_COMMON) | negative_rates(invasion, rest.state)
-    return Solution(value, misfit + rest.precision * invasion.rate_scale(rest.state), faults)
+    floor = misfit + rest.precision * invasion.rate_scale(rest.state)
+    return Solution(value, floor, faults, rest)
 
 
 def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """R0, for any environment."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,24 +11,29 @@ from jax import Array
 from sympy import Symbol
 
 from .. import linalg
+from ..compiling import is_transformed, jit
 from ..model import Model
 from ..model.symbols import mentions
 from ..modules import frozen
 from ..streams import Stream, as_stream
+from .driving import arrays, as_argument, at_each
 from .equilibrium import equilibrium
 from .estimate import Estimate
 from .faults import Fault, flag, refuse_faults
-from .invasion import Invasion
-from .linearisation import INFECTIVITY
+from .fragility import guard_totals
+from .invasion import Solution, invasions
+from .linearisation import INFECTIVITY, blocks
 from .perron import leading_eigenvalue
 from .refinement import average_until
-from .roots import find_root, implicit, open_bracket
-from .routes import Method, Route
-from .solving import compiled, faults_of, largest, prepared, routed, table_of, weakest_method
-from .summary import summarise
+from .roots import Root, find_root, implicit, open_bracket
+from .routes import Method
+from .solving import combined, compiled, largest, method_for, prepared, routed, tabulate
 
 _Result = tuple[Array, Array, Array]
 """A value, its error, and the bits of any faults."""
+
+Tabulator = Callable[[Model, Method, Stream, Array], tuple[list[Solution], str]]
+"""What does the work of `tabulate`."""
 
 
 def r0(
@@ -41,47 +47,68 @@ def r0(
     model, stream = prepared(model), as_stream(key)
 
     def run(stream: Stream) -> Estimate:
-        return refuse_faults(*compiled(_solve, model, method)(model, method, stream))
+        traced = is_transformed((model, method, stream))
+        solve = compiled(solve_r0, model, method) if traced else solve_r0
+        return refuse_faults(*solve(model, method, stream))
 
     return run(stream) if target_error is None else average_until(run, stream, target_error)
 
 
-def _solve(model: Model, method: Method, stream: Stream) -> tuple[Estimate, Array]:
-    pairs = routed(model, method)
-    found = [_of_block(invasion, route, stream) for invasion, route in pairs]
+def solve_r0(
+    model: Model, method: Method, stream: Stream, tabulator: Tabulator = tabulate
+) -> tuple[Estimate, Array]:
+    """R0, and the bits of any faults."""
+    count = len(blocks(model.equations))
+    found = [_of_block(at, (model, method, stream), tabulator) for at in range(count)]
+    return _largest(found, method_for(model, method))
+
+
+@jit
+def _largest(found: list[_Result], method: str) -> tuple[Estimate, Array]:
     values, errors, faults = (jnp.stack(column) for column in zip(*found, strict=True))
-    return Estimate(*largest(values, errors), weakest_method(pairs)), jnp.bitwise_or.reduce(faults)
+    return Estimate(*largest(values, errors), method), jnp.bitwise_or.reduce(faults)
 
 
-def _growth(invasion: Invasion, route: Route, stream: Stream, factor: Array) -> _Result:
-    table = table_of(invasion.with_infectivity(factor), route, stream)
-    return *summarise(table), faults_of([table])
+def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> _Result:
+    def growth(inputs: tuple[Model, Method, Stream], factor: Any) -> _Result:
+        tables, name = tabulator(*inputs, factor)
+        rate, faults = combined([tables[at]], name)
+        return rate.value, rate.error, faults
 
-
-def _of_block(invasion: Invasion, route: Route, stream: Stream) -> _Result:
-    growth = functools.partial(_growth, invasion, route, stream)
-    if not mentions(invasion.model.equations.expressions, [Symbol(INFECTIVITY)]):
-        value, _, faults = growth(jnp.ones(()))
+    model, method, _ = inputs
+    block = blocks(model.equations)[at]
+    if not mentions(block.expressions, [Symbol(INFECTIVITY)]):
+        value, _, faults = growth(inputs, 1.0)
         return jnp.zeros(()), jnp.zeros(()), faults | flag(value > 0, Fault.SELF_SUSTAINING)
-    if len(invasion.model.infected) == 1:
-        return _by_ratio(*jax.lax.map(growth, jnp.array([0.0, 1.0])))
-    if route.method == "exact" and invasion.model.environment is None and not invasion.is_seasonal:
-        return _by_next_generation(invasion, growth(jnp.ones(()))[2])
+    if len(block.infected) == 1:
+        return _by_ratio(*at_each(functools.partial(growth, inputs), as_argument([0, 1])))
+    if _is_constant(model, method, at):
+        return _by_next_generation(model, at, growth(inputs, 1.0)[2])
 
-    fixed = frozen(invasion)
-    root = find_root(lambda log: _growth(fixed, route, stream, jnp.exp(log)), open_bracket())
-
-    def condition(log: Array, inputs: tuple[Invasion, Route, Stream]) -> Array:
-        return _growth(*inputs, jnp.exp(log))[0]
-
+    fixed, exp = frozen(inputs), arrays().exp
+    root = find_root(lambda log: growth(fixed, exp(log)), open_bracket())
     log = implicit(
-        (invasion, route, stream), jnp.where(root.found, root.point, 0), function=condition
+        inputs,
+        arrays().where(root.found, root.point, 0),
+        function=lambda log, inputs: growth(inputs, jnp.exp(log))[0],
     )
+    return _by_root(root, log)
+
+
+@jit
+def _is_constant(model: Model, method: Method, at: int) -> bool:
+    invasion, route = routed(model, method)[at]
+    return route.method == "exact" and model.environment is None and not invasion.is_seasonal
+
+
+@jit
+def _by_root(root: Root, log: Array) -> _Result:
     value = jnp.where(root.found, jnp.exp(-log), 0)
     error = jnp.where(root.found, jax.lax.stop_gradient(value) * root.error, jnp.exp(-root.point))
     return value, error, root.faults | flag(~root.found & (root.point < 0), Fault.SELF_SUSTAINING)
 
 
+@jit
 def _by_ratio(values: Array, errors: Array, faults: Array) -> _Result:
     """With one infected compartment, λ is affine in the factor on new infections."""
     loss, (without, actual) = -values[0], jax.lax.stop_gradient(values)
@@ -93,8 +120,10 @@ def _by_ratio(values: Array, errors: Array, faults: Array) -> _Result:
     )
 
 
-def _by_next_generation(invasion: Invasion, faults: Array) -> _Result:
+@jit
+def _by_next_generation(model: Model, at: int, faults: Array) -> _Result:
     """The spectral radius of F V⁻¹, which is differentiable even where nothing is transmitted."""
+    invasion = guard_totals(invasions(model)[at])
     rest = equilibrium(invasion)
     progression = invasion.with_infectivity(jnp.zeros(())).matrices(rest.state)[0]
     infection = jax.jvp(

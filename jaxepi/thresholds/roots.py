@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..compiling import in_full_precision
+from .driving import arrays, as_argument, repeat_while
 
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
@@ -49,59 +51,58 @@ class _Search(NamedTuple):
 
 def open_bracket() -> Bracket:
     """The start of a search from zero, for a function that increases."""
-    return Bracket(*jnp.array([-jnp.inf, -1, jnp.inf, 1], float))
+    return Bracket(*as_argument([-np.inf, -1, np.inf, 1]))
 
 
+@np.errstate(all="ignore")
 def find_root(function: Measured, bracket: Bracket) -> Root:
     """False position with the Illinois rule, which stops once the value is lost in its error.
 
     The function is traced once and called about ten times, and needs no derivative.
     """
+    xp = arrays()
+    bracket, zero = jax.tree.map(xp.asarray, bracket), as_argument(0)
 
     def is_closed(bracket: Bracket) -> Array:
-        return jnp.isfinite(bracket.above - bracket.below)
+        return xp.isfinite(bracket.above - bracket.below)
 
     def unfinished(search: _Search) -> Array:
-        known = is_closed(search.bracket) & (jnp.abs(search.value) <= 0.03 * search.error)
-        width = jnp.abs(search.bracket.above - search.bracket.below)
-        known |= width <= 4 * jnp.finfo(width.dtype).eps * jnp.abs(search.point)
-        lost = ~is_closed(search.bracket) & (jnp.abs(search.point) > _FARTHEST)
+        known = is_closed(search.bracket) & (xp.abs(search.value) <= 0.03 * search.error)
+        width = xp.abs(search.bracket.above - search.bracket.below)
+        known |= width <= 4 * xp.finfo(width.dtype).eps * xp.abs(search.point)
+        lost = ~is_closed(search.bracket) & (xp.abs(search.point) > _FARTHEST)
         return ~known & ~lost & (search.faults == 0) & (search.calls < _MOST_EVALUATIONS)
 
     def evaluate(search: _Search) -> _Search:
         old = search.bracket
-        low, high = search.weights * jnp.stack([old.value_below, old.value_above])
+        low, high = search.weights * xp.stack([old.value_below, old.value_above])
         inside = old.below + (old.above - old.below) * low / (low - high)
-        outside = jnp.where(jnp.isfinite(old.below), 2 * old.below + 0.5, 2 * old.above - 0.5)
-        point = jnp.where(is_closed(old), inside, jnp.where(search.calls == 0, 0, outside))
-        value, error, faults = function(point)
+        outside = xp.where(xp.isfinite(old.below), 2 * old.below + 0.5, 2 * old.above - 0.5)
+        point = xp.where(is_closed(old), inside, xp.where(search.calls == 0, 0, outside))
+        value, error, faults = map(xp.asarray, function(point))
         negative = value < 0
         new = jax.tree.map(
-            lambda a, b: jnp.where(negative, a, b),
+            lambda a, b: xp.where(negative, a, b),
             old._replace(below=point, value_below=value),
             old._replace(above=point, value_above=value),
         )
-        kept = jnp.stack([~negative, negative]) & (negative == (search.value < 0)) & is_closed(old)
+        kept = xp.stack([~negative, negative]) & (negative == (search.value < 0)) & is_closed(old)
         # The slope comes from the two latest points for as long as errors do not blur them.
-        chord = jnp.abs((value - search.value) / (point - search.point))
-        clear = jnp.isfinite(chord) & (
-            (jnp.abs(value - search.value) > 30 * error) | (search.slope == 0)
+        chord = xp.abs((value - search.value) / (point - search.point))
+        clear = xp.isfinite(chord) & (
+            (xp.abs(value - search.value) > 30 * error) | (search.slope == 0)
         )
         return _Search(
-            new, jnp.where(kept, search.weights / 2, 1), point, value, error,
-            jnp.where(clear, chord, search.slope), faults, search.calls + 1,
+            new, xp.where(kept, search.weights / 2, 1), point, value, error,
+            xp.where(clear, chord, search.slope), faults, search.calls + 1,
         )  # fmt: skip
 
-    zero, chord = (
-        jnp.zeros(()),
-        (bracket.value_above - bracket.value_below) / (bracket.above - bracket.below),
-    )
-    start = _Search(
-        bracket, jnp.ones(2), zero, zero + jnp.inf, zero, jnp.abs(chord), jnp.int32(0), jnp.int32(0)
-    )
-    end = jax.lax.while_loop(unfinished, evaluate, start)
-    error = (end.error + jnp.abs(end.value)) / end.slope
-    error += 4 * jnp.finfo(error.dtype).eps * jnp.abs(end.point)
+    chord = (bracket.value_above - bracket.value_below) / (bracket.above - bracket.below)
+    none = xp.int32(0)
+    start = _Search(bracket, as_argument([1, 1]), zero, zero + np.inf, zero, abs(chord), none, none)
+    end = repeat_while(unfinished, evaluate, start)
+    error = (end.error + xp.abs(end.value)) / end.slope
+    error += 4 * xp.finfo(error.dtype).eps * xp.abs(end.point)
     return Root(end.point, error, end.faults, is_closed(end.bracket))
 
 

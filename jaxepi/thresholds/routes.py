@@ -52,7 +52,7 @@ class Route(NamedTuple):
             solution = self.function(_simplified(problem), *[rough] * (self.resolutions != "one"))
         faults = _period_faults(problem) | flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE)
         floor = solution.floor
-        if _has_history(invasion):
+        if has_history(invasion):
             start = jnp.stack(problem.background.initial_values)
             floor += 10 * step_tolerance() * problem.rate_scale(start)
         return solution._replace(floor=floor, faults=solution.faults | faults)
@@ -122,7 +122,7 @@ def _deterministic_routes(invasion: Invasion) -> Iterator[Route]:
         yield Route("collocation", by_poisson, "static")
 
 
-def _has_history(invasion: Invasion) -> bool:
+def has_history(invasion: Invasion) -> bool:
     """Whether a schedule that ends has acted on the disease-free process before it does."""
     schedule, background = invasion.model.environment, invasion.background
     ends = isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times) > 0
@@ -134,7 +134,7 @@ def _in_long_run(invasion: Invasion) -> Invasion:
     schedule = invasion.model.environment
     if not isinstance(schedule, Schedule) or schedule.period is not None:
         return invasion
-    if _has_history(invasion):
+    if has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
         quiet = invasion.with_terms(noise=()).background
         start = jnp.stack(quiet.initial_values)[None]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,23 +12,35 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..checks import is_traced, refuse
+from ..compiling import traced_once
 from ..errors import ThresholdError
 from ..model import Model
 from ..model.declaration import lookup
 from ..model.dials import default_names, find_dial
 from ..model.jumps import jump_parameters
 from ..streams import Stream, as_stream
+from .driving import as_argument
 from .estimate import Estimate, Threshold
 from .faults import Fault, flag, refuse_faults
 from .fragility import breaks_total
 from .invasion import Invasion, Solution, invasions
-from .routes import Method, Route
+from .routes import Method, Route, has_history
 from .solving import combined, compiled, prepared, routed, weakest_method
 from .summary import summarise, value_and_error
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+
+
+class Row(NamedTuple):
+    """The derivative of λ in one number."""
+
+    name: str
+    value: float
+    derivative: float
+    error: float
+    effect: float
 
 
 class Sensitivity(eqx.Module, Mapping[str, Estimate]):
@@ -70,21 +82,26 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
 
         return dict(zip(self._names, map(elasticity, self._settings, self._slopes), strict=True))
 
-    def table(self) -> "pandas.DataFrame":
+    def rows(self) -> list[Row]:
         """One row per number, ranked by `effect`, θ ∂λ/∂θ: the change in λ per unit of ln θ."""
-        import pandas
-
         rows = {}
         for name, setting, slope in zip(self._names, self._settings, self._slopes, strict=True):
             columns = np.asarray(setting), np.asarray(slope.value), np.asarray(slope.error)
             for index in np.ndindex(setting.shape):
                 if len(index) < 2 or index[0] != index[1]:
                     label = f"{name}[{','.join(map(str, index))}]" if index else name
-                    rows[label] = [float(column[index]) for column in columns]
-        table = pandas.DataFrame.from_dict(rows, "index", float, ["value", "derivative", "error"])
-        table["effect"] = table["value"] * table["derivative"] + 0.0
+                    value, derivative, error = (float(column[index]) for column in columns)
+                    rows[label] = Row(label, value, derivative, error, value * derivative + 0.0)
+        return sorted(rows.values(), key=lambda row: -abs(row.effect))
+
+    def table(self) -> "pandas.DataFrame":
+        """The `rows`, with the elasticity of each."""
+        import pandas
+
+        rows = {row.name: row[1:] for row in self.rows()}
+        table = pandas.DataFrame.from_dict(rows, "index", float, list(Row._fields[1:]))
         table["elasticity"] = table["effect"] / float(self.threshold.value)
-        return table.sort_values("effect", key=abs, ascending=False, kind="stable")
+        return table
 
     def plot(self, *, ax: "Axes | None" = None, most: int = 15) -> "Axes":
         """A tornado plot of the `most` influential numbers."""
@@ -116,30 +133,43 @@ def sensitivity(
         key: as for `threshold`.
     """
     model = prepared(model)
+    names = [names] if isinstance(names, str) else names
+    return refuse_faults(*solve_slopes(model, names, method, as_stream(key))[:2])
+
+
+def solve_slopes(
+    model: Model,
+    names: Sequence[str] | None,
+    method: Method,
+    stream: Stream,
+    infectivity: Any = 1.0,
+) -> tuple[Sensitivity, Array, list[Solution]]:
+    """The derivatives, the bits of any faults, and on the way the tables of `tabulate`."""
     if names is None:
         jumps = jump_parameters(model.equations, state_moves=False)
         names = [name for name in default_names(model) if name not in jumps]
-    names = [names] if isinstance(names, str) else names
     solve = compiled(_solve, model, method)
-    return refuse_faults(*solve(model, tuple(dict.fromkeys(names)), method, as_stream(key)))
+    return solve(model, tuple(dict.fromkeys(names)), method, stream, as_argument(infectivity))
 
 
 def _solve(
-    model: Model, names: tuple[str, ...], method: Method, stream: Stream
-) -> tuple[Sensitivity, Array]:
+    model: Model, names: tuple[str, ...], method: Method, stream: Stream, infectivity: Array
+) -> tuple[Sensitivity, Array, list[Solution]]:
     dials = [find_dial(model, name) for name in names]
     settings = tuple(dial.read(model) for dial in dials)
     # One flat vector keeps the compiled code small however many numbers there are.
     flat, unflatten = ravel_pytree(settings)
 
+    @traced_once
     def nudged(at: int, nudges: Array) -> Invasion:
         # Nudges add up, so that names may overlap, as "q" and "q[0]" do.
         changed = model
         for dial, nudge in zip(dials, unflatten(nudges), strict=True):
             changed = dial.write(changed, dial.read(changed) + nudge)
-        return invasions(changed)[at]
+        return invasions(changed)[at].with_infectivity(infectivity)
 
     def block_with_slopes(at: int, route: Route) -> tuple[Array, Solution]:
+        @traced_once
         def growth(nudges: Array, rough: Any, stream: Stream) -> tuple[Array, Solution]:
             solution = route.solve(nudged(at, nudges), rough, stream)
             return solution.value, solution
@@ -149,11 +179,14 @@ def _solve(
 
     pairs = routed(model, method)
     found = [block_with_slopes(at, route) for at, (_, route) in enumerate(pairs)]
-    threshold, faults = combined([table for _, table in found], weakest_method(pairs))
-    top = jnp.argmax(jnp.stack([summarise(table)[0] for _, table in found]))
+    tables = [table for _, table in found]
+    threshold, faults = combined(tables, weakest_method(pairs))
+    top = jnp.argmax(jnp.stack([summarise(table)[0] for table in tables]))
     values, errors = jnp.array([_with_errors(flat, *block) for block in found])[top]
-    for at in range(len(pairs)):
-        jumps = breaks_total(functools.partial(nudged, at), jnp.zeros(len(flat)))
+    for at, (invasion, _) in enumerate(pairs):
+        rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)
+        vary, known = functools.partial(nudged, at), None if has_history(invasion) else rest
+        jumps = breaks_total(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
 
     estimates = []
@@ -165,7 +198,7 @@ def _solve(
             error = jnp.where((setting == 0) & ~np.eye(len(setting), dtype=bool), jnp.inf, error)
         estimates.append(Estimate(value, error, threshold.method))
     faults |= flag(~jnp.isfinite(values), Fault.NOT_DIFFERENTIABLE)
-    return Sensitivity(threshold, names, settings, tuple(estimates)), faults
+    return Sensitivity(threshold, names, settings, tuple(estimates)), faults, tables
 
 
 def _with_errors(settings: Array, slopes: Array, table: Solution) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """λ of a whole model, as compiled code that reports faults and never calls back to the host."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ..checks import in_working_precision
 from ..compiling import Effort, jit
 from ..model import Model
 from ..streams import Stream
+from .driving import as_argument
 from .estimate import REACH, Threshold
 from .fragility import guard_totals
 from .invasion import Invasion, Solution, invasions
@@ -42,14 +43,22 @@ def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable
     return jit(function, Effort.SOME if sampled else Effort.LEAST)
 
 
-def tabulate(model: Model, method: Method, stream: Stream) -> tuple[list[Solution], str]:
-    """Each block's solutions, by resolution and replicate, and the name of the weakest method."""
-    return compiled(_tabulate, model, method)(model, method, stream)
+def tabulate(
+    model: Model, method: Method, stream: Stream, infectivity: Any = 1.0
+) -> tuple[list[Solution], str]:
+    """Each block's solutions, by resolution and replicate, and the name of the weakest method.
+
+    New infections are multiplied by `infectivity`, so that R0 needs no compiled code of its own.
+    """
+    return compiled(_tabulate, model, method)(model, method, stream, as_argument(infectivity))
 
 
-def _tabulate(model: Model, method: Method, stream: Stream) -> tuple[list[Solution], str]:
+def _tabulate(
+    model: Model, method: Method, stream: Stream, infectivity: Array
+) -> tuple[list[Solution], str]:
     pairs = routed(model, method)
-    return [table_of(*pair, stream) for pair in pairs], weakest_method(pairs)
+    tables = [table_of(block.with_infectivity(infectivity), way, stream) for block, way in pairs]
+    return tables, weakest_method(pairs)
 
 
 @jit

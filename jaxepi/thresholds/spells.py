@@ -66,9 +66,8 @@ def by_spells(invasion: Invasion, rough: bool) -> Solution:
     # If neither compartment reaches the other, or only one does, λ is the larger average rate.
     larger = jnp.diag(mean).max()
     value = solution[0] + jax.lax.stop_gradient(jnp.where(one_way, larger - solution[0], 0))
-    return Solution(
-        jnp.where(apart, larger, value), floor, rest.faults | negative_rates(invasion, rest.state)
-    )
+    faults = rest.faults | negative_rates(invasion, rest.state)
+    return Solution(jnp.where(apart, larger, value), floor, faults, rest)
 
 
 def _balanced(matrices: Array, occupancy: Array) -> Array:

@@ -1,0 +1,128 @@
+"""How far each parameter, by itself, is from reversing the verdict."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ModelError
+from ..model import Model
+from ..model.dials import find_dial, turned
+from ..model.probing import has_bad_rate
+from ..thresholds import Estimate, Sensitivity, Threshold
+from ..thresholds.driving import as_argument
+from ..thresholds.estimate import REACH
+from ..thresholds.roots import Bracket, find_root
+from .growth import Solver
+from .missing import Missing, attempt
+
+FARTHEST = 1000
+"""The largest factor by which a parameter is raised or lowered."""
+
+MOST_SEARCHES = {"exact": 24, "collocation": 8, "monte-carlo": 3}
+"""How many parameters are searched, the most influential first. Each needs λ about ten times."""
+
+_RETREATS = 7
+
+
+class Crossing(NamedTuple):
+    """Where λ = 0 when a parameter is scaled alike in every regime."""
+
+    now: np.ndarray
+    critical: Estimate
+    factor: float | None
+    """None for a parameter that is now zero."""
+
+
+class Crossings(NamedTuple):
+    """The outcome for every parameter, and for the speed of switching."""
+
+    searched: dict[str, Crossing | Missing]
+    idle: list[str]
+    """Those in which λ has no derivative that can be told from zero."""
+    skipped: list[str]
+
+
+def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Crossings | Missing:
+    """Move each parameter the way that brings λ towards zero, until λ changes sign."""
+    rate = slopes.threshold
+    if rate.verdict == "undecided":
+        return Missing("λ cannot be told from zero, so the parameters are critical as they are.")
+    effects, idle = {}, []
+    for name in (name for name in slopes if name in model.parameters or name.endswith("speed")):
+        now = np.asarray(find_dial(model, name).read(model))
+        weights = now if now.any() else np.ones_like(now)
+        effect = float(np.sum(weights * np.asarray(slopes[name].value)))
+        errors = np.where(weights == 0, 0, np.asarray(slopes[name].error))
+        if abs(effect) > REACH * np.sum(np.abs(weights) * errors):
+            effects[name] = effect
+        else:
+            idle.append(name)
+    ranked, most = sorted(effects, key=lambda name: -abs(effects[name])), MOST_SEARCHES[rate.method]
+    searched = {
+        name: attempt(lambda name=name: _search(model, name, rate, effects[name], solver))
+        for name in ranked[:most]
+    }
+    return Crossings(searched, idle, ranked[most:])
+
+
+def _search(
+    model: Model, name: str, rate: Threshold, effect: float, solver: Solver
+) -> Crossing | Missing:
+    now, reach = np.asarray(find_dial(model, name).read(model)), -float(rate) / effect
+    if not now.any() and reach < 0:
+        return Missing(f"{name} is zero, and raising it moves λ away from zero.")
+    # A parameter at zero is measured in the change that its derivative says is needed.
+    unit, start = (now, 1.0) if now.any() else (np.full_like(now, reach), 0.0)
+
+    def at(factor: float) -> Threshold:
+        changed = turned(model, {name: unit * factor})
+        if has_bad_rate(changed):
+            raise ModelError("A rate turns negative.")
+        return solver.threshold(changed)
+
+    first = np.clip(1.5 * reach, -1, 1) if now.any() else 1.0
+    (near, before), far, refusal = _walk(at, (start, rate), first)
+    if far is None:
+        moved = "Raising" if reach > 0 else "Lowering"
+        extent = f"to {near:.3g} times its value" if now.any() else f"to {near * reach:.3g}"
+        why = "" if refusal is None else f", and beyond that: {_continued(refusal.reason)}"
+        return Missing(f"{moved} it {extent} leaves λ at {before:.3g}{why}".rstrip(".") + ".")
+
+    def measured(factor: np.ndarray) -> tuple[np.ndarray, ...]:
+        found = at(float(factor))
+        return np.asarray(found.value), np.asarray(found.error), np.zeros((), np.int32)
+
+    below, above = sorted([(near, float(before)), far], key=lambda end: end[1])
+    root = find_root(measured, Bracket(*as_argument([*below, *above])))  # pyright: ignore[reportArgumentType]
+    critical = Estimate(root.point * unit, root.error * np.abs(unit), rate.method)
+    return Crossing(now, critical, float(root.point) if now.any() else None)
+
+
+def _walk(
+    at: Callable[[float], Threshold], near: tuple[float, Threshold], step: float
+) -> tuple[tuple[float, Threshold], tuple[float, float] | None, Missing | None]:
+    """The last factor with λ of the same sign, the first past zero, and any refusal on the way.
+
+    The logarithm of the factor doubles at each step. After a refusal, the gap to it is halved.
+    """
+    end, positive = math.copysign(math.log(FARTHEST), step), float(near[1]) > 0
+    reached, log, refusal, retreats = 0.0, math.copysign(max(abs(step), 0.02), step), None, 0
+    while retreats <= _RETREATS and reached != end:
+        found = attempt(lambda log=log: at(math.exp(log)))
+        if isinstance(found, Missing):
+            end, refusal = log, found
+        elif (float(found) > 0) == positive:
+            reached, near = log, (math.exp(log), found)
+        elif found.verdict == "undecided":
+            reached = log
+        else:
+            return near, (math.exp(log), float(found)), None
+        retreats += refusal is not None
+        log = min(2 * log, end, key=abs) if refusal is None else (reached + end) / 2
+    return near, None, refusal
+
+
+def _continued(sentence: str) -> str:
+    return sentence if sentence.startswith("λ") else sentence[0].lower() + sentence[1:]

@@ -1,0 +1,67 @@
+"""The pictures of a report, each a small SVG so that they can be laid out to fit any screen."""
+
+import io
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..model import Model
+from ..plots.style import FALLING, RISING
+from ..simulation import Run
+
+if TYPE_CHECKING:
+    from ..longrun import StationaryLaw
+
+MOST_PANELS = 12
+
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "text.usetex": False,
+    "text.parse_math": True,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+}
+
+
+def fan_charts(run: Run) -> list[Markup]:
+    """A panel for each compartment, with the infected first and on a log scale."""
+
+    def draw(name: str, ax: Axes) -> None:
+        log = name in run.model.infected and bool(np.isfinite(np.median(run.log(name), 0)).any())
+        run.plot(name, ax=ax, log=log, color=_tint(run.model, name))
+
+    return _panels(run.model, run.model.compartments, draw)
+
+
+def densities(law: "StationaryLaw") -> list[Markup]:
+    """A panel for each compartment that varies in the long run."""
+
+    def draw(name: str, ax: Axes) -> None:
+        law.plot(name, ax=ax, color=_tint(law.model, name))
+
+    spreads = {name: law.std(name) for name in law.names}
+    return _panels(law.model, [n for n, std in spreads.items() if std.value > std.error], draw)
+
+
+def _tint(model: Model, name: str) -> str:
+    return RISING if name in model.infected else FALLING
+
+
+def _panels(model: Model, names: Sequence[str], draw: Callable[[str, Axes], None]) -> list[Markup]:
+    images = []
+    for name in sorted(names, key=lambda name: name not in model.infected)[:MOST_PANELS]:
+        with matplotlib.rc_context(_STYLE):
+            figure, image = Figure(figsize=(4, 2.6)), io.StringIO()
+            # Fixed margins line the panels up, and save the pass that a layout engine makes.
+            draw(name, figure.add_axes((0.19, 0.18, 0.76, 0.73)))
+            unsaid = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            figure.savefig(image, format="svg", metadata=unsaid)
+        images.append(Markup(image.getvalue()[image.getvalue().index("<svg") :]))
+    return images

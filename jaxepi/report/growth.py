@@ -1,0 +1,67 @@
+"""λ and R0 of a model and of its variants, from as little compiled code as will do."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model import Model
+from ..streams import Stream
+from ..thresholds import Estimate, Threshold
+from ..thresholds.faults import refuse_faults
+from ..thresholds.invasion import Solution
+from ..thresholds.reproduction import Tabulator, solve_r0
+from ..thresholds.routes import Method
+from ..thresholds.sensitivity import solve_slopes
+from ..thresholds.solving import combined, prepared, tabulate
+from .missing import Missing, attempt
+
+
+class Growth(NamedTuple):
+    """How a rare infection fares."""
+
+    threshold: Threshold | Missing
+    r0: Estimate | Missing
+
+
+class Solver(NamedTuple):
+    """Answers for models whose structure has passed `prepared`."""
+
+    stream: Stream
+    tabulator: Tabulator = tabulate
+
+    @classmethod
+    def sharing_gradient(cls, stream: Stream) -> "Solver":
+        """Takes an exact λ from the code of its gradient, which costs less than compiling more."""
+
+        def tabulator(
+            model: Model, method: Method, stream: Stream, infectivity: Any
+        ) -> tuple[list[Solution], str]:
+            return solve_slopes(model, None, method, stream, infectivity)[2], "exact"
+
+        return cls(stream, tabulator)
+
+    def threshold(self, model: Model) -> Threshold:
+        """λ."""
+        return refuse_faults(*combined(*self.tabulator(model, "auto", self.stream, 1.0)))
+
+    def r0(self, model: Model) -> Estimate:
+        """R0."""
+        return refuse_faults(*solve_r0(model, "auto", self.stream, self.tabulator))
+
+    def growth(self, model: Model) -> Growth:
+        """λ and R0, or for each the reason why there is none."""
+        rate = attempt(lambda: self.threshold(prepared(model)))
+        if isinstance(rate, Missing):
+            return Growth(rate, Missing("R0 is defined through λ, which is not available."))
+        return Growth(rate, attempt(lambda: self.r0(model)))
+
+    def alone(self, model: Model, regime: int) -> Growth:
+        """The same if one regime lasted for ever."""
+        if self.tabulator is not tabulate:
+            # Switching between copies of a regime changes nothing, and keeps the structure.
+            values = {name: np.asarray(value) for name, value in model.parameters.items()}
+            copies = {name: np.full_like(v, v[regime]) for name, v in values.items() if v.ndim}
+            found = self.growth(model.with_parameters(**copies))
+            if not isinstance(found.threshold, Missing):
+                return found
+        return Solver(self.stream).growth(model.in_regime(regime))

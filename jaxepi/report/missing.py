@@ -1,0 +1,29 @@
+"""What stands in for a part of a report that cannot be given."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SENTENCE_BREAK = re.compile(r"(?<=\.)\s+(?=[A-Z])")
+
+
+@dataclasses.dataclass(frozen=True)
+class Missing:
+    """The reason in one sentence, and any advice that came with it."""
+
+    reason: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+def attempt(task: Callable[[], T]) -> T | Missing:
+    """The result of the task, or why it was refused."""
+    try:
+        return task()
+    except ValueError as error:
+        return Missing(*_SENTENCE_BREAK.split(str(error), maxsplit=1))

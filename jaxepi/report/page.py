@@ -1,0 +1,98 @@
+"""Findings as one HTML page that needs no network."""
+
+import importlib.metadata
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+from ..files import write_atomically
+from ..model import Model
+from ..model.display import as_mathml
+from ..thresholds import Estimate
+from .crossings import FARTHEST
+from .findings import Findings, investigate
+from .missing import Missing
+from .plain import law_summary, verdict_sentence
+from .setting import describe_environment, environment_tables
+
+_MOST_DIGITS = 6
+
+
+def write_report(
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    paths: int = 10_000,
+    horizon: float | None = None,
+    seed: int = 0,
+) -> Findings:
+    """Write the report on a model as one HTML file, and return what it shows.
+
+    Args:
+        model, paths, horizon, seed: as for `investigate`.
+        path: the file to write.
+        title: by default, the file's name without its extension.
+    """
+    path = Path(path)
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}. Name a file in a folder that you can write to.")
+    findings = investigate(model, paths, horizon, seed)
+    write_atomically(path, as_html(path.stem if title is None else title, findings).encode())
+    return findings
+
+
+def as_html(title: str, findings: Findings) -> str:
+    """The whole report."""
+    from . import figures
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxepi.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.tests["missing"] = lambda part: isinstance(part, Missing)
+    templates.filters |= {"number": _number, "supported": _supported}
+    model = findings.model
+    return templates.get_template("page.html").render(
+        findings._asdict(),
+        title=title,
+        sentence=verdict_sentence(findings.threshold),
+        equations=[map(Markup, sides) for sides in as_mathml(model.equations)],
+        environment=describe_environment(model),
+        environment_tables=environment_tables(model),
+        constants={name: value for name, value in model.parameters.items() if not value.ndim},
+        shares=np.asarray(model.occupancy()).tolist(),
+        farthest=FARTHEST,
+        figures=figures,
+        law_summary=law_summary,
+        Estimate=Estimate,
+        version=importlib.metadata.version("jaxepi"),
+    )
+
+
+def _number(value: Any, digits: int = _MOST_DIGITS) -> str:
+    """A number or a list of them, as it would be printed in a paper."""
+    value = np.asarray(value, float)
+    if value.ndim:
+        return ", ".join(_number(item, digits) for item in value)
+    rounded = float(f"{value + 0.0:.{digits}g}")
+    return f"{rounded:.10g}".replace("e-0", "e-").replace("-", "−").replace("inf", "∞")
+
+
+def _supported(estimate: Estimate, most: int = _MOST_DIGITS) -> str:
+    """The digits that the error supports, and the error unless it is below the last of them."""
+
+    def one(value: float, error: float) -> str:
+        if error <= 10.0**-most * abs(value):
+            return _number(value, most)
+        digits = np.ceil(np.log10(max(abs(value) / error, 1))) + 1
+        return f"{_number(value, int(min(digits, most)))}\u00a0±\u00a0{_number(error, 1)}"
+
+    return ", ".join(map(one, np.ravel(estimate.value), np.ravel(estimate.error)))

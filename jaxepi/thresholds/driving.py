@@ -1,0 +1,46 @@
+"""Loops that call λ's compiled code from Python, or are traced if they have to be.
+
+A loop in Python reuses the code that `threshold` compiles, where a traced one compiles its own
+copy. Its few lines of arithmetic are NumPy's, which need no compiling either.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import is_traced
+from ..compiling import is_transformed
+
+T = TypeVar("T")
+
+
+def arrays() -> ModuleType:
+    """`jax.numpy` inside `jit`, and otherwise NumPy."""
+    return jnp if is_transformed(()) else np
+
+
+def as_argument(value: Any) -> Any:
+    """Numbers in JAX's precision, of one type however they came, so that none recompiles."""
+    return (
+        jnp.asarray(value, float) if is_traced(value) else np.asarray(value, jnp.result_type(float))
+    )
+
+
+def at_each(function: Callable[[Any], T], points: Any) -> T:
+    """`jax.lax.map`."""
+    if arrays() is jnp:
+        return jax.lax.map(function, points)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(points)))
+
+
+def repeat_while(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """`jax.lax.while_loop`."""
+    if arrays() is jnp:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
