@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -71,7 +71,7 @@ def options(effort: Effort) -> dict[str, Any] | None:
 
 def is_transformed(tree: Any) -> bool:
     """Whether work on `tree` must be traced, as even work on constants is inside `jit`."""
-    return is_traced(tree) or is_traced(jnp.zeros(()) + 0)
+    return is_traced(tree) or is_traced(jax.lax.add(np.int32(0), np.int32(0)))
 
 
 def jit(function: Callable[P, T], effort: Effort = Effort.LEAST) -> Callable[P, T]:
@@ -90,7 +90,7 @@ def traced_once(function: Callable[P, T]) -> Callable[P, T]:
 
     JAX transforms a recorded program several times faster than the Python that made it.
     """
-    return eqx.filter_jit(function)
+    return eqx.filter_jit(function, inline=True)
 
 
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:

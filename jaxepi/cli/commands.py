@@ -34,6 +34,8 @@ def report(options: argparse.Namespace) -> None:
         print(as_json(options.model, findings))
     else:
         print(f"{as_text(options.model, findings)}\n\nWrote {out}")
+    # Python would otherwise spend over a second on its way out, collecting what tracing made.
+    gc.freeze()
 
 
 def sweep(options: argparse.Namespace) -> None:

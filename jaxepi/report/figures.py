@@ -34,7 +34,7 @@ def fan_charts(run: Run) -> list[Markup]:
     """A panel for each compartment, with the infected first and on a log scale."""
 
     def draw(name: str, ax: Axes) -> None:
-        log = name in run.model.infected and bool(np.isfinite(np.median(run.log(name), 0)).any())
+        log = name in run.model.infected and bool(np.asarray(run[name]).any())
         run.plot(name, ax=ax, log=log, color=_tint(run.model, name))
 
     return _panels(run.model, run.model.compartments, draw)

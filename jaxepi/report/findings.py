@@ -31,7 +31,7 @@ _TIMES = 101
 _BRIEF_PATHS = 20_000
 # The steps of all the paths together, which take a few minutes.
 _MOST_STEPS = 2 * 10**9
-_STAGES = 6
+_STAGES = 7
 
 
 class Findings(NamedTuple):
@@ -67,12 +67,14 @@ def investigate(
     # Compiling frees the interpreter, so the paths go on beside the rest.
     pool = concurrent.futures.ThreadPoolExecutor(1)
     run = pool.submit(_paths, model, paths, horizon, seed, jax.enable_x64.value)
+    # Matplotlib takes a second to load, which is best spent while λ compiles.
+    pool.submit(importlib.import_module, ".figures", __package__)
     pool.shutdown(wait=False)
     bar = tqdm(total=_STAGES, leave=False, disable=None, bar_format="{desc} {bar} {elapsed}")
 
     def begin(stage: str) -> None:
-        bar.update(bool(bar.desc))
         bar.set_description_str(stage)
+        bar.update()
 
     with warnings.catch_warnings(), bar:
         # The report says where flows were limited, and what is doubtful in the endemic law.
@@ -82,8 +84,6 @@ def investigate(
         begin("The endemic law")
         law = _endemic_law(model, growth.threshold, seed)
         begin("Paths")
-        # Matplotlib takes a second to load, which is best spent while waiting.
-        importlib.import_module(".figures", __package__)
         return Findings(model, seed, *growth, *parts, run.result(), law)
 
 

@@ -78,12 +78,12 @@ def as_html(title: str, findings: Findings) -> str:
 
 
 def _number(value: Any, digits: int = _MOST_DIGITS) -> str:
-    """A number or a list of them, as it would be printed in a paper."""
+    """A number or a list of them, with no exponent unless it is very large or small."""
     value = np.asarray(value, float)
     if value.ndim:
         return ", ".join(_number(item, digits) for item in value)
     rounded = float(f"{value + 0.0:.{digits}g}")
-    return f"{rounded:.10g}".replace("e-0", "e-").replace("-", "−").replace("inf", "∞")
+    return f"{rounded:.10g}".replace("e-0", "e-").replace("inf", "∞")
 
 
 def _supported(estimate: Estimate, most: int = _MOST_DIGITS) -> str:

@@ -26,7 +26,7 @@ def verdict_sentence(rate: Threshold | Missing) -> str:
         return rate.reason
     if rate.verdict == "undecided":
         return "λ is too close to zero to say whether a rare infection dies out."
-    time = f"{float(f'{math.log(2) / abs(float(rate)):.3g}'):g}"
+    time = format(float(f"{math.log(2) / abs(float(rate)):.3g}"), "g")
     if rate.verdict == "extinction":
         return f"A rare infection dies out, halving every {time} units of time in the long run."
     return f"A rare infection spreads, doubling every {time} units of time while it is rare."

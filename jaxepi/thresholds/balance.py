@@ -23,11 +23,18 @@ class Balance(NamedTuple):
 
 
 @traced_once
-def balance(jacobian: Array, drift: Array, gross_jacobian: Array, gross_drift: Array) -> Balance:
+def balance(
+    jacobian: Array,
+    drift: Array,
+    gross_jacobian: Array,
+    gross_drift: Array,
+    origin: Array | None = None,
+) -> Balance:
     """Solve jacobian x + drift = 0 while keeping every conserved total at zero.
 
     Whether a total is conserved can depend on the numbers, as when births equal deaths. The
-    `gross` arguments are the sums of the absolute terms, and say what counts as zero.
+    `gross` arguments are the sums of the absolute terms, and say what counts as zero. If the totals
+    are those of another point, `origin`, it adds nothing to the result but its derivatives.
     """
     eps = jnp.finfo(drift.dtype).eps
     rows = jax.lax.stop_gradient(gross_jacobian.max(1))
@@ -41,11 +48,15 @@ def balance(jacobian: Array, drift: Array, gross_jacobian: Array, gross_drift: A
     totals = totals / rows[:, None]
     totals = totals / jax.lax.stop_gradient(jnp.maximum(jnp.abs(totals).max(0), eps**2))
     inverse = linalg.inverse(matrix - null @ totals.T)
+    target = -offset
+    if origin is not None:
+        gap = null @ (totals.T @ origin)
+        target -= gap - jax.lax.stop_gradient(gap)
 
     fixed = jax.lax.stop_gradient(totals)
     unused = jnp.diag(jnp.all(null == 0, axis=0))
     return Balance(
-        shift=-inverse @ offset,
+        shift=inverse @ target,
         conserved=fixed @ linalg.solve(fixed.T @ fixed + unused, fixed.T),
         leaks=jnp.any(jnp.abs(null.T @ offset) > eps**0.6 * (jnp.abs(null.T) @ gross_offset)),
         rounding=eps * jax.lax.stop_gradient(jnp.abs(inverse)) @ gross_offset,

@@ -7,6 +7,7 @@ from jax import Array
 from .. import linalg
 from ..environments import Markov
 from ..model.probing import may_be_negative
+from ..modules import frozen
 from .balance import balance, growth_rate
 from .equilibrium import Field, equilibrium, field, relative
 from .faults import Fault, flag
@@ -34,7 +35,9 @@ def by_moments(invasion: Invasion) -> Solution:
     chain, growth = invasion.model.environment, invasion.structure.growth
     assert isinstance(chain, Markov)
     assert growth is not None
-    rest, regimes, size = equilibrium(invasion), invasion.regimes(), len(invasion.names)
+    # An affine system may be expanded about any point, so the equilibrium needs no derivative.
+    rest, start = equilibrium(frozen(invasion)), jnp.stack(invasion.background.initial_values)
+    regimes, size = invasion.regimes(), len(invasion.names)
     weights, rates = chain.occupancy(), chain.rates()
     local: Field = jax.vmap(lambda k: field(invasion.background, rest.state, k))(regimes)
 
@@ -50,12 +53,11 @@ def by_moments(invasion: Invasion) -> Solution:
     response = response.reshape(affine.shape)
     effective = jnp.tensordot(weights, affine + local.jacobian @ response, 1)
     gross = (jnp.tensordot(weights, part, 1) for part in (local.gross_jacobian, local.gross_drift))
-    average = balance(effective[:, :-1], effective[:, -1], *gross)
+    average = balance(effective[:, :-1], effective[:, -1], *gross, origin=start - rest.state)
     means = rest.state + average.shift + response @ jnp.append(average.shift, 1)
 
     value = weights @ jax.vmap(lambda u, k: invasion.evaluate([growth], u, k)[0])(means, regimes)
-    fixed = jax.lax.stop_gradient(means)
-    start = jax.lax.stop_gradient(jnp.stack(invasion.background.initial_values))
+    fixed, start = jax.lax.stop_gradient((means, start))
     precision = rest.precision + relative(average.rounding, fixed.max(0), start)
     unbounded = _mean_grows(jax.lax.stop_gradient(local), jax.lax.stop_gradient(backwards))
     unbounded |= jnp.any(fixed < -100 * precision * jnp.abs(fixed).max())
