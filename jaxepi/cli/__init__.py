@@ -1,23 +1,34 @@
 """The command line. JAX is imported only once the arguments are known to be good."""
 
+import gc
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from .parser import parser
 
-_MISTAKE, _INTERRUPTED = 2, 130
+_MISTAKE, _INTERRUPTED, _UNREAD = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for a mistake in what was asked."""
     options = parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A console that lacks λ should show an escape, not end the run.
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # A file is always UTF-8. A console that lacks λ should show an escape, not end the run.
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
-        options.command(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.command(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # As with `| head`. Python would complain again when it flushes on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _UNREAD
     except (ValueError, OSError) as error:
         print(f"jaxepi: {error}", file=sys.stderr)
         return _MISTAKE
@@ -26,4 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxepi: stopped.{advice}", file=sys.stderr, flush=True)
         # An ordinary exit would wait for compiled code, which cannot be interrupted.
         os._exit(_INTERRUPTED)
+    # Python would otherwise spend over a second on its way out, collecting what tracing made.
+    gc.freeze()
     return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxepi: warning: {message}", file=sys.stderr)

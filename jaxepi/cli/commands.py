@@ -1,90 +1,186 @@
-"""What each command does."""
+"""What each command does. Its docstring is its help."""
 
-import argparse
 import contextlib
-import gc
-import os
-import sys
+import inspect
+from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxepi as je
 
-from ..files import write_atomically
+from ..errors import ThresholdError, suggestion
+from .answers import PICTURES, Writer, answer, as_file, pictures
+from .arguments import as_mapping, writable
+from .models import opened, start_jax
 
 if TYPE_CHECKING:
-    import pandas
+    import xarray
+
+    from ..formats import ModelFile
 
 
-def examples(options: argparse.Namespace) -> None:
-    """List the examples."""
-    for name, source in je.examples().items():
-        print(f"{name:<28}{source}")
+def examples(options: Namespace) -> None:
+    """List the examples from the papers, or print one as a model file to start from."""
+    if options.name is None:
+        sources = je.examples()
+        listing = "\n".join(f"{name:<28}{source}" for name, source in sources.items())
+        if any(path.suffix.lower() == ".toml" for path in options.out):
+            raise ValueError("Name the example to write. `jaxepi examples` lists them.")
+        return answer(options, lambda: listing, lambda: sources, long=True)
+    start_jax(no_cache=True)
+    from ..formats import to_text
+
+    text = to_text(je.example(options.name), title=options.name)
+    text = f"# {je.examples()[options.name]}\n{text}"
+    writers = {".toml": as_file(lambda: text)}
+    answer(options, lambda: text, lambda: {"model": text}, writers, long=True)
 
 
-def report(options: argparse.Namespace) -> None:
-    """Print the findings on a model, and write them as a page."""
-    out = options.out or writable(Path(f"{options.model}.html"))
-    model = _start(options)
-    from ..report import as_html, as_json, as_text, investigate
+def threshold(options: Namespace) -> None:
+    """Print λ, the growth rate of a rare infection, for one model or several."""
+    asked = {"method": options.method, "key": options.seed, "target_error": options.target_error}
+    files, rates = opened(options), []
+    for name, file in zip(options.models, files, strict=True):
+        try:
+            rates.append((name, je.threshold(file.model, **asked)))
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    rows = [{"model": name, **_of_threshold(rate)} for name, rate in rates]
+    text = "\n".join(f"{name}: {rate!r}" for name, rate in rates)
+    answer(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
+
+
+def report(options: Namespace) -> None:
+    """Print all that is known of a model, and write it as a page (default: MODEL.html)."""
+    options.out = options.out or [writable(Path(f"{Path(options.models[0]).stem}.html"))]
+    ((model, title, time_unit),) = opened(options)
+    from ..report import as_document, as_html, as_text, investigate
 
     findings = investigate(model, options.paths, options.horizon, options.seed)
-    write_atomically(out, as_html(options.model, findings).encode())
-    if options.json:
-        print(as_json(options.model, findings))
-    else:
-        print(f"{as_text(options.model, findings)}\n\nWrote {out}")
-    # Python would otherwise spend over a second on its way out, collecting what tracing made.
-    gc.freeze()
+    page = as_file(lambda: as_html(title, findings))
+    answer(
+        options,
+        lambda: as_text(title, findings),
+        lambda: as_document(title, findings),
+        {".html": page, ".htm": page},
+    )
 
 
-def sweep(options: argparse.Namespace) -> None:
-    """Write one row for each point of a grid."""
-    if len(grid := dict(options.grid)) < len(options.grid):
-        raise ValueError("The grid names a parameter twice.")
-    model = _start(options)
+def simulate(options: Namespace) -> None:
+    """Simulate paths, and print them as CSV."""
+    model = opened(options)[0].model
+    run = je.simulate(model, **_path_arguments(model, options))
+    from ..storage.runs import as_dataset
+
+    _answer_with_table(options, lambda: as_dataset(run), pictures(run.plot))
+
+
+def summarize(options: Namespace) -> None:
+    """Print statistics of more paths than can be kept, as CSV."""
+    model = opened(options)[0].model
     with _client(options.scheduler) as client:
-        found = je.sweep(model, grid, key=options.seed, client=client, store=options.store)
-    _write_table(found.to_dataframe(), options.out)
+        asked = _path_arguments(model, options)
+        found = je.summarize(model, **asked, client=client, store=options.store)
+    _answer_with_table(options, lambda: found, {})
 
 
-def summarize(options: argparse.Namespace) -> None:
-    """Write one row for each compartment and time."""
-    if options.times < 2:
-        raise ValueError(f"--times must be at least 2, not {options.times}.")
-    model = _start(options)
-    ts = [options.horizon * at / (options.times - 1) for at in range(options.times)]
-    settings = {"key": options.seed, "paths": options.paths, "dt": options.dt}
+def sweep(options: Namespace) -> None:
+    """Print λ over a grid, as CSV."""
+    grid = as_mapping(options.grid, "The grid")
+    drawn = any(path.suffix.lower() in PICTURES for path in options.out)
+    if drawn and sum(len(values) > 1 for values in grid.values()) not in (1, 2):
+        raise ValueError("A picture of a sweep needs one or two names with several values.")
+    model, asked = opened(options)[0].model, {"method": options.method, "key": options.seed}
     with _client(options.scheduler) as client:
-        found = je.summarize(model, ts, **settings, client=client, store=options.store)
-    table = found[["mean", "error", "std"]]
-    for level in found["quantile"].values:
-        table[f"{level:.0%}"] = found["quantiles"].sel(quantile=level, drop=True)
-    _write_table(table.to_dataframe(), options.out)
+        found = je.sweep(model, grid, **asked, client=client, store=options.store)
+    _answer_with_table(options, lambda: found, pictures(lambda ax: je.plot_sweep(found, ax=ax)))
 
 
-def writable(path: Path) -> Path:
-    """The path, checked before any long work."""
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}. Name a file in a folder that you can write to.")
-    return path
+def optimize(options: Namespace) -> None:
+    """Find the cheapest controls that end the disease."""
+    controls, (file,) = as_mapping(options.controls, "The controls"), opened(options)
+    asked = {"budget": options.budget, "method": options.method, "key": options.seed}
+    policy = je.optimize(file.model, controls, options.cost, options.margin, **asked)
+    document = {"parameters": policy.parameters, "cost": policy.cost}
+    document |= _of_threshold(policy.threshold) | {"converged": policy.converged}
+    answer(options, lambda: repr(policy), lambda: document, _model_writer(file, policy.model))
 
 
-def _start(options: argparse.Namespace) -> "je.Model":
-    """Set JAX up, and make the model."""
-    # Importing and tracing make many objects and little garbage, so collecting often wastes time.
-    gc.set_threshold(200_000)
-    import jax
+def fit(options: Namespace) -> None:
+    """Fit a model to a table of reports, and print λ and R0 with intervals."""
+    bounds, reading = as_mapping(options.bounds, "The fit"), as_mapping(options.read, "--read")
+    known = list(inspect.signature(je.read_cases).parameters)[1:]
+    for name in reading.keys() - known:
+        raise ValueError(f"--read has no option {name!r}. {suggestion(name, known)}")
+    (file,) = opened(options)
+    from ..policy.points import as_bounds
 
-    jax.config.update("jax_enable_x64", True)
-    if options.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    else:
+    for name, ends in options.critical:
+        as_bounds(file.model, name, ends)
+    observed = [seen.name for seen in file.model.equations.observations]
+    data = je.read_cases(options.data, **{"series": observed or None} | reading)
+    asked = {"method": options.method, "particles": options.particles, "dt": options.dt}
+    found = je.fit(file.model, data, bounds, key=options.seed, **asked)
+
+    def carried(question: Callable[..., Any], *arguments: Any) -> Any:
+        """A fit is worth printing even if the model has no λ, or it never crosses zero."""
         try:
-            je.cache_compiled_code()
-        except OSError as error:
-            print(f"jaxepi: compiled code will not be kept. {error}", file=sys.stderr)
-    return je.example(options.model)
+            return question(*arguments, key=options.seed)
+        except (ThresholdError, je.PolicyError, je.ModelError) as error:
+            return str(error)
+
+    def fields(interval: Any) -> dict[str, Any]:
+        return {"missing": interval} if isinstance(interval, str) else interval._asdict()
+
+    rate, r0 = carried(found.threshold), carried(found.r0)
+    critical = {name: carried(found.critical, name, ends) for name, ends in options.critical}
+    lines = [repr(found), f"λ: {rate}", f"R0: {r0}"]
+    lines += [f"Critical {name}: {interval}" for name, interval in critical.items()]
+    document = {
+        "parameters": {name: fields(interval) for name, interval in found.intervals().items()},
+        "loglik": {"value": found.loglik.value, "error": found.loglik.error},
+        "threshold": fields(rate),
+        "r0": fields(r0),
+        "critical": {name: fields(interval) for name, interval in critical.items()},
+        "converged": found.converged,
+        "notes": found.notes,
+    }
+    writers = _model_writer(file, found.model) | pictures(found.plot)
+    answer(options, lambda: "\n".join(lines), lambda: document, writers)
+
+
+def _of_threshold(rate: "je.Threshold") -> dict[str, Any]:
+    fields = {"threshold": rate.value, "error": rate.error}
+    return fields | {"method": rate.method, "verdict": rate.verdict}
+
+
+def _model_writer(file: "ModelFile", model: "je.Model") -> dict[str, Writer]:
+    return {".toml": lambda path: model.save(path, title=file.title, time_unit=file.time_unit)}
+
+
+def _path_arguments(model: "je.Model", options: Namespace) -> dict[str, Any]:
+    import numpy as np
+
+    from ..report.horizon import default_horizon
+
+    horizon = options.horizon or default_horizon(model)
+    ts = horizon * np.arange(options.times) / (options.times - 1)
+    asked = {name: getattr(options, name) for name in ("paths", "dt", "method")}
+    return {"ts": ts, "key": options.seed, **asked}
+
+
+def _answer_with_table(
+    options: Namespace, dataset: "Callable[[], xarray.Dataset]", writers: dict[str, Writer]
+) -> None:
+    from ..storage import tidy
+
+    def document() -> dict[str, Any]:
+        found = dataset()
+        return {"about": found.attrs, "table": tidy.as_table(found).to_dict("list")}
+
+    saved = dict.fromkeys([".nc", ".csv"], lambda path: je.save(dataset(), path))
+    answer(options, lambda: tidy.as_text(dataset()), document, saved | writers, long=True)
 
 
 def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
@@ -95,11 +191,3 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
     except ImportError:
         raise ValueError("--scheduler needs Dask. Install jaxepi with its dask extra.") from None
     return Client(address)
-
-
-def _write_table(table: "pandas.DataFrame", out: Path | None) -> None:
-    text = table.to_csv(lineterminator="\n")
-    if out is None:
-        print(text, end="")
-    else:
-        write_atomically(out, text.encode())

@@ -17,6 +17,7 @@ from .filtering import exact_pass
 from .particles import Observer
 from .summits import WIDEST, Summits, as_covariance
 from .surface import Surface
+from .unknowns import moved_by
 
 _SCOUTS, _POPULATION = 512, 64
 _FARTHEST = 20
@@ -56,10 +57,10 @@ def highest(surface: Surface, points: np.ndarray, heights: np.ndarray) -> np.nda
 def _is_smooth(observer: Observer) -> bool:
     """Whether no unknown moves a jump of a rate, which a gradient would miss."""
     assert observer.unknowns is not None
-    equations = observer.engine.model.equations
-    names = {name.partition("[")[0] for name in observer.unknowns.names}
+    model, equations = observer.engine.model, observer.engine.model.equations
+    moved = set().union(*(moved_by(model, name) for name in observer.unknowns.names))
     by_state = mentions(triggers(equations), symbols_of(equations.compartments))
-    return not by_state and not names & {*jump_parameters(equations)}
+    return not by_state and all(("parameters", n) not in moved for n in jump_parameters(equations))
 
 
 def _height_and_slope(observer: Observer, point: Array) -> tuple[Array, Array]:

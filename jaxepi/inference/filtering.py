@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..simulation.failures import LastState
@@ -74,7 +75,7 @@ def filter_pass(
             return points
         words, _ = walking.child(number).bits(*jnp.indices(points.shape))
         step = wander if initial else wander / len(stops.time) ** 0.5
-        return points + jnp.where(unknowns.is_initial == initial, step, 0) * normal(words)
+        return points + jnp.where(np.equal(unknowns.is_initial, initial), step, 0) * normal(words)
 
     def age(before: Cloud, after: Cloud, stream: Stream, duration: Array) -> Cloud:
         return aged(observer.model_at(after.points).environment, before, after, stream, duration)

@@ -59,7 +59,10 @@ class Observer(eqx.Module):
         def alone(path: Any, stream: Stream, point: Array) -> Any:
             engine = self._engine_at(point)
             # Bounds on each number alone may leave room for a rate such as a − b to be negative.
-            status = jnp.where(has_bad_rate(engine.model), Status.NEGATIVE_RATE, path.status)
+            outside = (
+                has_bad_rate(engine.model) | (jnp.stack(engine.model.initial_values) < 0).any()
+            )
+            status = jnp.where(outside, Status.NEGATIVE_RATE, path.status)
             batch = jax.tree.map(lambda leaf: leaf[None], (path._replace(status=status), stream))
             return jax.tree.map(lambda leaf: leaf[0], engine.advance(*batch, *leg))
 

@@ -12,9 +12,12 @@ from scipy.special import expit, logit
 
 from ..errors import ModelError
 from ..model import Model
+from ..model.declaration import lookup
 from ..model.dials import checked, find_dial, turned
+from ..model.places import Place
 from ..model.settings import at_setting
-from ..model.symbols import mentions, symbols_of
+from ..model.spelling import canonical
+from ..model.symbols import symbols_in
 from ..policy.points import as_bounds
 
 # A start on a bound would be infinitely far away.
@@ -28,6 +31,8 @@ class Unknowns(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    is_initial: tuple[bool, ...] = eqx.field(static=True)
+    """Which of them act only at time 0."""
     low: Array
     high: Array
 
@@ -56,10 +61,17 @@ class Unknowns(eqx.Module):
         """The model at one point, unchecked."""
         return turned(model, self.settings(point))
 
-    @property
-    def is_initial(self) -> np.ndarray:
-        """Which numbers act only at time 0."""
-        return np.array([name.startswith("initial.") for name in self.names])
+
+def moved_by(model: Model, name: str) -> set[Place]:
+    """The number of this name and those that follow it by formulas, without their indices."""
+    whole = name.partition("[")[0]
+    if canonical(whole) not in map(canonical, model.parameters):
+        return {tuple(whole.split(".")) if whole.startswith("initial.") else ("environment",)}
+    places: set[Place] = {("parameters", lookup(whole, [*model.parameters], "parameter"))}
+    for formula in model.formulas:
+        if any(("parameters", needed) in places for needed in formula.needs):
+            places.add(formula.place[:2])
+    return places
 
 
 def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
@@ -71,13 +83,20 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
         )
     entries = [entry for name, pair in bounds.items() for entry in _entries(model, name, pair)]
     names, low, high = zip(*entries, strict=True)
-    unknowns = Unknowns(names, jnp.array(low, float), jnp.array(high, float))
-    _check_each_acts(model, unknowns)
-    if method != "continuous" and unknowns.is_initial.any():
-        raise ModelError(
-            f"With method={method!r} an initial value is a whole number, and cannot be fitted. "
-            "Compare fits from a few such numbers, or fit a rate of imported cases instead."
-        )
+    effects = [_effects(model, name) for name in names]
+    for at, name in enumerate(names):
+        if name in names[:at]:
+            raise ModelError(f"{name!r} is named twice among the numbers to fit.")
+        if not effects[at]:
+            raise ModelError(f"No rate or observation uses {name!r}, so it cannot be fitted.")
+        if method != "continuous" and "initial" in effects[at]:
+            raise ModelError(
+                f"With method={method!r} initial values are whole numbers, so {name!r} cannot be "
+                "fitted. Compare fits from a few such numbers, or fit a rate of imported cases."
+            )
+    is_initial = tuple(kinds == {"initial"} for kinds in effects)
+    unknowns = Unknowns(names, is_initial, jnp.array(low, float), jnp.array(high, float))
+    _check_bounds(model, unknowns, effects)
     return unknowns
 
 
@@ -99,18 +118,19 @@ def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, float, float
     ]
 
 
-def _check_each_acts(model: Model, unknowns: Unknowns) -> None:
-    """That no number is named twice or unused, and that the bounds are values it can take."""
-    equations, size = model.equations, len(unknowns.names)
-    used = [*equations.expressions, *(a for seen in equations.observations for a in seen.arguments)]
-    inner = [unknowns.values(np.full(size, logit(place))) for place in (1e-6, 1 - 1e-6)]
-    for at, name in enumerate(unknowns.names):
-        if name in unknowns.names[:at]:
-            raise ModelError(f"{name!r} is named twice among the numbers to fit.")
-        if (parameter := name.partition("[")[0]) in model.parameters:
-            if not mentions(used, symbols_of([parameter])):
-                raise ModelError(f"No rate or observation uses {name!r}, so it cannot be fitted.")
-            continue
-        for values in inner:
-            with at_setting({name: values[at]}):
-                checked(turned(model, {name: values[at]}))
+def _effects(model: Model, name: str) -> set[str]:
+    """What a number changes, among "parameters" in use, "initial", "environment" and "period"."""
+    observed = [argument for seen in model.equations.observations for argument in seen.arguments]
+    used = {str(s) for each in model.equations.expressions + observed for s in symbols_in(each)}
+    places = moved_by(model, name)
+    return {str(place[0]) for place in places if place[0] != "parameters" or place[1] in used}
+
+
+def _check_bounds(model: Model, unknowns: Unknowns, effects: list[set[str]]) -> None:
+    """Rates are checked at every point that is tried, but the other numbers only here."""
+    for place in (1e-6, 1 - 1e-6):
+        settings = unknowns.settings(np.full(len(effects), logit(place)))
+        for (name, value), kinds in zip(settings.items(), effects, strict=True):
+            if kinds != {"parameters"}:
+                with at_setting({name: value}):
+                    checked(turned(model, {name: value}))

@@ -41,7 +41,10 @@ def as_dataset(run: Run) -> xarray.Dataset:
             rest |= {f"scaled.{n}": run._amounts[n] for n in layout_of(model.equations).groups[at]}
     dataset = dataset.assign({name: (axes[: x.ndim], np.asarray(x)) for name, x in rest.items()})
     arguments = {name: value for name, value in request.arguments().items() if name != "key"}
-    arguments |= {"solver": request.solver and _described(request.solver), "over": [*(run.over or ())]}
+    arguments |= {
+        "solver": request.solver and _described(request.solver),
+        "over": [*(run.over or ())],
+    }
     with jax.enable_x64(run.ts.dtype == jnp.float64):
         about = provenance("simulate", model, Stream(*np.asarray(request.key)), **arguments)
     return dataset.assign_attrs(about, shape=json.dumps(run.regime.shape))
@@ -58,13 +61,17 @@ def from_dataset(
     dataset: xarray.Dataset, label: str, functions: Mapping[str, Callable] | None
 ) -> Run:
     """The run, in the precision in which it was simulated."""
-    if absent := [name for name in dataset.attrs["functions"].split() if name not in (functions or ())]:
+    if absent := [
+        name for name in dataset.attrs["functions"].split() if name not in (functions or ())
+    ]:
         raise StoreError(
             f"Its model calls the Python functions {absent}, which no file can hold. Pass them in "
             "functions={...}, or open the file with xarray or pandas."
         )
     with jax.enable_x64(dataset.attrs["precision"] == "float64"):
-        return _run(dataset, from_text(dataset.attrs["model"], label, warn=False, functions=functions))
+        return _run(
+            dataset, from_text(dataset.attrs["model"], label, warn=False, functions=functions)
+        )
 
 
 def _run(dataset: xarray.Dataset, model: Any) -> Run:

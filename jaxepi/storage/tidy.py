@@ -33,7 +33,9 @@ def as_table(dataset: xarray.Dataset) -> pandas.DataFrame:
             columns[str(name)] = values.variable.set_dims(_sizes(dataset, axes)).values.ravel()
     for name in names:
         variable = dataset[name].transpose(*axes, ...)
-        labels = [name] + [f"{name}_{x}" for d in variable.dims[len(axes) :] for x in variable[d].values]
+        labels = [name] + [
+            f"{name}_{x}" for d in variable.dims[len(axes) :] for x in variable[d].values
+        ]
         flat = variable.values.reshape(len(index), -1).T
         for label, values in zip(labels[-len(flat) :], flat, strict=True):
             columns[_unused(label, columns)] = values

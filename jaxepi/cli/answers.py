@@ -1,0 +1,67 @@
+"""Where the result of a command goes: to standard output, and to files."""
+
+import argparse
+import io
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..files import write_atomically
+
+PICTURES = (".png", ".svg", ".pdf")
+
+Writer = Callable[[Path], None]
+
+
+def answer(
+    options: argparse.Namespace,
+    text: Callable[[], str],
+    document: Callable[[], Any],
+    writers: Mapping[str, Writer] | None = None,
+    long: bool = False,
+) -> None:
+    """Print the result, and write each file that was asked for. A `long` one goes to just one."""
+
+    def as_json() -> str:
+        return json.dumps(_finite(document()), indent=None if long else 2, allow_nan=False)
+
+    writers = {".txt": as_file(text), ".json": as_file(as_json), **(writers or {})}
+    if not (long and options.out):
+        print((as_json if options.json else text)().rstrip("\n"))
+    for path in options.out:
+        writers[path.suffix.lower()](path)
+        if not options.json:
+            print(f"Wrote {path}")
+    if long and options.out and options.json:
+        print(json.dumps({"wrote": list(map(str, options.out))}))
+
+
+def as_file(text: Callable[[], str]) -> Writer:
+    """Writes some text."""
+    return lambda path: write_atomically(path, (text().rstrip("\n") + "\n").encode())
+
+
+def pictures(plot: Callable[..., Any]) -> dict[str, Writer]:
+    """Writers of a plot, which takes `ax=`."""
+
+    def write(path: Path) -> None:
+        from matplotlib.figure import Figure
+
+        figure, content = Figure(layout="constrained"), io.BytesIO()
+        plot(ax=figure.add_subplot())
+        figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
+        write_atomically(path, content.getvalue())
+
+    return dict.fromkeys(PICTURES, write)
+
+
+def _finite(value: Any) -> Any:
+    """Plain values, with null for a number that JSON does not have."""
+    if isinstance(value, Mapping):
+        return {name: _finite(item) for name, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
