@@ -10,7 +10,7 @@ from sympy import Expr
 
 from ..errors import ModelError
 from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_LAYERS, MOST_NODES, extent
-from .symbols import ZERO, Choice
+from .symbols import ZERO, Choice, cosh, sinh, tanh
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 # Past these, a constant is held as a float.
@@ -47,10 +47,8 @@ def _floor(value: Any) -> Any:
 
 # Each built-in function, with its number of arguments; None is two or more.
 BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{
-        name: (getattr(sympy, name), 1)
-        for name in ("log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
-    },
+    **{name: (getattr(sympy, name), 1) for name in ("log", "sqrt", "sin", "cos", "tan", "atan")},
+    **{function.__name__: (function, 1) for function in (sinh, cosh, tanh)},
     "exp": (lambda x: sympy.exp(_rounded(x)), 1),
     "ln": (sympy.log, 1),
     "log10": (lambda x: sympy.log(x) / math.log(10), 1),

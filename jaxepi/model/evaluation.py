@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from ..errors import ModelError
 from .arithmetic import Floor
 from .mixing import Mixing, mixings
-from .symbols import Call, Choice
+from .symbols import Call, Choice, cosh, sinh, tanh
 
 _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.exp: jnp.exp,
@@ -23,9 +23,9 @@ _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.cos: jnp.cos,
     sympy.tan: jnp.tan,
     sympy.cot: lambda x: 1 / jnp.tan(x),
-    sympy.sinh: jnp.sinh,
-    sympy.cosh: jnp.cosh,
-    sympy.tanh: jnp.tanh,
+    sinh: jnp.sinh,
+    cosh: jnp.cosh,
+    tanh: jnp.tanh,
     sympy.atan: jnp.arctan,
     sympy.Abs: jnp.abs,
     sympy.sign: jnp.sign,

@@ -3,8 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import sympy
-
 MOST_COMPARTMENTS = 2_000
 MOST_ENTRIES = 20_000
 """Of parameters, definitions, flows, noise terms or observations."""
@@ -18,10 +16,7 @@ MOST_NODES = 50_000
 MOST_NODES_IN_ALL = 1_000_000
 HIGHEST_POWER = 10**6
 
-_TRANSCENDENTAL = tuple(
-    getattr(sympy, name)
-    for name in ["exp", "log", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "atan"]
-)
+_TRANSCENDENTAL = {"exp", "log", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "atan"}
 
 
 class Extent(NamedTuple):
@@ -40,7 +35,7 @@ def extent(expression: Any) -> Extent:
     if not parts:
         return Extent(1, 0, 0, bool(getattr(expression, "is_number", False)))
     nodes, depths, layers, constant = zip(*parts, strict=True)
-    is_layer = isinstance(expression, _TRANSCENDENTAL) or (
+    is_layer = type(expression).__name__ in _TRANSCENDENTAL or (
         expression.is_Pow and not expression.exp.is_Integer
     )
     return Extent(1 + sum(nodes), 1 + max(depths), is_layer + max(layers), all(constant))

@@ -54,6 +54,32 @@ class Choice(sympy.Function):
         return Choice(a, b, low.diff(s), Choice(b, a, high.diff(s), tie))
 
 
+class _Hyperbolic(sympy.Function):
+    """SymPy's own expand their argument to ask if they are real, which can take for ever."""
+
+    @classmethod
+    def eval(cls, *args: Any) -> Any:
+        (value,) = args
+        if not value.is_number:
+            return None
+        return getattr(sympy, cls.__name__)(value if value == 0 else value.evalf())
+
+
+class sinh(_Hyperbolic):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return cosh(*self.args)
+
+
+class cosh(_Hyperbolic):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sinh(*self.args)
+
+
+class tanh(_Hyperbolic):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return 1 - self**2
+
+
 def symbols_of(names: Iterable[str]) -> set[Symbol]:
     """The symbols with these names."""
     return {Symbol(name) for name in names}

@@ -99,6 +99,13 @@ def test_a_superscript_is_a_power_and_a_subscript_is_part_of_a_name():
         je.Model({"I²": 1})
 
 
+def test_hyperbolic_functions_have_their_values_and_slopes():
+    expression = parse("sinh(x) + 2 * cosh(x) + 3 * tanh(x) + cosh(y - y) + sinh(1)", "here", NAMES)
+    found = evaluate([expression, expression.diff(NAMES["x"])], {NAMES["x"]: 0.5}, {})
+    s, c = math.sinh(0.5), math.cosh(0.5)
+    assert found == pytest.approx([s + 2 * c + 3 * s / c + 1 + math.sinh(1), c + 2 * s + 3 / c**2])
+
+
 def test_a_fractional_power_of_an_empty_compartment_leaves_other_derivatives_finite():
     def rate(y):
         return evaluate(
