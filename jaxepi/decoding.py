@@ -32,7 +32,7 @@ _LANGUAGES = (
 )
 _SIGNS = "\u00a0µ·×÷°±§©«»‘’‚“”„–—…•€‰№"
 # Spellings that no language has, and that the wrong code page often makes.
-_UNSPOKEN = re.compile(r"œ(?![ui])|ς\w|[άέήίόύώ]\w*[άέήίόύώ]|^[α-ω]{4,}$|^[ъыь]")
+_UNSPOKEN = re.compile(r"œ(?![ui])|ς\w|[άέήίόύώ]\w*[άέήίόύώ]|^[Α-Ωα-ω][α-ω]{3,}$|^[ъыь]")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _WORDS_JUDGED = 2_000
 

@@ -3,6 +3,7 @@
 import abc
 import operator
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -93,9 +94,11 @@ def regime_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
 def regime_index(regime: Any, names: tuple[str, ...]) -> Any:
     """The position among `names` of a regime given by its name or number."""
     if isinstance(regime, str):
-        if regime not in names:
-            raise ModelError(f"There is no regime {regime!r}. {suggestion(regime, names)}")
-        return names.index(regime)
+        # An accent may be typed as part of its letter or after it.
+        for spelling in (regime, *(unicodedata.normalize(form, regime) for form in ("NFC", "NFD"))):
+            if spelling in names:
+                return names.index(spelling)
+        raise ModelError(f"There is no regime {regime!r}. {suggestion(regime, names)}")
     numbering = f"Regimes are numbered from 0 to {len(names) - 1}."
     if is_traced(regime):
         return refuse(regime, (regime < 0) | (regime >= len(names)), numbering)

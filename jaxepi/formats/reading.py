@@ -116,7 +116,9 @@ def _check_layout(source: Source) -> None:
 
 def _check_format(version: Any) -> None:
     if type(version) is not int or version < 1:
-        message = f"format must be a whole number, as in format = {FORMAT}, not {excerpt(version)}."
+        message = (
+            f"format must be a whole number such as {FORMAT}, unquoted, not {excerpt(version)}."
+        )
         raise error_about(("format",), message)
     if version > FORMAT:
         raise error_about(

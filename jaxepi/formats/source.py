@@ -173,6 +173,8 @@ def _remedy(row: str, problem: str) -> str:
     """What most likely mends a line that is not TOML."""
     bare = re.sub(r'"[^"]*"|#.*', "", row)
     key, equals, value = (part.strip() for part in bare.partition("="))
+    if row.startswith("```"):
+        return "Remove the lines of backticks, which belong to Markdown."
     if re.search("overwrite|twice|Duplicate|redefine|mutate", problem):
         return "This name or section is given twice. Remove one, or join them."
     if "Unclosed array" in problem and not re.search(r"\w", value or key):

@@ -9,7 +9,14 @@ import sympy
 from sympy import Expr
 
 from ..errors import ModelError
-from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_LAYERS, MOST_NODES, extent
+from .limits import (
+    HIGHEST_POWER,
+    MOST_DEPTH,
+    MOST_LAYERS,
+    MOST_NODES,
+    MOST_NODES_IN_EXPONENT,
+    extent,
+)
 from .symbols import ZERO, Choice, cosh, sinh, tanh
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
@@ -63,6 +70,11 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
 
 def power(base: Any, exponent: Any) -> Expr:
     """The base to the exponent."""
+    if extent(exponent).nodes > MOST_NODES_IN_EXPONENT:
+        raise ModelError(
+            f"an exponent may have at most {MOST_NODES_IN_EXPONENT} numbers, names and operations. "
+            "Write a^b as exp(b * log(a))."
+        )
     # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
     if exponent.is_Rational and abs(exponent) > 16:
         exponent = sympy.Float(exponent)

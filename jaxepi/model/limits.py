@@ -14,6 +14,8 @@ MOST_LAYERS = 8
 MOST_NODES = 50_000
 """The numbers, names and operations in one expression, with its definitions written out."""
 MOST_NODES_IN_ALL = 1_000_000
+MOST_NODES_IN_EXPONENT = 200
+"""SymPy factorises every exponent."""
 HIGHEST_POWER = 10**6
 
 _TRANSCENDENTAL = {"exp", "log", "sin", "cos", "tan", "cot", "sinh", "cosh", "tanh", "atan"}

@@ -139,6 +139,8 @@ class _Reader:
     def apply(self, function: Callable[..., Any], *arguments: Expr) -> Any:
         try:
             return function(*arguments)
+        except ModelError as error:
+            self.fail(str(error))
         except (ArithmeticError, ValueError):
             return sympy.nan
 

@@ -52,6 +52,7 @@ class Parts:
             **declaration,
         )
         used = {str(s) for rate in model.equations.expressions for s in rate.free_symbols}
+        used.update(name for formula in model.formulas for name in formula.needs)
         for name in parameters.keys() - used:
             raise ModelError(
                 f"This system does not use a parameter {name!r}. {suggestion(name, sorted(used))}"

@@ -82,6 +82,11 @@ def test_names_need_no_quotes_in_any_encoding(tmp_path, encoding, name):
     assert je.load(tmp_path / "m.toml").initial == {name: 300}
 
 
+def test_a_regime_is_found_however_its_accent_is_stored():
+    text = CLEAN + 'names = ["humide", "sèche"]\nstart = "se\u0300che"'
+    assert from_text(text).environment.start == 1
+
+
 def test_bytes_that_are_not_text_in_one_encoding_are_refused():
     assert decode("дни".encode("cp1251"), "f", "cp1251") == "дни"
     for content, encoding, message in [
