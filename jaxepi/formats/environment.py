@@ -161,7 +161,7 @@ def _averaged(weights: Any, seasons: bool = False, names: list[str] | None = Non
     shares = np.asarray(array := as_floats(weights, "weights"))
     if shares.ndim != 1 or (shares < 0).any() or abs(shares.sum() - 1) > 1e-5:
         raise ModelError("weights must list each regime's share of the time, and sum to 1.")
-    return Averaged(array, regime_names(names, len(shares)), seasons)
+    return Averaged(weights=array, names=regime_names(names, len(shares)), seasons=seasons)
 
 
 def _blamed(message: str, table: Mapping[str, Any]) -> Place:

@@ -175,10 +175,9 @@ def _model(tables: dict[str, Any]) -> Model:
     others = (*given["initial"], *given.get("definitions", ()))
     known = read_parameters(parameters, FormulaReader(parameters, others))
     reader = FormulaReader(parameters, others)
-    environment = read_environment(
-        given["environment"], functools.partial(reader.numbers, known=known)
-    )
-    model = Model(**given | {"environment": environment})
+    numbers = functools.partial(reader.numbers, known=known)
+    given["environment"] = read_environment(given["environment"], numbers)
+    model = Model(**given)
     return replaced(model, formulas=in_order([*model.formulas, *reader.formulas]))
 
 

@@ -109,7 +109,7 @@ def in_order(formulas: Collection[Formula]) -> tuple[Formula, ...]:
         if formula.place[0] == "parameters":
             needs.setdefault(formula.place[1], []).extend(formula.needs)
     try:
-        rank = {
+        rank: dict[Place, int] = {
             ("parameters", name): at
             for at, name in enumerate(graphlib.TopologicalSorter(needs).static_order())
         }

@@ -202,7 +202,9 @@ class Model(eqx.Module):
         if entries and is_traced(index):
             # Which of a list's formulas holds is not known yet, so all are kept.
             weights = jax.nn.one_hot(index, len(self.regimes), dtype=float)
-            return self.with_environment(Averaged(weights, self.regimes, seasons=False))
+            return self.with_environment(
+                Averaged(weights=weights, names=self.regimes, seasons=False)
+            )
         kept = (f for f in formulas if f not in entries or f.place[2] == index)
         return replaced(
             self,
@@ -219,7 +221,9 @@ class Model(eqx.Module):
         """
         weights, equations = self.occupancy(), self.equations
         seasons = self.period is not None and self.depends_on_time(equations.expressions)
-        model = self.with_environment(Averaged(weights, self.regimes, seasons))
+        model = self.with_environment(
+            Averaged(weights=weights, names=self.regimes, seasons=seasons)
+        )
         switching = [name for name, value in self.parameters.items() if value.ndim]
         linear = all(is_affine(flow.rate, switching) for flow in equations.flows)
         linear &= without(model.formulas, *(("parameters", n) for n in switching)) == model.formulas
