@@ -116,7 +116,9 @@ def _check_layout(source: Source) -> None:
 
 def _check_format(version: Any) -> None:
     if type(version) is not int or version < 1:
-        message = f"format must be a whole number, as in format = {FORMAT}, not {excerpt(version)}."
+        message = (
+            f"format must be a whole number such as {FORMAT}, unquoted, not {excerpt(version)}."
+        )
         raise error_about(("format",), message)
     if version > FORMAT:
         raise error_about(
@@ -173,10 +175,9 @@ def _model(tables: dict[str, Any]) -> Model:
     others = (*given["initial"], *given.get("definitions", ()))
     known = read_parameters(parameters, FormulaReader(parameters, others))
     reader = FormulaReader(parameters, others)
-    environment = read_environment(
-        given["environment"], functools.partial(reader.numbers, known=known)
-    )
-    model = Model(**given | {"environment": environment})
+    numbers = functools.partial(reader.numbers, known=known)
+    given["environment"] = read_environment(given["environment"], numbers)
+    model = Model(**given)
     return replaced(model, formulas=in_order([*model.formulas, *reader.formulas]))
 
 

@@ -9,8 +9,15 @@ import sympy
 from sympy import Expr
 
 from ..errors import ModelError
-from .limits import HIGHEST_POWER, MOST_DEPTH, MOST_LAYERS, MOST_NODES, extent
-from .symbols import ZERO, Choice
+from .limits import (
+    HIGHEST_POWER,
+    MOST_DEPTH,
+    MOST_LAYERS,
+    MOST_NODES,
+    MOST_NODES_IN_EXPONENT,
+    extent,
+)
+from .symbols import ZERO, Choice, cosh, sinh, tanh
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 # Past these, a constant is held as a float.
@@ -47,10 +54,8 @@ def _floor(value: Any) -> Any:
 
 # Each built-in function, with its number of arguments; None is two or more.
 BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{
-        name: (getattr(sympy, name), 1)
-        for name in ("log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
-    },
+    **{name: (getattr(sympy, name), 1) for name in ("log", "sqrt", "sin", "cos", "tan", "atan")},
+    **{function.__name__: (function, 1) for function in (sinh, cosh, tanh)},
     "exp": (lambda x: sympy.exp(_rounded(x)), 1),
     "ln": (sympy.log, 1),
     "log10": (lambda x: sympy.log(x) / math.log(10), 1),
@@ -65,6 +70,11 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
 
 def power(base: Any, exponent: Any) -> Expr:
     """The base to the exponent."""
+    if extent(exponent).nodes > MOST_NODES_IN_EXPONENT:
+        raise ModelError(
+            f"an exponent may have at most {MOST_NODES_IN_EXPONENT} numbers, names and operations. "
+            "Write a^b as exp(b * log(a))."
+        )
     # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
     if exponent.is_Rational and abs(exponent) > 16:
         exponent = sympy.Float(exponent)

@@ -49,6 +49,7 @@ def test_arithmetic(text, expected):
         *("xʸ", "0·5", "12·5", "exp(2000000000 * log(3))", "(3^(999 * 999 * t))^(999 / t)"),
         "tanh(" * 20 + "t" + ")" * 20,
         "(" * 9 + "x" + ")^16" * 9,
+        "2^mod(1, " * 7 + "x" + ")" * 7,
         "-" * 5000 + "x",
     ],
     ids=lambda text: text[:20],
@@ -97,6 +98,13 @@ def test_a_superscript_is_a_power_and_a_subscript_is_part_of_a_name():
     assert parse("x² + x₂", "here", {"x": x, "x2": x2}) == x**2 + x2
     with pytest.raises(je.ModelError, match="without superscripts"):
         je.Model({"I²": 1})
+
+
+def test_hyperbolic_functions_have_their_values_and_slopes():
+    expression = parse("sinh(x) + 2 * cosh(x) + 3 * tanh(x) + cosh(y - y) + sinh(1)", "here", NAMES)
+    found = evaluate([expression, expression.diff(NAMES["x"])], {NAMES["x"]: 0.5}, {})
+    s, c = math.sinh(0.5), math.cosh(0.5)
+    assert found == pytest.approx([s + 2 * c + 3 * s / c + 1 + math.sinh(1), c + 2 * s + 3 / c**2])
 
 
 def test_a_fractional_power_of_an_empty_compartment_leaves_other_derivatives_finite():
