@@ -11,10 +11,14 @@ import jaxepi as je
 def sir(I=2, **parameters):
     return je.Model(
         {"S": 10**12, "I": I, "R": 0},
-        ["S -> I: beta * S * I / N", "I -> R: gamma * I", "-> I: imports", "R -> S: waning * R"],
+        [
+            "S -> I: beta * S * I / N",
+            "I -> R: gamma * I",
+            "-> I: imports",
+        ],
         infected=["I"],
         definitions={"N": "S + I + R"},
-        parameters={"beta": 2, "gamma": 1, "imports": 0, "waning": 0} | parameters,
+        parameters={"beta": 2, "gamma": 1, "imports": 0} | parameters,
     )
 
 
@@ -39,8 +43,8 @@ def test_extinction_is_not_undone_by_later_imports():
 
 
 def test_leaps_widen_the_error_by_their_bias():
-    # The recovered keep the leaps long, however few are infected.
-    model = sir(waning=1e-3).with_initial(R=10**6)
+    # The busy compartment keeps the path leaping, however few are infected.
+    model = je.Model({"I": 2, "X": 0}, ["-> I: 2 * I", "I -> : I", "-> X: 1000"], infected=["I"])
     usual, coarse = (
         je.extinction_probability(model, TS, key=0, method="tau-leap", dt=dt) for dt in (None, 0.5)
     )

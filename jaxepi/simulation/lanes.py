@@ -13,13 +13,14 @@ from jax import Array
 from ..checks import as_count
 from ..jobs.chunks import power_of_two_above
 from ..streams import Stream
+from .discrete import DiscreteEngine
 from .discrete.counts import NO_COUNT
 from .failures import LastState
 from .layout import layout_of
 from .path import Engine, Path, Status
 from .planning import Plan
 from .quantities import Tally
-from .whole import FEWEST_PATHS, in_blocks
+from .whole import BLOCK, FEWEST_PATHS, LONG_BLOCK, in_blocks
 
 T = TypeVar("T")
 
@@ -120,7 +121,8 @@ def follow(plan: Plan, lanes: Lanes, whole: bool = False) -> Followed:
         engine = plan.engine_of(number)
         start = jax.vmap(engine.start, (0, None))(streams, plan.ts[0])
         arguments = (engine, plan.ts), (start, streams)
-        return in_blocks(_through, *arguments) if whole else _through(*arguments)
+        block = LONG_BLOCK if isinstance(engine, DiscreteEngine) else BLOCK
+        return in_blocks(_through, *arguments, block) if whole else _through(*arguments)
 
     if len(lanes.sets) == 1:
         return jax.tree.map(lambda leaf: leaf[None], one_set(lanes.sets[0]))

@@ -21,7 +21,9 @@ from jax.extend.core import Jaxpr, subjaxprs
 
 T = TypeVar("T")
 
-_BLOCK = 64
+BLOCK = 64
+LONG_BLOCK = 128
+"""Too long for LLVM to unroll, which halves the time to compile a step that is short anyway."""
 FEWEST_PATHS = 16
 """The smallest block that still fills a processor's vectors."""
 
@@ -41,13 +43,13 @@ _PLAIN = frozenset(
 )
 
 
-def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any) -> T:
+def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any, block: int = BLOCK) -> T:
     """`follow(shared, paths)`, where `paths` and the result have one row for each path.
 
     Not for use under `vmap` or a derivative. `follow` may close over no traced value.
     """
     count = len(jax.tree.leaves(paths)[0])
-    size = count if count <= _BLOCK else math.gcd(count, _BLOCK)
+    size = count if count <= block else math.gcd(count, block)
     supported = jax.default_backend() == "cpu" and jaxlib.version.__version__.startswith(
         _TESTED_JAXLIB
     )
@@ -57,12 +59,12 @@ def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any) -> T:
     if not supported or size < min(count, FEWEST_PATHS):
         return follow(shared, paths)
 
-    function = jax.jit(lambda arrays, block: follow(eqx.combine(arrays, static), block))
+    function = jax.jit(lambda arrays, rows: follow(eqx.combine(arrays, static), rows))
     blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), paths)
     traced = function.trace(arrays, jax.tree.map(lambda leaf: leaf[0], blocks))
     # Without the mark the blocks are kept all the same, since their loop is already traced.
     call = functools.partial(_marked, function) if _is_plain(traced.jaxpr.jaxpr) else function
-    results = jax.lax.map(lambda block: call(arrays, block), blocks)
+    results = jax.lax.map(lambda rows: call(arrays, rows), blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 

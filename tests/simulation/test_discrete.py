@@ -3,6 +3,7 @@
 The tests share a few structures, and one shape of batch, since compiling is most of their cost.
 """
 
+import functools
 import os
 from pathlib import Path
 
@@ -57,13 +58,19 @@ def dsmts(case):
     return population(first, birth=0.1, death=0.11), first * decay, 21 * first * decay * (1 - decay)
 
 
-@both_methods
-@pytest.mark.parametrize("case", ["001-01", "001-04", "002-01"])
+@pytest.mark.parametrize(
+    ("case", "method"),
+    # The other two have too few events to leap.
+    [("001-01", "tau-leap"), *((case, "gillespie") for case in ("001-01", "001-04", "002-01"))],
+)
 def test_dsmts(case, method):
     model, mean, variance = dsmts(case)
-    X, mean, variance = np.asarray(follow(model, 50, method)["X"])[:, 1:], mean[1:], variance[1:]
-    assert np.abs(np.sqrt(PATHS / variance) * (X.mean(0) - mean)).max() < 3
-    assert np.abs(np.sqrt(PATHS / 2) * (X.var(0) / variance - 1)).max() < 5
+    # The suite's ±3 on 10,000 paths is exceeded by chance at one of the 50 times in one run of 15.
+    # With more paths, ±4.3 allows less bias, and is exceeded in one run of 1,000.
+    paths = 24_576
+    X = np.asarray(follow(model, 50, method, paths)["X"])[:, 1:]
+    assert np.abs(np.sqrt(paths / variance[1:]) * (X.mean(0) - mean[1:])).max() < 4.3
+    assert np.abs(np.sqrt(paths / 2) * (X.var(0) / variance[1:] - 1)).max() < 5
 
 
 @pytest.mark.skipif("JAXEPI_DATA" not in os.environ, reason="Needs the published tables.")
@@ -128,13 +135,23 @@ def test_a_path_depends_only_on_the_key_and_its_number():
     assert "event by event" in repr(again)
 
 
+def one_by_one(method, X=0, move=0, arrive=0, **options):
+    flows, parameters = ["X -> Y: move * X", "-> Y: arrive"], {"move": move, "arrive": arrive}
+    model = je.Model({"X": X, "Y": 0}, flows, parameters=parameters)
+    return je.simulate(model, [0, 1], key=0, method=method, chunk_size=1, **options)
+
+
 @both_methods
 def test_counts_are_exact_in_float32(method, float32):
     with pytest.warns(je.AccuracyWarning, match="taken as 100,000,000"):
-        run = follow(population(10**8 + 1, move=1e-5), 1, method, paths=256)
+        run = one_by_one(method, X=10**8 + 1, move=1e-5, paths=100)
     assert np.all(run["X"] + run["Y"] == 10**8)
     assert_mean(run["Y"][:, -1], 1e8 * -np.expm1(-1e-5))
     assert_mean(run["X"][:, -1] % 2, 0.5)
+
+
+def test_products_of_counts_do_not_wrap_around(float32):
+    assert (one_by_one("gillespie", X=10**5)["X"] ** 2)[0, 1] == 1e10
 
 
 def test_a_count_that_was_rounded_earlier_is_reported():
@@ -145,19 +162,16 @@ def test_a_count_that_was_rounded_earlier_is_reported():
 
 
 def test_overflow_is_an_error(float32):
-    model = population(arrive=1e12)
     with pytest.raises(je.SimulationError, match=r"overflow.*jax_enable_x64"):
-        follow(model, 1, "tau-leap", paths=1)
-    assert np.isnan(follow(model, 1, "tau-leap", paths=1, throw=False)["X"][0, 1:]).all()
+        one_by_one("tau-leap", arrive=1e12)
+    assert np.isnan(one_by_one("tau-leap", arrive=1e12, throw=False)["X"][0, 1])
     with pytest.raises(je.ModelError, match="too large"):
-        follow(population(3e9), 1)
+        one_by_one("tau-leap", X=3e9)
 
 
 def test_the_float32_clock_keeps_millions_of_events(float32):
     # All fall before one output, and most waits are below the rounding of the time left.
-    model = je.Model({"X": 0}, ["-> X: 2e7"])
-    X = je.simulate(model, [0, 1], key=0, method="gillespie")["X"]
-    assert abs(X[0, 1] - 2e7) < 4 * np.sqrt(2e7)
+    assert abs(one_by_one("gillespie", arrive=2e7)["Y"][0, 1] - 2e7) < 4 * np.sqrt(2e7)
 
 
 def test_failures_name_their_cause():
@@ -204,17 +218,17 @@ def test_summaries_weigh_each_count_by_the_time_that_it_lasts():
 
 
 def test_transformations_and_sets_give_the_same_paths():
-    def final(gamma, **options):
-        model = small_sis().with_parameters(gamma=gamma)
-        run = je.simulate(model, [0, 1, 2], key=0, paths=8, method="gillespie", **options)
+    model = sis(initial={"S": 17, "I": 3})
+    simulate = functools.partial(je.simulate, ts=[0, 1, 2], key=0, paths=16, method="gillespie")
+
+    def final(gamma):
+        run = simulate(model.with_parameters(gamma=gamma))
         return run, run.new("I")
 
     gammas = jnp.array([0.0, 0.8])
     mapped, new = jax.jit(jax.vmap(final))(gammas)
     np.testing.assert_array_equal(new[0].cumsum(1), mapped["I"][0] - 3)
-    sets = je.simulate(
-        small_sis(), [0, 1, 2], key=0, paths=8, method="gillespie", over={"gamma": gammas}
-    )
+    sets = simulate(model, over={"gamma": gammas})
     np.testing.assert_array_equal(sets["I"], mapped["I"])
     np.testing.assert_array_equal(sets.select(1)["I"], mapped["I"][1])
 
@@ -227,7 +241,7 @@ CHANGES = {
         [0, 1],
     ),
     "times": lambda x: (small_sis(), jnp.stack([0 * x, x])),
-    "closure": lambda x: (je.Model({"I": 1}, ["I -> : f(I)"], functions={"f": x.__mul__}), [0, 1]),
+    "closure": lambda x: (sis(flows=["I -> S: f(I)"], functions={"f": lambda I: x * I}), [0, 1]),
 }
 
 

@@ -70,7 +70,7 @@ def test_a_function_of_time_under_a_schedule(float32):
 
 def test_leaps_take_rates_at_their_midpoint():
     model = je.Model({"X": 0}, ["-> X: 1e6 * t"])
-    X = je.simulate(model, [0, 0.3, 2], key=0, paths=1024, method="tau-leap", dt=0.5)["X"]
+    X = je.simulate(model, [0, 0.3, 2], key=0, paths=256, method="tau-leap", dt=0.5)["X"]
     assert_mean(X, [0, 4.5e4, 2e6])
 
 
