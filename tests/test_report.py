@@ -78,7 +78,7 @@ def test_the_page_is_whole_and_names_stay_text(endemic):
     page = Page(source)
     assert "script" not in page.tags
     assert page.tags.count("svg") == 4
-    for expected in (TITLE, *NAMES, "doubling every 0.693", "16 paths", "+200%", "from zero"):
+    for expected in (TITLE, *NAMES, "doubling every 0.693", "16 paths", "× 3", "from zero"):
         assert expected in page.text
     assert not re.search(r"""(src|href)=["'](?!#)|url\((?!#)|@import""", source)
 
