@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..model import Model
+from ..plots import plot_density
 from ..plots.style import FALLING, RISING
 from ..simulation import Run
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 
+_SPIKE = 0.3
 _STYLE: Any = {
     "svg.fonttype": "none",
     "text.usetex": False,
@@ -44,7 +46,10 @@ def densities(law: "StationaryLaw") -> list[Markup]:
     """A panel for each compartment that varies in the long run."""
 
     def draw(name: str, ax: Axes) -> None:
-        law.plot(name, ax=ax, color=_tint(law.model, name))
+        density = law.density(name)
+        # A spike, as at zero between outbreaks, would flatten the rest.
+        spiked = bool(density.max() > _SPIKE * density.sum())
+        plot_density(density, ax=ax, log=spiked, color=_tint(law.model, name))
 
     spreads = {name: law.std(name) for name in law.names}
     return _panels(law.model, [n for n, std in spreads.items() if std.value > std.error], draw)

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ..checks import as_positive, in_working_precision
 from ..compiling import brief_jobs
+from ..environments import Schedule
 from ..errors import AccuracyWarning, LimitWarning
 from ..model import Model
 from ..simulation import Run, simulate
@@ -64,12 +65,6 @@ def investigate(
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
     model, paths, stream = in_working_precision(model), as_path_count(paths), as_stream(seed)
     horizon = None if horizon is None else float(as_positive(horizon, "horizon"))
-    # Compiling frees the interpreter, so the paths go on beside the rest.
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    run = pool.submit(_paths, model, paths, horizon, seed, jax.enable_x64.value)
-    # Matplotlib takes a second to load, which is best spent while λ compiles.
-    pool.submit(importlib.import_module, ".figures", __package__)
-    pool.shutdown(wait=False)
     bar = tqdm(total=_STAGES, leave=False, disable=None, bar_format="{desc} {bar} {elapsed}")
 
     def begin(stage: str) -> None:
@@ -80,6 +75,12 @@ def investigate(
         # The report says where flows were limited, and what is doubtful in the endemic law.
         warnings.simplefilter("ignore", LimitWarning)
         warnings.simplefilter("ignore", AccuracyWarning)
+        # Compiling frees the interpreter, so the paths go on beside the rest.
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        run = pool.submit(_paths, model, paths, horizon, seed, jax.enable_x64.value)
+        # Matplotlib takes a second to load, which is best spent while λ compiles.
+        pool.submit(importlib.import_module, ".figures", __package__)
+        pool.shutdown(wait=False)
         growth, *parts = _rare_infection(model, seed, stream, begin)
         begin("The endemic law")
         law = _endemic_law(model, growth.threshold, seed)
@@ -115,11 +116,13 @@ def _rare_infection(
 def _paths(
     model: Model, paths: int, horizon: float | None, seed: int, double: bool
 ) -> Run | Missing:
+    by_chance = model.switches and not isinstance(model.environment, Schedule)
+    paths = paths if by_chance or model.equations.noise else 1
+
     def run() -> Run:
         ts = np.linspace(0, default_horizon(model) if horizon is None else horizon, _TIMES)
-        return simulate(
-            model, ts, key=seed, paths=paths, max_steps=_MOST_STEPS // min(paths, 10**5)
-        )
+        budget = _MOST_STEPS // int(np.clip(paths, 100, 10**5))
+        return simulate(model, ts, key=seed, paths=paths, max_steps=budget)
 
     with jax.enable_x64(double), brief_jobs(paths <= _BRIEF_PATHS):
         found = attempt(run)
