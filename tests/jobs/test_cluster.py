@@ -30,6 +30,8 @@ def client():
 
 def test_the_result_is_the_local_one_though_a_worker_is_killed(client, tmp_path):
     arguments, options = (noisy_sis(), np.linspace(0, 40, 5)), {"key": 2, "paths": 2**16, "dt": 0.1}
+    # This comes first so that the workers find their code in the cache.
+    local = je.summarize(*arguments, **options)
     victim, finished = next(iter(client.run(os.getpid).values())), []
 
     def kill_midway():
@@ -43,7 +45,7 @@ def test_the_result_is_the_local_one_though_a_worker_is_killed(client, tmp_path)
     remote = je.summarize(*arguments, **options, client=client, store=tmp_path)
     killer.join()
     assert len(finished) < len(list(tmp_path.glob("piece-*")))
-    xarray.testing.assert_allclose(remote, je.summarize(*arguments, **options), rtol=1e-12)
+    xarray.testing.assert_allclose(remote, local, rtol=1e-12)
 
 
 def test_workers_take_the_callers_precision_and_functions(client, precision):
@@ -64,5 +66,6 @@ def test_the_command_line_takes_an_address(client):
     assert done.returncode == 0, done.stderr
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
     table = pd.read_csv(io.StringIO(done.stdout))
-    local = je.sweep(je.example("sirs-mice"), {"mu": [0.005, 0.006, 0.007]})
-    np.testing.assert_allclose(table["threshold"], local["threshold"], rtol=1e-12)
+    models = (je.example("sirs-mice").with_parameters(mu=mu) for mu in (0.005, 0.006, 0.007))
+    local = [float(je.threshold(model)) for model in models]
+    np.testing.assert_allclose(table["threshold"], local, rtol=1e-12)

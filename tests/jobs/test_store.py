@@ -16,6 +16,9 @@ import xarray
 from common import sis
 
 import jaxepi as je
+from jaxepi.cli import main
+
+pytestmark = pytest.mark.optimised(False)
 
 SAVED = Path(__file__).parent / "format-1"
 
@@ -37,10 +40,12 @@ def grid(store, **changes):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
+@pytest.mark.optimised(True)
 def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
     store, out = tmp_path / "store", tmp_path / "out.csv"
-    command = [sys.executable, "-m", "jaxepi", "summarize", "svirs-extinction", "--horizon", "3"]
-    command += ["--times", "4", "--paths", "65536", "--dt", "0.02", "--store", store, "--out", out]
+    arguments = ["summarize", "svirs-extinction", "--horizon", "3", "--times", "4", "--dt", "0.02"]
+    arguments += ["--paths", "65536", "--store", str(store), "--out", str(out)]
+    command = [sys.executable, "-m", "jaxepi", *arguments]
 
     def pieces():
         return {path: path.stat().st_mtime_ns for path in store.glob("piece-*")}
@@ -56,7 +61,7 @@ def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
         assert said == "jaxepi: stopped. The same command resumes.\n" * (stop == signal.SIGINT)
     kept = pieces()
     assert not out.exists()
-    subprocess.run(command, check=True)
+    assert main(arguments) == 0
     assert kept.items() < pieces().items()
 
     whole = je.summarize(je.example("svirs-extinction"), [0, 1, 2, 3], key=0, paths=65_536, dt=0.02)

@@ -8,6 +8,8 @@ from scipy import integrate, optimize, stats
 import jaxepi as je
 from jaxepi.systems.criteria import sairs_mean_bounds, sirs_mean_bound
 
+pytestmark = pytest.mark.optimised(False)
+
 LEVELS = [0.01, 0.25, 0.5, 0.9]
 
 
@@ -108,13 +110,17 @@ def test_sirs_time_means_balance_and_exceed_the_bound(mice):
     assert abs(gap) < 4 * (0.04 * infected.error + 0.027 * recovered.error)
 
 
-def test_sairs_time_means_exceed_the_bounds():
-    model = je.example("sairs-persistence")
+@pytest.mark.optimised(True)
+@pytest.mark.parametrize(
+    ("example", "spells"), [("sairs-persistence", [7.5, 15]), ("sairs-symmetric-high", [5, 18.75])]
+)
+def test_sairs_time_means_exceed_the_bounds(example, spells):
+    model = je.example(example)
     law = quick(model, horizon=1200, quantities=["A + I"])
     for name, bound in sairs_mean_bounds(model).items():
         assert law.mean(name).value - 4 * law.mean(name).error > bound > 0
-    # By time, and not by spell: the mean spells are 7.5 and 15.
-    assert_covers(law.occupancy(), [1 / 3, 2 / 3])
+    # By time, and not by spell.
+    assert_covers(law.occupancy(), np.divide(spells, sum(spells)))
 
 
 def test_joint_densities_agree_with_the_single_ones(mice):

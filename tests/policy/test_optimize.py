@@ -1,6 +1,5 @@
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +7,8 @@ from common import TWO_REGIMES, assert_mean, noisy_sis, seir
 from scipy.optimize import minimize
 
 import jaxepi as je
+
+pytestmark = pytest.mark.optimised(False)
 
 CONTROLS = {"q": (0, 1), "p": (0, 3)}
 
@@ -42,6 +43,7 @@ def svirs_problem(repeats):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
+@pytest.mark.optimised(True)
 def test_the_cheapest_policy_matches_slsqp_and_ends_the_disease_as_promised():
     policy = je.optimize(svirs(), controls=CONTROLS, cost=cost, margin=0.05)
     best = []
@@ -77,16 +79,14 @@ def test_an_impossible_target_is_explained():
         je.optimize(svirs(), {"q": (0.5, 1), "p": (0, 1)}, cost, budget=0.1)
 
 
-def test_a_cost_expression_in_single_precision_with_its_optimum_on_a_bound(float32):
+def test_a_linear_cost_in_single_precision_with_its_optimum_on_a_bound(float32):
     # λ = (2 beta[0] + beta[1]) / 3 − 0.405, and lowering beta[0] costs less.
-    model = noisy_sis().with_parameters(gamma=0.4, sigma=[0.1, 0.1], beta=[1, 1])
+    model = noisy_sis().with_parameters(gamma=[0.4, 0.4], beta=[1, 1])
     policy = je.optimize(
         model, {"beta": (0.2, 1)}, lambda c: jnp.dot(jnp.array([1, 3]), 1 - c["beta"])
     )
     np.testing.assert_allclose(policy.parameters["beta"], [0.2, 0.815], atol=1e-3)
     assert policy.threshold.value <= 0
-    policy = je.optimize(model, {"beta": (0.2, 1)}, "(1 - beta)^2")
-    assert policy.cost == pytest.approx(0.595**2, rel=1e-3)
 
 
 def test_monte_carlo_gradients_find_the_same_policy():
@@ -98,7 +98,10 @@ def test_monte_carlo_gradients_find_the_same_policy():
     }
     sampled = je.optimize(model, **problem, method=je.MonteCarlo(paths=256))
     assert sampled.threshold.method == "monte-carlo"
-    rate = jax.jit(lambda beta: je.threshold(model.with_parameters(beta=beta)).value)
+
+    def rate(beta):
+        return float(je.threshold(model.with_parameters(beta=beta)))
+
     best = slsqp(
         lambda beta: np.sum(1 / beta), lambda beta: 100 * (-0.05 - rate(beta)), 2, [(0.01, 1)] * 2
     )
@@ -123,7 +126,7 @@ def test_bad_problems_are_named(options, message):
         je.optimize(noisy_sis(), **{"controls": {"beta": (0, 1)}, "cost": "-beta"} | options)
 
 
-def test_wide_bounds_and_budgets_that_rounding_could_overshoot(precision):
+def test_a_cost_expression_with_wide_bounds_and_budgets_that_rounding_could_overshoot(precision):
     model = noisy_sis().with_parameters(gamma=[0.4, 0.4])
     for upper in (10, 1000):
         policy = je.optimize(model, {"gamma": (0, upper)}, "gamma^2", margin=0.05)

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import jaxepi as je
 
+pytestmark = pytest.mark.optimised(False)
+
 RATES = ["k * {a}", "k * {a} * {b} / (1 + {b})", "k", "k * {b}", "k * sqrt({a})", "k * {a}^2"]
 AMPLITUDES = ["k * {a} * {b} / 10", "k / 3", "k * sqrt({a}) / 3", "k * {a} / 3"]
 
@@ -51,6 +53,7 @@ def test_random_models_stay_positive_conserve_and_repeat(structure, seed):
         np.testing.assert_array_equal(amounts[:, :5], np.stack([again[name] for name in "XYZ"]))
 
 
+@pytest.mark.optimised(True)
 def test_path_k_is_the_same_whatever_the_batch():
     model, ts = noisy_sis(), np.linspace(0, 10, 3)
     whole = je.simulate(model, ts, key=7, paths=3000)
@@ -74,6 +77,7 @@ def test_a_quota_stops_at_an_empty_source_and_says_so(noise):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
+@pytest.mark.optimised(True)
 def test_the_logarithm_falls_at_the_rate_lambda_for_20000_units(precision):
     run = je.simulate(je.example("svirs-extinction"), [0, 20_000], key=0, paths=16, dt=0.02)
     assert np.median(run["I"][:, 1]) == 0
@@ -109,15 +113,18 @@ def test_strains_underflow_separately_and_imports_revive_them():
 
 @pytest.mark.parametrize("noise", [[], ["Y: 0.1 * Y"]], ids=["adaptive", "fixed steps"])
 @pytest.mark.parametrize(
-    ("flow", "message"),
+    ("fault", "message"),
     [
-        ("X -> Y: 1 - t", r"t = 1.*'X -> Y: 1 - t' has a negative rate"),
-        ("-> X: X^2", r"Path 0 stopped at t = 0\.2"),
-        ("-> X: sqrt(1 - t)", r"Path 0 stopped at t = (1|0\.9)"),
+        ({"a": 1}, r"t = 1.*'X -> Y: a \* \(1 - t\)' has a negative rate"),
+        ({"b": 1}, r"Path 0 stopped at t = 0\.2"),
+        ({"c": 1, "end": 1}, r"Path 0 stopped at t = (1|0\.9)"),
     ],
+    ids=["negative", "explosive", "undefined"],
 )
-def test_a_failed_path_is_reported(flow, message, noise):
-    model = je.Model({"X": 5, "Y": 1}, [flow], noise=noise)
+def test_a_failed_path_is_reported(fault, message, noise):
+    flows = ["X -> Y: a * (1 - t)", "-> X: b * X^2", "-> X: c * sqrt(end - t)"]
+    parameters = {"a": 0, "b": 0, "c": 0, "end": 9} | fault
+    model = je.Model({"X": 5, "Y": 1}, flows, noise=noise, parameters=parameters)
     with pytest.raises(je.SimulationError, match=message):
         je.simulate(model, [0, 0.1, 2], key=0, dt=0.01, max_steps=10**5)
     run = je.simulate(model, [0, 0.1, 2], key=0, dt=0.01, max_steps=10**5, throw=False)

@@ -13,6 +13,8 @@ from scipy import integrate, stats
 import jaxepi as je
 from jaxepi.simulation.digest import Digest
 
+pytestmark = pytest.mark.optimised(False)
+
 TS = np.linspace(0, 6, 4)
 LEVELS = [0, 0.01, 0.5, 0.9, 1]
 NAMES = ["S", "log(I)", "new(I)"]
@@ -23,7 +25,7 @@ def test_statistics_are_those_of_the_simulated_paths():
     found = je.summarize(
         noisy_sis(), TS, names=NAMES, quantiles=LEVELS, below={"S": 950}, **options
     )
-    run = je.simulate(noisy_sis(), TS, **options)
+    run = je.simulate(noisy_sis(), TS, **options, chunk_size=64)
     values = np.stack([run["S"], run.log("I"), run.new("I")], axis=1)
     close = functools.partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-11)
     close(found["mean"], values.mean(0))

@@ -7,6 +7,8 @@ from reference import REFERENCE
 
 import jaxepi as je
 
+pytestmark = pytest.mark.optimised(False)
+
 SVIRS = dict.fromkeys(["A", "p", "gamma", "alpha0", "alpha1", "alpha2", "alpha3"], 1)
 SVIRS |= dict.fromkeys(["q", "beta", "sigma1", "sigma2", "sigma3", "sigma4"], 0.5)
 VECTORS = dict.fromkeys(["omega1", "omega2", "mu1", "mu2", "gamma", "sigma"], 1)
@@ -76,8 +78,6 @@ def test_the_sairs_bounds_on_time_means():
     both = (mu + 0.03) / (0.9 * 0.92) * REFERENCE["sairs-symmetric-high"]["threshold"]
     expected = {"S": mu / (mu + 0.91), "A + I": both, "I": both * 0.5 / (0.57 + mu)}
     assert {name: bounds[name] for name in expected} == pytest.approx(expected)
-    run = je.simulate(model, np.linspace(0, 3000, 601), key=0, paths=16)
-    assert all(run[name].mean() > bounds[name] for name in "SAI")
     with pytest.raises(je.ModelError, match=r"need condition \(32\)"):
         je.systems.sairs_mean_bounds(je.example("sairs-extinction"))
 

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxepi as je
 
-SMALL = je.MonteCarlo(paths=512)
+SMALL, SMALLEST = je.MonteCarlo(paths=512), je.MonteCarlo(paths=256)
 
 
 @pytest.mark.parametrize("name", ["svirs-extinction", "hidden-extinction"])
@@ -21,7 +21,7 @@ def test_examples(name):
 
 def test_intervals_cover_the_truth_at_their_stated_rate():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
-    found = [je.threshold(model, method=SMALL, key=key) for key in range(60)]
+    found = [je.threshold(model, method=SMALLEST, key=key) for key in range(60)]
     misses = np.array([(estimate.value - truth) / estimate.error for estimate in found])
     assert stats.binomtest(np.sum(np.abs(misses) > 1.96), len(misses), 0.05).pvalue > 1e-3
     assert misses.std() > 0.6
@@ -29,14 +29,15 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
 
 def test_a_target_error_is_met_or_warned_of():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
-    target = float(je.threshold(model, method=SMALL).error) / 3
-    found = je.threshold(model, method=SMALL, target_error=target)
+    target = float(je.threshold(model, method=SMALLEST).error) / 4.5
+    found = je.threshold(model, method=SMALLEST, target_error=target)
     assert found.error <= target
     assert_covers(found, truth)
     with pytest.warns(je.AccuracyWarning, match="out of reach"):
-        je.threshold(model, method=SMALL, target_error=1e-14)
+        je.threshold(model, method=SMALLEST, target_error=1e-14)
 
 
+@pytest.mark.optimised(False)
 def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
     model = seir([0.9, 0.05], je.Markov([[-1e6, 1e6], [1e6, -1e6]]))
     found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=2000))
@@ -45,6 +46,7 @@ def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
 
 
 @pytest.mark.parametrize("sigma", [0.3, 4.0])
+@pytest.mark.optimised(False)
 def test_noise_on_two_infected_compartments(sigma):
     model = seir(
         0.9,
@@ -94,6 +96,7 @@ SEMI_MARKOV = je.SemiMarkov(
 @pytest.mark.parametrize(
     "environment", [je.Markov(THREE_REGIMES), SEMI_MARKOV], ids=["Markov", "semi-Markov"]
 )
+@pytest.mark.optimised(False)
 def test_gradients_agree_with_collocation_for_the_environments_numbers_too(environment):
     model = seir([0.9, 0.05, 0.3], environment)
     sampled, exact = je.sensitivity(model, method=je.MonteCarlo(paths=1024)), je.sensitivity(model)
@@ -103,6 +106,7 @@ def test_gradients_agree_with_collocation_for_the_environments_numbers_too(envir
         assert np.max(slope.error) < 0.3 * np.abs(exact[name].value).max(), name
 
 
+@pytest.mark.optimised(False)
 def test_a_model_whose_growth_needs_no_disease_free_process():
     assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195)
 
