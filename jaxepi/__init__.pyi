@@ -24,7 +24,6 @@ from .errors import PolicyError as PolicyError
 from .errors import SimulationError as SimulationError
 from .errors import StoreError as StoreError
 from .errors import ThresholdError as ThresholdError
-from .formats import load as load
 from .inference import Fit as Fit
 from .inference import Interval as Interval
 from .inference import Likelihood as Likelihood
@@ -52,6 +51,7 @@ from .policy import critical as critical
 from .policy import optimize as optimize
 from .policy import sweep as sweep
 from .policy import uncertainty as uncertainty
+from .report import write_report as write_report
 from .simulation import PositiveHeun as PositiveHeun
 from .simulation import Run as Run
 from .simulation import as_diffrax as as_diffrax
@@ -59,6 +59,8 @@ from .simulation import simulate as simulate
 from .simulation import summarize as summarize
 from .spells import EnvironmentFit as EnvironmentFit
 from .spells import fit_environment as fit_environment
+from .storage import load as load
+from .storage import save as save
 from .systems.examples import example as example
 from .systems.examples import examples as examples
 from .tables import read_cases as read_cases

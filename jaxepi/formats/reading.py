@@ -4,6 +4,7 @@ import functools
 import os
 import re
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from .environment import in_file, read_environment
 from .schema import FORMAT, KEYS, MOST_BYTES, SECTIONS, check_keys, check_numbers, misplaced
 from .source import Source
 
+_Functions = Mapping[str, Callable] | None
+
 _TOO_LARGE = f"is too large: a model file may have at most {MOST_BYTES:,} bytes."
 
 
@@ -33,28 +36,18 @@ class ModelFile(NamedTuple):
     time_unit: str
 
 
-def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Model:
-    """The model in a TOML file, such as `Model.save` writes.
-
-    The `encoding` is detected unless it is given. A mistake raises a `ModelError` that gives the
-    line, and a parameter that nothing uses gives a `ModelWarning`.
-    """
-    return _read(_text_of(path, encoding), os.fspath(path), warn=True).model
+def read_file(
+    path: str | os.PathLike[str], *, encoding: str | None = None, functions: _Functions = None
+) -> ModelFile:
+    """The model in a file. A parameter that nothing uses gives a warning."""
+    return _read(_text_of(path, encoding), os.fspath(path), True, functions)
 
 
-def read_file(path: str | os.PathLike[str], *, encoding: str | None = None) -> ModelFile:
-    """`load`, with the file's title and unit of time."""
-    return _read(_text_of(path, encoding), os.fspath(path), warn=True)
-
-
-def from_text(text: str, label: str = "the model's text", *, warn: bool = True) -> Model:
+def from_text(
+    text: str, label: str = "the model's text", *, warn: bool = True, functions: _Functions = None
+) -> Model:
     """The model in the text of a file. Messages call the text by its `label`."""
-    return _read(text, label, warn).model
-
-
-def read_text(text: str, label: str = "the model's text", *, warn: bool = True) -> ModelFile:
-    """`from_text`, with the title and unit of time."""
-    return _read(text, label, warn)
+    return _read(text, label, warn, functions).model
 
 
 def _text_of(path: str | os.PathLike[str], encoding: str | None) -> str:
@@ -74,18 +67,18 @@ def _text_of(path: str | os.PathLike[str], encoding: str | None) -> str:
         raise ModelError(str(error)) from None
 
 
-def _read(text: str, label: str, warn: bool) -> ModelFile:
+def _read(text: str, label: str, warn: bool, functions: _Functions) -> ModelFile:
     if len(text) > MOST_BYTES:
         raise ModelError(f"{label} {_TOO_LARGE}")
     source = Source(text, label)
     try:
         _check_layout(source)
-        model = _model(source.tables)
+        model = _model(source.tables, functions)
     except ModelError as error:
         raise ModelError(source.message(in_file(place_of(error)), str(error))) from None
     for name in _unused_parameters(model) if warn else ():
         problem = f"Nothing uses the parameter {name!r}. Use it in a rate, or remove it."
-        warnings.warn(source.message(("parameters", name), problem), ModelWarning, stacklevel=3)
+        warnings.warn(source.message(("parameters", name), problem), ModelWarning, stacklevel=4)
     return ModelFile(model, source.tables.get("title", ""), source.tables.get("time_unit", ""))
 
 
@@ -155,7 +148,7 @@ def _words(value: Any) -> set[str]:
     return set(map(canonical, re.findall(NAME, plain(value)))) if isinstance(value, str) else set()
 
 
-def _model(tables: dict[str, Any]) -> Model:
+def _model(tables: dict[str, Any], functions: _Functions) -> Model:
     given = {key: tables[key] for key in tables.keys() - {"format", "title", "time_unit"}}
     for section in ("initial", "parameters", "definitions", "observations"):
         for name, value in as_mapping(given.get(section), section).items():
@@ -169,7 +162,7 @@ def _model(tables: dict[str, Any]) -> Model:
                 )
     check_numbers(given.get("period", 1), ("period",))
     if "environment" not in given:
-        return Model(**given)
+        return Model(**given, functions=functions)
 
     parameters = given.get("parameters", {})
     others = (*given["initial"], *given.get("definitions", ()))
@@ -177,7 +170,7 @@ def _model(tables: dict[str, Any]) -> Model:
     reader = FormulaReader(parameters, others)
     numbers = functools.partial(reader.numbers, known=known)
     given["environment"] = read_environment(given["environment"], numbers)
-    model = Model(**given)
+    model = Model(**given, functions=functions)
     return replaced(model, formulas=in_order([*model.formulas, *reader.formulas]))
 
 

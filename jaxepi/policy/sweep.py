@@ -9,6 +9,7 @@ import xarray
 
 from ..checks import as_floats, in_working_precision
 from ..errors import ModelError
+from ..formats.provenance import provenance
 from ..model import Model
 from ..streams import as_stream
 from ..thresholds.routes import Method
@@ -60,4 +61,5 @@ def sweep(
     }
     # The labels keep the digits that were given, so that `.sel(q=0.1)` works in float32 too.
     labels = {name: np.asarray(values, float) for name, values in grid.items()}
-    return xarray.Dataset(data, labels, attrs={"method": found.method})
+    attrs = provenance("sweep", model, stream, method=method) | {"method": found.method}
+    return xarray.Dataset(data, labels, attrs)

@@ -1,10 +1,13 @@
 """What was asked of a simulation."""
 
+import contextlib
 from typing import Any
 
 import diffrax
 import equinox as eqx
 from jax import Array
+
+from .heun import PositiveHeun
 
 
 class Request(eqx.Module):
@@ -26,3 +29,21 @@ class Request(eqx.Module):
         """As keywords for `simulate`."""
         names = ("key", "method", "dt", "solver", "tolerance", "max_steps")
         return {name: getattr(self, name) for name in names}
+
+
+def described(solver: Any) -> str | None:
+    """A solver as one line of text, for a saved result."""
+    if solver is None or isinstance(solver, str):
+        return solver
+    return " ".join(repr(solver).split())
+
+
+def solver_from(description: str | None) -> Any:
+    """A stock solver with its default options. Any other stays text, which `simulate` refuses."""
+    name = (description or "").partition("(")[0]
+    kind: Any = PositiveHeun if name == "PositiveHeun" else getattr(diffrax, name, None)
+    if isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver):
+        with contextlib.suppress(TypeError):
+            if described(solver := kind()) == description:  # pyright: ignore[reportAbstractUsage]
+                return solver
+    return description

@@ -1,5 +1,7 @@
 """The result of a simulation."""
 
+import os
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -23,6 +25,11 @@ from .request import Request
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+
+
+def free_name(name: str, model: Model) -> str:
+    """In a dataset a compartment keeps its name, and anything else with the same one gives way."""
+    return free_name(f"{name}_", model) if name in model.compartments else name
 
 
 class Run(eqx.Module):
@@ -60,17 +67,20 @@ class Run(eqx.Module):
     _batch: Batch | None = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Array:
-        return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
+        with self._own_precision():
+            return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
 
     def log(self, name: str) -> Array:
         """The logarithm of a compartment. For the infected it is right far below any float."""
-        return underflow.true_logarithm(*self._stored(name))
+        with self._own_precision():
+            return underflow.true_logarithm(*self._stored(name))
 
     def new(self, name: str) -> Array:
         """What flowed into a compartment since the previous time; zero at the first time."""
         name = lookup(name, self.model.compartments, "compartment")
         inflows = self._all_inflows()
-        return as_shown(inflows[name], inflows) if name in inflows else 0 * self[name]
+        with self._own_precision():
+            return as_shown(inflows[name], inflows) if name in inflows else 0 * self[name]
 
     def select(self, number: int) -> "Run":
         """The run of one of the sets of parameters in `over`."""
@@ -79,13 +89,14 @@ class Run(eqx.Module):
         if not (0 <= as_count(number, "The number of a set", least=0) < len(self.dt)):
             raise ValueError(f"The sets are numbered from 0 to {len(self.dt) - 1}, not {number}.")
         arrays = replaced(self, model=None, over=None, ts=None, request=None, _batch=None)
-        return replaced(
-            jax.tree.map(lambda leaf: leaf[number], arrays),
-            model=turned(self.model, row(self.over, number)),
-            ts=self.ts,
-            request=self.request,
-            _batch=self._batch and self._batch.of_set(number),
-        )
+        with self._own_precision():
+            return replaced(
+                jax.tree.map(lambda leaf: leaf[number], arrays),
+                model=turned(self.model, row(self.over, number)),
+                ts=self.ts,
+                request=self.request,
+                _batch=self._batch and self._batch.of_set(number),
+            )
 
     @property
     def limited(self) -> Array:
@@ -112,19 +123,20 @@ class Run(eqx.Module):
         extras = {"regime": self.regime, "limited": self.limited}
         extras |= {f"log_{name}": self.log(name) for name in model.infected}
         extras |= {f"new_{name}": self.new(name) for name in self._all_inflows()}
-        # A compartment keeps its name, and anything else that has the same one gives way.
-        free = {name: name + "_" * (name in model.compartments) for name in [*extras, *axes]}
-        axes = tuple(free[axis] for axis in axes)
+        axes = tuple(free_name(axis, model) for axis in axes)
         columns = {name: self[name] for name in model.compartments}
-        columns |= {free[name]: values for name, values in extras.items()}
+        columns |= {free_name(name, model): values for name, values in extras.items()}
         data: dict[str, Any] = {name: (axes, np.asarray(v)) for name, v in columns.items()}
         coordinates: dict[str, Any] = {axes[-1]: np.asarray(self.ts)}
         if self.over is not None:
             coordinates |= as_coordinates(self.over, axes[0], taken=[*data, *axes])
         if self.posterior is not None:
-            data["posterior"] = ((*axes, "hidden_regime"), np.asarray(self.posterior))
+            data[free_name("posterior", model)] = (
+                (*axes, "hidden_regime"),
+                np.asarray(self.posterior),
+            )
             coordinates["hidden_regime"] = list(model.regimes)
-        attributes = {"dt": float(self.dt.max()), "method": self.method}
+        attributes = {"dt": float(np.max(np.asarray(self.dt))), "method": self.method}
         return xarray.Dataset(data, coordinates, attributes)
 
     def plot(self, *names: str, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -133,15 +145,24 @@ class Run(eqx.Module):
 
         return plot_run(self, *names, ax=ax, **options)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.nc` or `.csv` file, which `load` reads back. See `save`."""
+        from ..storage import save
+
+        save(self, path)
+
+    def _own_precision(self) -> AbstractContextManager[Any]:
+        """JAX's setting may have changed since the run was made or saved."""
+        return jax.enable_x64(self.ts.dtype == np.float64)
+
     def _all_inflows(self) -> dict[str, Array]:
         return self._inflows if self._batch is None else self._batch.inflows()
 
     def _stored(self, name: str) -> tuple[Array, Array | None]:
         name = lookup(name, self.model.compartments, "compartment")
         group = layout_of(self.model.equations).group_of(name)
-        return self._amounts[name], None if group is None or not self._depths else self._depths[
-            group
-        ]
+        depth = self._depths[group] if group is not None and self._depths else None
+        return self._amounts[name], depth
 
     def __repr__(self) -> str:
         if is_traced(self) or self.regime.ndim != (2 if self.over is None else 3):

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from ..checks import as_count, as_floats
 from ..compiling import is_transformed
 from ..errors import LimitWarning
+from ..formats.provenance import provenance
 from ..jobs.chunks import largest_chunk, power_of_two_above
 from ..jobs.job import Job, run_job
 from ..jobs.machine import cores, refuse_oversized
@@ -28,6 +29,7 @@ from .digest import MOST_POINTS, PART_POINTS
 from .lanes import Tiling, as_path_count, chunk_shape
 from .planning import make_plan
 from .quantities import Quantity
+from .request import described
 from .survey import TOTALS, Findings, Survey, digest_piece, measure
 
 if TYPE_CHECKING:
@@ -101,7 +103,11 @@ def summarize(
         message = f"A flow was limited to what its source held on {limited:,} paths."
         warnings.warn(f"{message} See run.limited of simulate.", LimitWarning, stacklevel=2)
     tables = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
-    attrs = {"paths": paths, "limited_paths": limited, "method": method}
+    asked = {"paths": paths, "method": method, "dt": dt, "tolerance": tolerance}
+    asked |= {"solver": described(solver), "max_steps": max_steps}
+    asked |= {"names": names, "quantiles": levels, "below": below and dict(below)}
+    attrs = provenance("summarize", plan.model, plan.stream, **asked)
+    attrs |= {"paths": paths, "limited_paths": limited, "method": method}
     return _as_dataset(survey, tables, levels, attrs)
 
 

@@ -7,7 +7,6 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +16,11 @@ from ..checks import is_traced
 from ..errors import StoreError
 from ..formats import from_text
 from ..formats.provenance import provenance
-from ..simulation import PositiveHeun, Run
+from ..simulation import Run
 from ..simulation.discrete.counts import NO_COUNT
 from ..simulation.layout import layout_of
 from ..simulation.rationing import NOT_LIMITED
-from ..simulation.request import Request
+from ..simulation.request import Request, described, solver_from
 from ..simulation.run import free_name
 from ..streams import Stream, as_stream
 
@@ -42,7 +41,7 @@ def as_dataset(run: Run) -> xarray.Dataset:
     dataset = dataset.assign({name: (axes[: x.ndim], np.asarray(x)) for name, x in rest.items()})
     arguments = {name: value for name, value in request.arguments().items() if name != "key"}
     arguments |= {
-        "solver": request.solver and _described(request.solver),
+        "solver": described(request.solver),
         "over": [*(run.over or ())],
     }
     with jax.enable_x64(run.ts.dtype == jnp.float64):
@@ -105,7 +104,7 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
             dt=number("dt"),
             tolerance=number("tolerance"),
             method=arguments["method"],
-            solver=arguments["solver"] and _solver(arguments["solver"]),
+            solver=solver_from(arguments["solver"]),
             max_steps=arguments["max_steps"],
         ),
         regime=regime,
@@ -121,20 +120,3 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
         _shortages=array("limited.compartment", jnp.full_like(regime, NOT_LIMITED)),
         _batch=None,
     )
-
-
-def _described(solver: Any) -> str:
-    return " ".join(str(solver if isinstance(solver, str) else repr(solver)).split())
-
-
-def _solver(description: str) -> Any:
-    """A stock solver, if it had its default options. Any other stays text, which `simulate` refuses."""
-    name = description.partition("(")[0]
-    kind = PositiveHeun if name == "PositiveHeun" else getattr(diffrax, name, None)
-    if isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver):
-        try:
-            solver = kind()  # pyright: ignore[reportAbstractUsage]
-        except TypeError:
-            return description
-        return solver if _described(solver) == description else description
-    return description

@@ -17,7 +17,7 @@ from jax import Array
 from ...environments import Averaged
 from ...model import Model
 from ...model.parsing import Floor
-from ...model.symbols import TIME, Call, Choice, mentions
+from ...model.symbols import TIME, Call, Choice, cosh, mentions, sinh, tanh
 from .rates import Situation
 
 
@@ -164,9 +164,9 @@ _RULES: dict[type, Callable[..., Interval]] = {
     sympy.cos: functools.partial(_wave, jnp.cos, 0),
     sympy.tan: functools.partial(_between_poles, jnp.tan, math.pi / 2),
     sympy.cot: functools.partial(_between_poles, lambda x: 1 / jnp.tan(x), 0),
-    sympy.sinh: _rising(jnp.sinh),
-    sympy.cosh: lambda x: _rising(jnp.cosh)(_absolute(x)),
-    sympy.tanh: _rising(jnp.tanh),
+    sinh: _rising(jnp.sinh),
+    cosh: lambda x: _rising(jnp.cosh)(_absolute(x)),
+    tanh: _rising(jnp.tanh),
     sympy.atan: _rising(jnp.arctan),
     sympy.Abs: _absolute,
     sympy.sign: _rising(jnp.sign),
