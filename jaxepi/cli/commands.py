@@ -28,7 +28,7 @@ def examples(options: Namespace) -> None:
         if any(path.suffix.lower() == ".toml" for path in options.out):
             raise ValueError("Name the example to write. `jaxepi examples` lists them.")
         return answer(options, lambda: listing, lambda: sources, long=True)
-    start_jax(no_cache=True)
+    start_jax(no_cache=False)
     from ..formats import to_text
 
     text = to_text(je.example(options.name), title=options.name)
@@ -73,7 +73,11 @@ def simulate(options: Namespace) -> None:
     run = je.simulate(model, **_path_arguments(model, options))
     from ..storage.runs import as_dataset
 
-    _answer_with_table(options, lambda: as_dataset(run), pictures(run.plot))
+    def shown() -> "xarray.Dataset":
+        return as_dataset(run)[list(run.to_xarray().data_vars)]
+
+    saved = dict.fromkeys([".nc", ".csv"], run.save)
+    _answer_with_table(options, shown, saved | pictures(run.plot))
 
 
 def summarize(options: Namespace) -> None:

@@ -77,13 +77,17 @@ def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Datas
             f"It has changed since it was saved with {_beside(path).name}. Read it with pandas."
         )
     dataset, rows = xarray.Dataset.from_dict(notes), notes["rows"]
-    table = pandas.read_csv(io.StringIO(text), float_precision="round_trip")
+    # NumPy reads a number to its last digit, which not every version of pandas does.
+    table = pandas.read_csv(io.StringIO(text), dtype=str, na_filter=False)
     end = table.shape[1]
     # Columns are taken by position, from the last, since their headings may have been changed.
     for name, about in reversed(notes["columns"].items()):
         sizes = rows | dict(zip(about["dims"], about["shape"], strict=True))
         width = int(np.prod([size for axis, size in sizes.items() if axis not in rows]))
-        values = table.iloc[:, end - width : end].to_numpy().reshape(*sizes.values())
+        cells = table.iloc[:, end - width : end].to_numpy(str).reshape(*sizes.values())
+        values = (
+            cells == "True" if about["dtype"] == "bool" else np.where(cells == "", "nan", cells)
+        )
         dataset[name] = xarray.Variable(list(sizes), values).transpose(*about["dims"])
         end -= width
     typed = {name: dataset[name].variable.astype(kind) for name, kind in notes["dtypes"].items()}
@@ -102,6 +106,7 @@ def _layout(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
     def fits(variable: xarray.DataArray) -> bool:
         others = [axis for axis in variable.dims if axis not in axes]
         whole = len(others) + len(axes) == variable.ndim
+        whole &= variable.dtype.kind in "biuf"
         return whole and len(others) < 2 and all(axis in _ACROSS for axis in others)
 
     return axes, [str(name) for name, variable in dataset.data_vars.items() if fits(variable)]
