@@ -13,16 +13,17 @@ from jax import Array
 from ..checks import as_count
 from ..jobs.chunks import power_of_two_above
 from ..streams import Stream
-from .discrete import DiscreteEngine
+from .discrete import DiscreteEngine, DiscretePath
 from .discrete.counts import NO_COUNT
 from .failures import LastState
 from .layout import layout_of
-from .path import Engine, Path, Status
+from .path import Path, Status
 from .planning import Plan
 from .quantities import Tally
 from .whole import BLOCK, FEWEST_PATHS, LONG_BLOCK, in_blocks
 
 T = TypeVar("T")
+AnyPath = Path | DiscretePath
 
 _MOST_PATHS = 2**32
 
@@ -129,10 +130,12 @@ def follow(plan: Plan, lanes: Lanes, whole: bool = False) -> Followed:
     return jax.lax.map(one_set, lanes.sets) if whole else jax.vmap(one_set)(jnp.asarray(lanes.sets))
 
 
-def _through(shared: tuple[Engine, Array], own: tuple[Path, Stream]) -> Followed:
+def _through(shared: tuple[Any, Array], own: tuple[AnyPath, Stream]) -> Followed:
     (engine, ts), (start, streams) = shared, own
 
-    def interval(carry: tuple[Path, Array], leg: Array) -> tuple[tuple[Path, Array], Snapshot]:
+    def interval(
+        carry: tuple[AnyPath, Array], leg: Array
+    ) -> tuple[tuple[AnyPath, Array], Snapshot]:
         paths, aim = carry
         aim = jnp.where(paths.status == Status.ARRIVED, ts[leg + 1], aim)
         paths = engine.advance(paths, streams, leg, ts[leg + 1] - ts[leg], ts[leg + 1])
@@ -151,7 +154,7 @@ def _through(shared: tuple[Engine, Array], own: tuple[Path, Stream]) -> Followed
     return Followed(saved, last, end.tallies)
 
 
-def _snapshot(paths: Path) -> Snapshot:
+def _snapshot(paths: AnyPath) -> Snapshot:
     failed = paths.status != Status.ARRIVED
 
     def shown(value: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import as_count, is_traced
+from ..errors import SimulationError
 from ..model import Model
 from ..model.declaration import lookup
 from ..model.dials import turned
@@ -15,6 +16,7 @@ from ..model.settings import as_coordinates, row
 from ..modules import replaced
 from . import underflow
 from .batch import Batch
+from .discrete import overflow_remedy
 from .discrete.counts import as_shown
 from .layout import layout_of
 from .rationing import NOT_LIMITED
@@ -134,7 +136,17 @@ class Run(eqx.Module):
         return plot_run(self, *names, ax=ax, **options)
 
     def _all_inflows(self) -> dict[str, Array]:
-        return self._inflows if self._batch is None else self._batch.inflows()
+        if self._batch is None:
+            return self._inflows
+        inflows = self._batch.inflows()
+        if self.method != "continuous" and not is_traced((inflows, self.failed)):
+            lost = (~(np.asarray(values)[..., -1] >= 0) for values in inflows.values())
+            if any(np.any(paths & ~np.asarray(self.failed)) for paths in lost):
+                raise SimulationError(
+                    f"An inflow between two times would overflow. {overflow_remedy()} Or ask for "
+                    "times that are closer together."
+                )
+        return inflows
 
     def _stored(self, name: str) -> tuple[Array, Array | None]:
         name = lookup(name, self.model.compartments, "compartment")

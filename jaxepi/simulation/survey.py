@@ -105,7 +105,7 @@ class Findings(NamedTuple):
         }
 
 
-def error_of_share(count: np.ndarray, paths: int) -> np.ndarray:
+def error_of_share(count: np.ndarray, paths: int | np.ndarray) -> np.ndarray:
     """The standard error of count / paths."""
     # Agresti and Coull's adjustment, by which an event that was never seen has an error too.
     adjusted = (count + 2) / (paths + 4)

@@ -6,7 +6,6 @@ XLA compiles a loop to one piece of machine code only if it is tiny, by marking 
 loops get the same mark, where that is known to be safe. Elsewhere only the speed differs.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -62,9 +61,11 @@ def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any, block: i
     function = jax.jit(lambda arrays, rows: follow(eqx.combine(arrays, static), rows))
     blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), paths)
     traced = function.trace(arrays, jax.tree.map(lambda leaf: leaf[0], blocks))
-    # Without the mark the blocks are kept all the same, since their loop is already traced.
-    call = functools.partial(_marked, function) if _is_plain(traced.jaxpr.jaxpr) else function
-    results = jax.lax.map(lambda rows: call(arrays, rows), blocks)
+    if _is_plain(traced.jaxpr.jaxpr):
+        results = jax.lax.map(lambda rows: _marked(function, arrays, rows), blocks)
+    else:
+        # This steps all the blocks together, from the loop that is already traced.
+        results = jax.vmap(function, (None, 0))(arrays, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 

@@ -169,6 +169,13 @@ def test_overflow_is_an_error(float32):
         one_by_one("tau-leap", X=3e9)
 
 
+def test_an_inflow_can_overflow_alone(float32):
+    model = je.Model({"X": 10**7}, ["-> X: 1e9", "X -> : 100 * X"])
+    run = je.simulate(model, [0, 3], key=0, method="tau-leap")
+    with pytest.raises(je.SimulationError, match="inflow between two times"):
+        run.new("X")
+
+
 def test_the_float32_clock_keeps_millions_of_events(float32):
     # All fall before one output, and most waits are below the rounding of the time left.
     assert abs(one_by_one("gillespie", arrive=2e7)["Y"][0, 1] - 2e7) < 4 * np.sqrt(2e7)

@@ -13,6 +13,7 @@ from jax import Array
 from ...fusion import stored
 from ...streams import fine_uniform, normal
 from .counts import as_counts, largest_count
+from .rates import total
 
 # Below this mean, less than 10⁻⁹ of the law lies beyond this many.
 _SMALL_MEAN, _TERMS = 8, 30
@@ -52,7 +53,7 @@ def _inverted(level: Array, mean: Array, chance: Array) -> Array:
         mass = mass * (jnp.maximum(mean - count * chance, 0) * (odds * (1 / (count + 1))))
         masses.append(mass)
     tails = itertools.accumulate(reversed(masses))
-    return sum(((level < tail).astype(jnp.float32) for tail in tails), jnp.float32(0))
+    return total((level < tail).astype(jnp.float32) for tail in tails)
 
 
 def _deviation(z: Array, mean: Array, chance: Array) -> Array:
