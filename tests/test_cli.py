@@ -159,6 +159,7 @@ class TestVerbs:
             "\n".join(["Date;Ill", *list(rows)[1:]]).replace(".", ",")
         )
         command = "fit sis.toml ill.csv beta=0.1:5 --critical q=0:0.5 --json --read dayfirst=true"
+        command += " --read cumulative=False"
         found = json.loads(jaxepi(command)[1])
         assert found["parameters"]["beta"]["value"] == pytest.approx(1.2, abs=1e-6)
         assert found["threshold"]["low"] < 0.8 < found["threshold"]["high"] < 0.81

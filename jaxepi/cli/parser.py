@@ -128,7 +128,7 @@ def _fit(verb: _Parser) -> None:
         **_BOUNDS,
     )
     verb.add_argument(
-        "--particles", type=arguments.whole(2), default=1000, help=f"in each filter{_DEFAULT}"
+        "--particles", type=arguments.whole(2), default=1024, help=f"in each filter{_DEFAULT}"
     )
     _steps(verb, times=False)
     _answer(verb, ".toml", *PICTURES)

@@ -60,11 +60,16 @@ def exact_pass(observer: Observer, points: Array | None = None) -> Pass:
 
 
 def filter_pass(
-    observer: Observer, stream: Stream, swarm: int | Array, wander: Array | None = None
+    observer: Observer,
+    stream: Stream,
+    swarm: int | Array,
+    wander: Array | None = None,
+    whole: bool = True,
 ) -> Pass:
     """A bootstrap filter with so many particles, or with one at each point of a `swarm`.
 
-    The points take a random walk, whose standard deviation over the whole pass is `wander`.
+    The points take a random walk, whose standard deviation over the whole pass is `wander`. Only a
+    pass that is not compiled `whole` can be transformed.
     """
     count, points = (swarm, None) if isinstance(swarm, int) else (len(swarm), swarm)
     starting, moving, renewing, resampling, walking = map(stream.child, range(5))
@@ -87,7 +92,7 @@ def filter_pass(
         cloud = carry[0]._replace(points=walked(carry[0].points, stop.number + 1, initial=False))
         cloud = jax.vmap(renew)(cloud, _streams(renewing.child(stop.number), count))
         streams = _streams(moving.child(stop.number), count)
-        moved = observer.advance(cloud, streams, stop)
+        moved = observer.advance(cloud, streams, stop, whole)
         cloud = jax.vmap(age, (0, 0, 0, None))(cloud, moved, streams, stop.duration)
         cloud, laws = observer.weigh(cloud, stop)
         summary, weights = _summary(observer, laws, cloud.paths)

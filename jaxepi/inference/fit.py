@@ -19,7 +19,15 @@ from . import doubts
 from .climbing import climb, highest
 from .fitted import Fit
 from .iterating import iterate, smoothed_highest
-from .likelihood import Likelihood, exactly, is_random, observer_of, reported_on, stacked
+from .likelihood import (
+    Likelihood,
+    as_particle_count,
+    exactly,
+    is_random,
+    observer_of,
+    reported_on,
+    stacked,
+)
 from .reports import as_reports
 from .sampling import sample
 from .surface import Surface
@@ -36,7 +44,7 @@ def fit(
     *,
     key: Any = 0,
     method: str = "continuous",
-    particles: int = 1000,
+    particles: int = 1024,
     starts: int = 4,
     iterations: int = 30,
     draws: int | None = None,
@@ -57,7 +65,7 @@ def fit(
             with a value for each regime is fitted in each.
         key: an integer or a JAX key.
         method: as for `simulate`.
-        particles: the number of particles in each filter.
+        particles: as for `loglik`.
         starts: the number of searches. All but the first begin from all over the bounds.
         iterations: the passes of iterated filtering in each search.
         draws: how many independent draws the intervals should rest on. The default is 2,000, or
@@ -72,7 +80,10 @@ def fit(
         raise ValueError("fit cannot run under jit, grad or vmap, though loglik can.")
     model, random = in_working_precision(model), is_random(model, method)
     reports, unknowns = as_reports(model, data), as_unknowns(model, bounds, method)
-    particles, starts = as_count(particles, "particles", least=2), as_count(starts, "starts")
+    particles, starts = (
+        as_particle_count(as_count(particles, "particles", least=2)),
+        as_count(starts, "starts"),
+    )
     iterations, usual = as_count(iterations, "iterations"), (_EXACT_DRAWS, _FILTERED_DRAWS)[random]
     wanted = as_count(usual if draws is None else draws, "draws", least=40)
 

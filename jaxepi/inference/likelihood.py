@@ -25,6 +25,7 @@ from ..simulation.failures import explain
 from ..simulation.path import Status
 from ..simulation.planning import make_plan
 from ..simulation.rounding import is_single
+from ..simulation.whole import LONG_BLOCK
 from ..streams import Stream, as_stream
 from ..thresholds.estimate import AbstractEstimate
 from .filtering import Pass, Summary, exact_pass, filter_pass
@@ -85,7 +86,7 @@ def loglik(
     model: Model,
     data: Any,
     *,
-    particles: int = 1000,
+    particles: int = 1024,
     key: Any = 0,
     method: str = "continuous",
     replicates: int = 8,
@@ -104,7 +105,7 @@ def loglik(
         data: a DataFrame or mapping with a `time` column, and a column for each observation in
             which NaN marks a missing report. An `interval` column may give the length of time over
             which `new` adds up; by default that is the spacing of the rows.
-        particles: the number of particles in each filter.
+        particles: the number in each filter, which is rounded up to fill whole blocks of 128.
         key: an integer or a JAX key.
         method: as for `simulate`.
         replicates: the number of independent filters, whose spread gives the error.
@@ -115,7 +116,7 @@ def loglik(
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
-    particles, replicates = as_count(particles, "particles"), as_count(replicates, "replicates")
+    particles, replicates = as_particle_count(particles), as_count(replicates, "replicates")
     observer = observer_of(model, as_reports(model, data), method, dt, max_steps, throw)
     if not is_random(model, method):
         return reported_on(observer, *exactly(observer, jit(exact_pass, Effort.SOME)), throw)
@@ -127,6 +128,12 @@ def loglik(
         each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
         passes = stacked(run_chunks(_filtered, (observer, particles), each, "Filtering"))
     return reported_on(observer, passes, None, throw)
+
+
+def as_particle_count(particles: int) -> int:
+    """Whole blocks step several times faster."""
+    count = as_count(particles, "particles")
+    return count if count < LONG_BLOCK else -(-count // LONG_BLOCK) * LONG_BLOCK
 
 
 def is_random(model: Model, method: str) -> bool:
@@ -196,7 +203,9 @@ def _filtered(shared: tuple[Observer, int], stream: Stream) -> Pass:
 
 @jit
 def _mapped(shared: tuple[Observer, int], streams: Stream) -> Pass:
-    return jax.lax.map(lambda stream: _filtered(shared, stream), streams)
+    return jax.lax.map(
+        lambda stream: filter_pass(shared[0], stream, shared[1], whole=False), streams
+    )
 
 
 def _refuse_derivative(tangent: Model) -> None:

@@ -11,6 +11,7 @@ from ..model import Model
 from ..model.observations import inflow
 from ..model.probing import has_bad_rate
 from ..modules import replaced
+from ..simulation.lanes import whole_if_small
 from ..simulation.layout import layout_of
 from ..simulation.path import Status
 from ..simulation.underflow import true_amount
@@ -52,24 +53,17 @@ class Observer(eqx.Module):
         fresh = getattr(self.engine.model.environment, "start", None) is not None
         return Cloud(paths, totals, zeros if fresh else zeros + jnp.inf, points)
 
-    def advance(self, cloud: Cloud, streams: Stream, stop: Stop) -> Cloud:
-        """The particles at the next stop."""
-        leg = (stop.number, stop.duration, stop.time)
-
-        def alone(path: Any, stream: Stream, point: Array) -> Any:
-            engine = self._engine_at(point)
-            # Bounds on each number alone may leave room for a rate such as a − b to be negative.
-            outside = (
-                has_bad_rate(engine.model) | (jnp.stack(engine.model.initial_values) < 0).any()
-            )
-            status = jnp.where(outside, Status.NEGATIVE_RATE, path.status)
-            batch = jax.tree.map(lambda leaf: leaf[None], (path._replace(status=status), stream))
-            return jax.tree.map(lambda leaf: leaf[0], engine.advance(*batch, *leg))
-
-        if cloud.points is None:
-            paths = self.engine.advance(cloud.paths, streams, *leg)
-        else:
-            paths = jax.vmap(alone)(cloud.paths, streams, cloud.points)
+    def advance(self, cloud: Cloud, streams: Stream, stop: Stop, whole: bool = False) -> Cloud:
+        """The particles at the next stop. A loop compiled `whole` cannot be transformed."""
+        paths, models = cloud.paths, None
+        if cloud.points is not None:
+            models = eqx.filter_vmap(self.model_at)(cloud.points)
+            outside = eqx.filter_vmap(_is_outside)(models)
+            paths = paths._replace(status=jnp.where(outside, Status.NEGATIVE_RATE, paths.status))
+        arguments = (self.engine, stop), (paths, streams, models)
+        paths = (
+            whole_if_small(_advanced, self.engine, *arguments) if whole else _advanced(*arguments)
+        )
         totals = tuple(
             {name: total + paths.state.inflows[name] for name, total in own.items()}
             for own in cloud.totals
@@ -120,3 +114,21 @@ class Observer(eqx.Module):
             arguments = model.evaluate(seen.arguments, time, amounts | inflows, regime)
             laws.append(DENSITIES[seen.law](value, *arguments))
         return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)
+
+
+def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -> Any:
+    engine, stop = shared
+    leg = (stop.number, stop.duration, stop.time)
+
+    def alone(path: Any, stream: Stream, model: Model) -> Any:
+        batch = jax.tree.map(lambda leaf: leaf[None], (path, stream))
+        return jax.tree.map(
+            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, *leg)
+        )
+
+    return engine.advance(*own[:2], *leg) if own[2] is None else eqx.filter_vmap(alone)(*own)
+
+
+def _is_outside(model: Model) -> Array:
+    """Bounds on each number alone may leave room for a rate such as a − b to be negative."""
+    return has_bad_rate(model) | jnp.any(jnp.stack(model.initial_values) < 0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -114,6 +114,14 @@ def follow_eagerly(plan: Plan, lanes: Lanes) -> Followed:
     return follow(plan, lanes, small and (len(lanes.sets) == 1 or len(lanes.paths) >= FEWEST_PATHS))
 
 
+def whole_if_small(follow: Callable[[Any, Any], T], engine: Any, shared: Any, paths: Any) -> T:
+    """`follow(shared, paths)`, in blocks that suit the engine if its model gains from them."""
+    if not layout_of(engine.model.equations).is_small:
+        return follow(shared, paths)
+    block = LONG_BLOCK if isinstance(engine, DiscreteEngine) else BLOCK
+    return in_blocks(follow, shared, paths, block)
+
+
 def follow(plan: Plan, lanes: Lanes, whole: bool = False) -> Followed:
     """Simulate a chunk, with its loop compiled `whole` if asked."""
     streams = jax.vmap(plan.stream.child)(lanes.paths)
@@ -122,8 +130,7 @@ def follow(plan: Plan, lanes: Lanes, whole: bool = False) -> Followed:
         engine = plan.engine_of(number)
         start = jax.vmap(engine.start, (0, None))(streams, plan.ts[0])
         arguments = (engine, plan.ts), (start, streams)
-        block = LONG_BLOCK if isinstance(engine, DiscreteEngine) else BLOCK
-        return in_blocks(_through, *arguments, block) if whole else _through(*arguments)
+        return whole_if_small(_through, engine, *arguments) if whole else _through(*arguments)
 
     if len(lanes.sets) == 1:
         return jax.tree.map(lambda leaf: leaf[None], one_set(lanes.sets[0]))
