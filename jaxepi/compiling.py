@@ -90,7 +90,8 @@ def traced_once(function: Callable[P, T]) -> Callable[P, T]:
 
     JAX transforms a recorded program several times faster than the Python that made it.
     """
-    return eqx.filter_jit(function, inline=True)
+    settings: dict[str, Any] = {"inline": True}
+    return eqx.filter_jit(function, **settings)
 
 
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:

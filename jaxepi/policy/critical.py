@@ -32,7 +32,7 @@ class _Scan(NamedTuple):
     values: Array
     crossings: Array
     """Whether λ changes sign between each point and the next."""
-    count: Array
+    total: Array
 
 
 def critical(
@@ -65,7 +65,7 @@ def critical(
     estimate, faults, scan = solver(*arguments)
     return refuse(
         refuse_faults(estimate, faults),
-        scan.count != 1,
+        scan.total != 1,
         f"λ does not cross zero exactly once within the bounds of {name!r}.",
         PolicyError,
         lambda: _explain(name, *(np.asarray(concrete(part)) for part in scan[:3])),

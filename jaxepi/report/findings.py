@@ -81,11 +81,11 @@ def investigate(
         # Matplotlib takes a second to load, which is best spent while λ compiles.
         pool.submit(importlib.import_module, ".figures", __package__)
         pool.shutdown(wait=False)
-        growth, *parts = _rare_infection(model, seed, stream, begin)
+        growth, alone, slopes, crossings = _rare_infection(model, seed, stream, begin)
         begin("The endemic law")
         law = _endemic_law(model, growth.threshold, seed)
         begin("Paths")
-        return Findings(model, seed, *growth, *parts, run.result(), law)
+        return Findings(model, seed, *growth, alone, slopes, crossings, run.result(), law)
 
 
 def _rare_infection(

@@ -32,7 +32,7 @@ from .solving import combined, compiled, largest, method_for, prepared, routed, 
 _Result = tuple[Array, Array, Array]
 """A value, its error, and the bits of any faults."""
 
-Tabulator = Callable[[Model, Method, Stream, Array], tuple[list[Solution], str]]
+Tabulator = Callable[[Model, Method, Stream, Any], tuple[list[Solution], str]]
 """What does the work of `tabulate`."""
 
 
