@@ -33,7 +33,8 @@ os.environ.setdefault(
     f":glibc.malloc.mmap_threshold={2**25}",
 )
 
-_MOST_MEMORY_MAPS = 30_000
+# A worker that holds this many has about 3 GB of memory.
+_MOST_MEMORY_MAPS = 8000
 _jitted, _jitted_kernel = compiling._jitted, kernels._jitted
 _unoptimised_kernel = functools.cache(_jitted_kernel.__wrapped__)
 
@@ -42,7 +43,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers",
         "optimised(wanted): with False, everything is compiled with the least effort, in a third "
-        "of the time, and runs several times slower. The mark closest to a test counts.",
+        "of the time, and runs up to ten times slower. The mark closest to a test counts.",
     )
 
 
@@ -96,7 +97,7 @@ def precision(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Each kernel holds memory maps, of which Linux allows a process 65,530."""
+    """Each kernel holds memory maps, of which a process may have only so many."""
     yield
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > _MOST_MEMORY_MAPS:

@@ -54,6 +54,7 @@ def test_paths_and_points_are_sharded_over_all_devices(tmp_path, request):
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Yields a call after which the package believes that it is on one."""
+    jax.clear_caches()
     yield lambda: monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
 

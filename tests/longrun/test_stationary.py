@@ -8,8 +8,6 @@ from scipy import integrate, optimize, stats
 import jaxepi as je
 from jaxepi.systems.criteria import sairs_mean_bounds, sirs_mean_bound
 
-pytestmark = pytest.mark.optimised(False)
-
 LEVELS = [0.01, 0.25, 0.5, 0.9]
 
 
@@ -110,7 +108,6 @@ def test_sirs_time_means_balance_and_exceed_the_bound(mice):
     assert abs(gap) < 4 * (0.04 * infected.error + 0.027 * recovered.error)
 
 
-@pytest.mark.optimised(True)
 @pytest.mark.parametrize(
     ("example", "spells"), [("sairs-persistence", [7.5, 15]), ("sairs-symmetric-high", [5, 18.75])]
 )
