@@ -112,7 +112,7 @@ def test_a_daily_chain_keeps_its_rates_and_shares():
     assert_allclose(fit.markov.occupancy(), np.bincount(states) / len(states), atol=1e-3)
     assert_allclose(fit.markov_aic, 12 - 2 * np.log(observed[states[:-1], states[1:]]).sum())
     # Rounding is no evidence against the exponential law, which is a gamma law of shape 1.
-    likelihoods = fit.laws["log_likelihood"].unstack()
+    likelihoods = fit.laws["loglik"].unstack()
     assert (likelihoods["Gamma"] - likelihoods["Exponential"]).between(0, 4**2 / 2).all()
     assert "then 1 0.6" in repr(fit)
 

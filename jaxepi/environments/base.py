@@ -13,6 +13,7 @@ from jax import Array
 
 from ..checks import is_traced, refuse
 from ..errors import ModelError, suggestion
+from ..printing import as_call
 from ..streams import Stream
 
 # Beyond this many regimes a gather is cheaper than a chain of selects.
@@ -64,6 +65,9 @@ class AbstractEnvironment(eqx.Module):
     @abc.abstractmethod
     def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
         """The spell after spell `number`. Any value will do where it is not `needed`."""
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 def check_regime_count(size: int) -> None:

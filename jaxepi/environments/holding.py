@@ -1,7 +1,6 @@
 """Laws for the time that an environment holds a regime."""
 
 import abc
-import dataclasses
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ..checks import as_positive, as_scalar
 from ..modules import replaced
+from ..printing import as_call
 from ..streams import Purpose, Stream, exponential, normal, uniform
 
 _Pair = tuple[Array, Array]
@@ -39,9 +39,8 @@ class AbstractHoldingLaw(eqx.Module):
     def quadrature(self, nodes: int) -> _Pair:
         """Durations and weights that give the expectation of a bounded, smooth function."""
 
-    def __str__(self) -> str:
-        values = (f"{f.name}={getattr(self, f.name):g}" for f in dataclasses.fields(self))
-        return f"{type(self).__name__}({', '.join(values)})"
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class Exponential(AbstractHoldingLaw):

@@ -10,6 +10,7 @@ from jax import Array
 from ..checks import as_times, concrete, in_working_precision, refuse
 from ..compiling import in_full_precision
 from ..errors import AccuracyWarning, ModelError
+from ..printing import format_numbers
 from .filtered import Filtered, condition
 
 _MOST_SQUARINGS = 64
@@ -19,34 +20,38 @@ class FilterResult(NamedTuple):
     """What the observations say about the hidden regime."""
 
     posterior: Array
-    """The law of the regime at each time, given y until then. Shaped (times, regimes)."""
-    log_likelihood: Array
+    """The law of the regime at each time, given y until then. Shaped (ts, regimes)."""
+    loglik: Array
     """The log-density of the increments that were observed."""
 
+    def __repr__(self) -> str:
+        last, total = format_numbers(self.posterior[..., -1, :]), format_numbers(self.loglik)
+        return f"Filter with log-likelihood {total}, and the posterior {last} at the last time"
 
-def wonham_filter(environment: Filtered, times: Any, y: Any) -> FilterResult:
+
+def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
     """Filter observations of dy = signal[regime] dt + dW. It is differentiable in the environment.
 
-    The chain moves exactly between times. Each increment of y is put down to the regime in the
-    middle of its step, which is accurate for steps that are short beside the holding times.
+    The chain moves exactly between ts. Each increment of y is put down to the regime in the
+    middle of its step, which is accurate for steps that are short beside the holding ts.
 
     Args:
         environment: the hidden chain and its signal.
-        times: the times of the observations, which need not be evenly spaced.
+        ts: the times of the observations, which need not be evenly spaced.
         y: the observed process itself, which is a running total. NaN marks a gap, and the
             increments on either side of it are not used.
     """
     if not isinstance(environment, Filtered):
         raise ModelError(f"environment must be a Filtered, not {type(environment).__name__}.")
-    environment, times, y = (
+    environment, ts, y = (
         in_working_precision(environment),
-        as_times(times, "times"),
+        as_times(ts, "ts"),
         jnp.asarray(y, float),
     )
-    if y.shape != times.shape or not len(y):
-        raise ModelError(f"y must have one value per time, {times.shape}, but has shape {y.shape}.")
+    if y.shape != ts.shape or not len(y):
+        raise ModelError(f"y must have one value per time, {ts.shape}, but has shape {y.shape}.")
     y = refuse(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
-    result, coarse = _filter(environment, times, y)
+    result, coarse = _filter(environment, ts, y)
     if concrete(coarse):
         warnings.warn(
             "Some observed steps are longer than a regime's mean holding time, so the regime "
@@ -59,9 +64,9 @@ def wonham_filter(environment: Filtered, times: Any, y: Any) -> FilterResult:
 
 @jax.jit
 @in_full_precision
-def _filter(environment: Filtered, times: Array, y: Array) -> tuple[FilterResult, Array]:
+def _filter(environment: Filtered, ts: Array, y: Array) -> tuple[FilterResult, Array]:
     rates, prior = environment.markov.rates(), environment.markov.starting_law()
-    steps, seen = jnp.diff(times), ~jnp.isnan(jnp.diff(y))
+    steps, seen = jnp.diff(ts), ~jnp.isnan(jnp.diff(y))
 
     def update(law: Array, data: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         step, increment, seen = data

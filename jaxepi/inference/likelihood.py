@@ -93,6 +93,7 @@ def loglik(
     dt: ArrayLike | None = None,
     max_steps: int = 10**7,
     throw: bool = True,
+    progress: bool = True,
 ) -> Likelihood:
     """The log-likelihood of reports under the model's observations. The model starts at time 0.
 
@@ -113,6 +114,7 @@ def loglik(
         max_steps: the step budget of each path.
         throw: whether a failed path or an observation with bad arguments raises an error, or only
             has no weight. A sampler that tries wild values wants the latter.
+        progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
@@ -126,7 +128,8 @@ def loglik(
         passes = _mapped((replaced(observer, engine=engine), particles), streams)
     else:
         each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
-        passes = stacked(run_chunks(_filtered, (observer, particles), each, "Filtering"))
+        label = "Filtering" if progress else None
+        passes = stacked(run_chunks(_filtered, (observer, particles), each, label))
     return reported_on(observer, passes, None, throw)
 
 

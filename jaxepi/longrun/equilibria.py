@@ -87,7 +87,7 @@ class Equilibria:
         """Those without infection in a frozen regime, or by default in the averaged system."""
         return [each for each in self._of(regime) if not each.infected]
 
-    def to_dataframe(self) -> "pandas.DataFrame":
+    def table(self) -> "pandas.DataFrame":
         """The states, indexed by system, kind and stability."""
         import pandas
 

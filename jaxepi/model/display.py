@@ -3,12 +3,11 @@
 import re
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import sympy
 from sympy import Expr, Symbol
 from sympy.core.alphabets import greeks
 
-from ..checks import concrete
+from ..printing import format_numbers
 from .equations import Equations
 from .parsing import parse
 from .symbols import Call
@@ -18,16 +17,6 @@ if TYPE_CHECKING:
 
 # SymPy holds these as case distinctions, which would hide what the user wrote.
 _SHOWN_BY_NAME = ("min", "max", "abs", "step", "floor", "mod", "log10")
-
-
-def format_numbers(value: Any) -> str:
-    """A number or nested list, to six digits."""
-    known = concrete(value)
-    if known is None or known.dtype.kind not in "iuf":
-        return str(value)
-    if known.ndim == 0:
-        return f"{known:.6g}"
-    return f"[{', '.join(format_numbers(np.asarray(item)) for item in known)}]"
 
 
 def as_text(model: "Model") -> str:

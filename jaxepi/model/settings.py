@@ -11,8 +11,8 @@ from jax import Array
 
 from ..checks import as_floats
 from ..errors import ModelError, ThresholdError
+from ..printing import format_numbers
 from .dials import find_dial
-from .display import format_numbers
 from .model import Model
 
 _TIMES = re.compile(r"(environment\.)?times\b")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.display import format_numbers
+from ..printing import format_numbers
 from ..simulation import Run
 from ..thresholds import Estimate, Threshold
 from .crossings import Crossing, Crossings

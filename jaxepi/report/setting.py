@@ -7,7 +7,7 @@ import numpy as np
 
 from ..environments import AbstractRenewal, Averaged, Filtered, Markov, Schedule, SemiMarkov
 from ..model import Model
-from ..model.display import format_numbers
+from ..printing import format_numbers
 
 _LARGEST_MATRIX = 8
 

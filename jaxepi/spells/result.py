@@ -98,7 +98,7 @@ class EnvironmentFit:
         rows = {}
         for regime, fits in self._fits.items():
             for name, fit in fits.items():
-                rows[regime, name] = {"log_likelihood": fit.log_likelihood, "aic": fit.aic}
+                rows[regime, name] = {"loglik": fit.log_likelihood, "aic": fit.aic}
                 for quantity, value in fit.estimates.items():
                     rows[regime, name] |= {
                         quantity: value,

@@ -16,6 +16,11 @@ class Guess(NamedTuple):
     guessed: Threshold
     actual: Threshold
 
+    def __repr__(self) -> str:
+        return (
+            f"The guess is {self.verdict}.\n  guessed {self.guessed!r}\n  actual  {self.actual!r}"
+        )
+
 
 def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key: Any = 0) -> Guess:
     """Compare λ in a guessed regime with the model's own λ, as in section 5 of Du et al."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .. import linalg
 from ..checks import as_count, as_positive
 from ..modules import frozen
+from ..printing import as_call
 from ..simulation import underflow
 from ..simulation.heun import PositiveHeun
 from ..simulation.path import Engine, Path, Status
@@ -66,6 +67,9 @@ class MonteCarlo(eqx.Module):
         self.horizon = None if horizon is None else as_positive(horizon, "horizon")
         self.max_steps = as_count(max_steps, "max_steps", least=100)
         self.control_variates = control_variates
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class _Plan(NamedTuple):

@@ -32,7 +32,7 @@ def test_the_filter_against_brute_force_with_uneven_steps_and_a_gap():
             stats.norm.pdf(increments, signal[hidden] * steps, steps**0.5)
         )
     np.testing.assert_allclose(found.posterior[-1], joint / joint.sum(), rtol=1e-10)
-    assert found.log_likelihood == pytest.approx(np.log(joint.sum()), rel=1e-10)
+    assert found.loglik == pytest.approx(np.log(joint.sum()), rel=1e-10)
 
 
 def test_the_filter_survives_a_huge_step_signal_and_rate():
@@ -40,7 +40,7 @@ def test_the_filter_survives_a_huge_step_signal_and_rate():
     with pytest.warns(je.AccuracyWarning, match="longer than"):
         found = je.wonham_filter(environment, [0, 1e3, 1e6], [0, 1e7, -5])
     np.testing.assert_allclose(found.posterior, [[0.75, 0.25]] * 3, rtol=1e-9)
-    assert np.isfinite(found.log_likelihood)
+    assert np.isfinite(found.loglik)
 
 
 @pytest.mark.parametrize("name", ["hidden-extinction", "hidden-persistence"])

@@ -23,7 +23,7 @@ def test_sirs_has_the_reference_equilibrium():
     (free,) = found.disease_free()
     np.testing.assert_allclose(free.eigenvalues, [0.092497260274, -0.006, -0.027], rtol=1e-10)
     assert "regime 0  endemic       19.0853" in repr(found)
-    assert found.to_dataframe().shape == (5, 3)
+    assert found.table().shape == (5, 3)
 
 
 @pytest.mark.parametrize(

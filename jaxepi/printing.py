@@ -1,0 +1,35 @@
+"""Numbers and small modules as text."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .checks import concrete
+
+_MOST_SHOWN = 64
+
+
+def format_numbers(value: Any) -> str:
+    """A number or nested list, to six digits."""
+    known = concrete(value)
+    if known is None or known.dtype.kind not in "iuf":
+        return str(value)
+    if known.ndim == 0:
+        return f"{known:.6g}"
+    return f"[{', '.join(format_numbers(np.asarray(item)) for item in known)}]"
+
+
+def as_call(module: Any) -> str:
+    """The call that would make a module. Equinox's own text shows only the shapes of arrays."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, tuple):
+            return f"[{', '.join(map(shown, value))}]"
+        if not hasattr(value, "shape"):
+            return repr(value)
+        return format_numbers(value) if value.size <= _MOST_SHOWN else f"<shape {value.shape}>"
+
+    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    given = (f"{name}={shown(value)}" for name, value in values.items() if value is not None)
+    return f"{type(module).__name__}({', '.join(given)})"
