@@ -53,6 +53,11 @@ class Stream(NamedTuple):
             y = y + keys[(block + 2) % 3] + np.uint32(block + 1)
         return x, y
 
+    @property
+    def seed(self) -> int:
+        """The integer that gives this stream."""
+        return int(self.high) << 32 | int(self.low)
+
     def child(self, index: ArrayLike) -> "Stream":
         """An independent stream, such as that of path `index`."""
         return Stream(*self.bits(0, index))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import integrate
 
 import jaxepi as je
-from jaxepi.report import Missing, as_html, as_json, as_text, investigate, write_report
+from jaxepi.report import Missing, as_document, as_html, as_text, investigate, write_report
 
 NAMES = ["_<script>", r"$\frac$"]
 TITLE = "<script>alert(1)</script>"
@@ -92,7 +92,7 @@ def test_names_stay_text_in_plots(endemic):
 
 
 def test_json(endemic):
-    found = json.loads(as_json(TITLE, endemic))
+    found = json.loads(json.dumps(as_document(TITLE, endemic), allow_nan=False))
     assert (found["method"], found["verdict"]) == ("exact", "persistence")
     assert [found["threshold"], found["r0"]["value"]] == pytest.approx([1, 2])
     assert [regime["threshold"] for regime in found["regimes"]] == pytest.approx([1.4, 0.2])
@@ -138,7 +138,7 @@ def test_every_part_can_be_missing(barren):
         assert part.reason in text
     assert "no infected set" in barren.threshold.reason
     assert "step budget" in barren.run.reason
-    found = json.loads(as_json("", barren))
+    found = json.loads(json.dumps(as_document("", barren), allow_nan=False))
     assert found["threshold"] is None
     assert found["simulation"] == {"missing": barren.run.reason}
     assert barren.run.reason in as_text("", barren)

@@ -58,6 +58,7 @@ def report(options: Namespace) -> None:
     from ..report import as_document, as_html, as_text, investigate
 
     findings = investigate(model, options.paths, options.horizon, options.seed)
+    findings = findings._replace(time_unit=time_unit)
     page = as_file(lambda: as_html(title, findings))
     answer(
         options,

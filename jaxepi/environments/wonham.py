@@ -20,7 +20,7 @@ class FilterResult(NamedTuple):
     """What the observations say about the hidden regime."""
 
     posterior: Array
-    """The law of the regime at each time, given y until then. Shaped (ts, regimes)."""
+    """The law of the regime at each time, given y until then. Shaped (times, regimes)."""
     loglik: Array
     """The log-density of the increments that were observed."""
 
@@ -32,8 +32,8 @@ class FilterResult(NamedTuple):
 def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
     """Filter observations of dy = signal[regime] dt + dW. It is differentiable in the environment.
 
-    The chain moves exactly between ts. Each increment of y is put down to the regime in the
-    middle of its step, which is accurate for steps that are short beside the holding ts.
+    The chain moves exactly between times. Each increment of y is put down to the regime in the
+    middle of its step, which is accurate for steps that are short beside the holding times.
 
     Args:
         environment: the hidden chain and its signal.

@@ -25,7 +25,7 @@ def provenance(verb: str, model: Model, stream: Stream, **arguments: Any) -> dic
         "made_by": verb,
         "model": to_text(replaced(model, equations=equations, function_values=())),
         "functions": " ".join(model.equations.functions),
-        "key": int(stream.high) << 32 | int(stream.low),
+        "key": stream.seed,
         "arguments": json.dumps(as_json(arguments)),
         "precision": jnp.result_type(float).name,
         "versions": f"{_versions()}, on {jax.default_backend()}",

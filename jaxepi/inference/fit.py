@@ -92,7 +92,7 @@ def fit(
         planned = observer_of(unknowns.model_at(model, point), reports, method, dt, max_steps, True)
         return replaced(planned, engine=replaced(planned.engine, model=model), unknowns=unknowns)
 
-    start, generator = unknowns.point_of(model), np.random.default_rng([*map(int, as_stream(key))])
+    start, generator = unknowns.point_of(model), np.random.default_rng(as_stream(key).seed)
     surface = Surface(observer_at(start), particles if random else None, generator)
     with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
         summits = (

@@ -4,7 +4,7 @@ import concurrent.futures
 import importlib
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -48,10 +48,16 @@ class Findings(NamedTuple):
     crossings: Crossings | Missing
     run: Run | Missing
     law: "StationaryLaw | Missing"
+    time_unit: str = ""
+
+    def __repr__(self) -> str:
+        from .plain import as_text
+
+        return as_text("Findings", self)
 
 
 def investigate(
-    model: Model, paths: int = 10_000, horizon: float | None = None, seed: int = 0
+    model: Model, paths: int = 10_000, horizon: float | None = None, key: Any = 0
 ) -> Findings:
     """Compute every part of a report.
 
@@ -59,11 +65,12 @@ def investigate(
         model: any model.
         paths: the number of paths in the fan charts.
         horizon: their last time. By default it comes from the model's rates.
-        seed: for the paths, and for whatever is found by Monte Carlo.
+        key: for the paths, and for whatever is found by Monte Carlo.
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
-    model, paths, stream = in_working_precision(model), as_path_count(paths), as_stream(seed)
+    model, paths, stream = in_working_precision(model), as_path_count(paths), as_stream(key)
+    seed = stream.seed
     horizon = None if horizon is None else float(as_positive(horizon, "horizon"))
     bar = tqdm(total=_STAGES, leave=False, disable=None, bar_format="{desc} {bar} {elapsed}")
 

@@ -27,21 +27,26 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
+    time_unit: str = "",
     paths: int = 10_000,
     horizon: float | None = None,
-    seed: int = 0,
+    key: Any = 0,
 ) -> Findings:
     """Write the report on a model as one HTML file, and return what it shows.
 
     Args:
-        model, paths, horizon, seed: as for `investigate`.
+        model: any model.
         path: the file to write.
         title: by default, the file's name without its extension.
+        time_unit: such as "days", for the verdict.
+        paths: the number of paths in the fan charts.
+        horizon: their last time. By default it comes from the model's rates.
+        key: for the paths, and for whatever is found by Monte Carlo.
     """
     path = Path(path)
     if path.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {path}. Name a file in a folder that you can write to.")
-    findings = investigate(model, paths, horizon, seed)
+    findings = investigate(model, paths, horizon, key)._replace(time_unit=time_unit)
     write_atomically(path, as_html(path.stem if title is None else title, findings).encode())
     return findings
 
@@ -63,7 +68,7 @@ def as_html(title: str, findings: Findings) -> str:
     return templates.get_template("page.html").render(
         findings._asdict(),
         title=title,
-        sentence=verdict_sentence(findings.threshold),
+        sentence=verdict_sentence(findings),
         equations=[map(Markup, sides) for sides in as_mathml(model.equations)],
         environment=describe_environment(model),
         environment_tables=environment_tables(model),

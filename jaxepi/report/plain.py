@@ -1,7 +1,6 @@
 """Findings as text for a terminal, and as JSON."""
 
 import importlib.metadata
-import json
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -20,16 +19,17 @@ if TYPE_CHECKING:
     from ..longrun import StationaryLaw
 
 
-def verdict_sentence(rate: Threshold | Missing) -> str:
+def verdict_sentence(findings: Findings) -> str:
     """What λ means, in words."""
+    rate, unit = findings.threshold, findings.time_unit or "units of time"
     if isinstance(rate, Missing):
         return rate.reason
     if rate.verdict == "undecided":
         return "λ is too close to zero to say whether a rare infection dies out."
     time = format(float(f"{math.log(2) / abs(float(rate)):.3g}"), "g")
     if rate.verdict == "extinction":
-        return f"A rare infection dies out, halving every {time} units of time in the long run."
-    return f"A rare infection spreads, doubling every {time} units of time while it is rare."
+        return f"A rare infection dies out, halving every {time} {unit} in the long run."
+    return f"A rare infection spreads, doubling every {time} {unit} while it is rare."
 
 
 def law_summary(law: "StationaryLaw") -> dict[str, dict[str, Estimate]]:
@@ -47,7 +47,7 @@ def as_text(title: str, findings: Findings) -> str:
     if isinstance(rate, Missing):
         lines += [f"{title}: {rate} {rate.advice}".rstrip()]
     else:
-        lines += [f"{title}: {rate!r}", verdict_sentence(rate), _r0_text(findings.r0)]
+        lines += [f"{title}: {rate!r}", verdict_sentence(findings), _r0_text(findings.r0)]
 
     def section(heading: str, part: Any, rows: Callable[[Any], list[str]]) -> None:
         body = [part.reason] if isinstance(part, Missing) else rows(part) or ["There are none."]
@@ -99,8 +99,8 @@ def _aligned(rows: dict[str, str]) -> list[str]:
     return [f"{name:<{width}} {text}" for name, text in rows.items()]
 
 
-def as_json(title: str, findings: Findings) -> str:
-    """The findings as strict JSON. A part may be `{"missing": reason}`, and infinity is null."""
+def as_document(title: str, findings: Findings) -> dict[str, Any]:
+    """The findings, for JSON. A part may be `{"missing": reason}`, and infinity is null."""
 
     def part(found: Any, form: Callable[[Any], Any]) -> Any:
         return {"missing": found.reason} if isinstance(found, Missing) else form(found)
@@ -129,10 +129,10 @@ def as_json(title: str, findings: Findings) -> str:
         rows = {n: {k: _estimate(v) for k, v in row.items()} for n, row in law_summary(law).items()}
         return {"compartments": rows, "notes": law.notes}
 
-    document = {
+    return {
         "title": title,
         **growth(findings.threshold, findings.r0),
-        "sentence": verdict_sentence(findings.threshold),
+        "sentence": verdict_sentence(findings),
         "regimes": part(
             findings.by_regime, lambda alone: [{"name": k, **growth(*v)} for k, v in alone.items()]
         ),
@@ -146,7 +146,6 @@ def as_json(title: str, findings: Findings) -> str:
         "seed": findings.seed,
         "version": importlib.metadata.version("jaxepi"),
     }
-    return json.dumps(document, indent=2, allow_nan=False)
 
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:
