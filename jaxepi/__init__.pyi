@@ -51,6 +51,7 @@ from .policy import critical as critical
 from .policy import optimize as optimize
 from .policy import sweep as sweep
 from .policy import uncertainty as uncertainty
+from .report import Findings as Findings
 from .report import write_report as write_report
 from .simulation import PositiveHeun as PositiveHeun
 from .simulation import Run as Run

@@ -17,9 +17,7 @@ class Guess(NamedTuple):
     actual: Threshold
 
     def __repr__(self) -> str:
-        return (
-            f"The guess is {self.verdict}.\n  guessed {self.guessed!r}\n  actual  {self.actual!r}"
-        )
+        return f"The guess is {self.verdict}.\nGuessed {self.guessed!r}\nActual {self.actual!r}"
 
 
 def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key: Any = 0) -> Guess:
