@@ -43,7 +43,8 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers",
         "optimised(wanted): with False, everything is compiled with the least effort, in a third "
-        "of the time, and runs up to ten times slower. The mark closest to a test counts.",
+        "of the time, and runs up to ten times slower. Its noise matches that of optimised code "
+        "only to single precision. The mark closest to a test counts.",
     )
 
 

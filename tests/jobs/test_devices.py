@@ -41,7 +41,6 @@ print([(len(sharding.device_set), sharding.is_fully_replicated) for sharding in 
 """
 
 
-@pytest.mark.optimised(False)
 def test_paths_and_points_are_sharded_over_all_devices(tmp_path, request):
     saved, tests = str(tmp_path / "found.npy"), request.config.rootpath / "tests"
     variables = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "PYTHONPATH": str(tests)}
