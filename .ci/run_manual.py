@@ -1,0 +1,173 @@
+"""Execute every code block of the README and the manual, or of the pages that are named.
+
+Each page runs top to bottom in an empty folder. What a block may be:
+
+    python  runs in the page's namespace, and may not warn
+    sh      `jaxepi` commands, one a line, which may not warn either
+    toml    a model file, named by a comment on its first line, which is written and loaded
+    text    what the block before it printed, apart from spacing, and within any ± errors
+
+Any other block is an error.
+"""
+
+import argparse
+import concurrent.futures
+import contextlib
+import gc
+import html
+import io
+import multiprocessing
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any
+
+import markdown
+
+ROOT = Path(__file__).resolve().parent.parent
+# The only commands that a page may show and this script not run, by how they begin.
+NOT_RUN_HERE = {
+    "python3 -m venv .venv && ": ".ci/run runs it",
+    "python -m experiments.papers --small": ".ci/run runs it",
+    'pip install ".[benchmark]"': "it is for the benchmarks",
+    "python -m experiments.benchmarks": "timings need a quiet machine",
+}
+_BLOCK = re.compile(r'<pre><code(?: class="language-([^"]*)")?>(.*?)</code></pre>', re.DOTALL)
+_ESTIMATE = re.compile(r"(-?\d[\d.e+-]*) ± (\d(?:e[+-]\d+|\.\d+)?)(?![\w.])")
+_FENCE = re.compile(r"^[\s>]*(?:```|~~~)", re.MULTILINE)
+
+
+def blocks(page: str) -> list[tuple[str, str]]:
+    """The kind and the text of each block. One that is only indented has no kind."""
+    found = _BLOCK.findall(markdown.markdown(page, extensions=["fenced_code"]))
+    if len(_FENCE.findall(page)) > 2 * len(found):
+        raise ValueError("A block is unclosed, indented, or has more than its kind on the fence.")
+    return [(kind, html.unescape(text)) for kind, text in found]
+
+
+def run_python(text: str, namespace: dict[str, Any]) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        exec(text, namespace)
+    if doubts := [str(each.message) for each in caught if issubclass(each.category, UserWarning)]:
+        raise ValueError(f"The block warned: {doubts}")
+
+
+def run_commands(text: str, notes: list[str]) -> None:
+    for line in filter(None, text.replace("\\\n", " ").splitlines()):
+        if reasons := [why for start, why in NOT_RUN_HERE.items() if line.startswith(start)]:
+            notes.append(f"not run here, since {reasons[0]}: {line}")
+            continue
+        if not line.startswith("jaxepi "):
+            raise ValueError(f"Only jaxepi commands can be run, not: {line}")
+        shell = ["bash", "-o", "pipefail", "-c", line]
+        done = subprocess.run(shell, capture_output=True, encoding="utf-8")
+        if done.returncode or "jaxepi: warning" in done.stderr:
+            raise ValueError(f"{line}\nended with status {done.returncode}:\n{done.stderr}")
+        print(done.stdout, end="")
+
+
+def load_model(text: str) -> None:
+    name = re.match(r"# ([\w-]+\.toml)\n", text)
+    if name is None:
+        raise ValueError("Name the file on its first line, as in: # model.toml")
+    Path(name[1]).write_text(text, encoding="utf-8")
+    run_python(f"import jaxepi; jaxepi.load({name[1]!r})", {})
+
+
+def compare(shown: str, printed: str) -> None:
+    """An error that is all rounding varies between machines, so only its size must agree."""
+    same = _ESTIMATE.sub("±", shown).split() == _ESTIMATE.sub("±", printed).split()
+    for pair in zip(_ESTIMATE.findall(shown), _ESTIMATE.findall(printed), strict=False):
+        (value, error), (other, other_error) = (map(float, estimate) for estimate in pair)
+        same &= abs(value - other) <= error + other_error
+        same &= max(error, other_error) <= 10 * min(error, other_error)
+    if not same:
+        raise ValueError(f"The block before printed instead:\n{printed}")
+
+
+def run_block(
+    kind: str, text: str, before: str, namespace: dict[str, Any], notes: list[str]
+) -> str:
+    """What the block printed."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        match kind:
+            case "python":
+                run_python(text, namespace)
+            case "sh":
+                run_commands(text, notes)
+            case "toml":
+                load_model(text)
+            case "text":
+                compare(text, before)
+            case _:
+                raise ValueError(f"A block must be python, sh, toml or text, not {kind!r}.")
+    return printed.getvalue()
+
+
+def run_page(path: Path, show: bool) -> tuple[bool, str]:
+    """Whether every block passed, and what there is to say. A failure does not end the page."""
+    import jax
+    import matplotlib.pyplot as plt
+
+    # The last page may have changed it.
+    jax.config.update("jax_enable_x64", False)
+    namespace: dict[str, Any] = {"__name__": "__main__"}
+    notes, passed, printed, start = [], True, "", time.monotonic()
+    try:
+        found = blocks(path.read_text(encoding="utf-8"))
+    except ValueError as error:
+        return False, f"FAILED {path.name}: {error}"
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for number, (kind, text) in enumerate(found, 1):
+            try:
+                printed = run_block(kind, text, printed, namespace, notes)
+                notes += [printed.rstrip()] if show and printed else []
+            except Exception:
+                passed, printed = False, ""
+                notes.append(f"block {number} failed:\n{text}\n{traceback.format_exc(-3)}")
+    plt.close("all")
+    head = f"{'ok' if passed else 'FAILED'} {path.name}: {len(found)} blocks"
+    return passed, "\n".join([f"{head}, {time.monotonic() - start:.0f} s", *notes])
+
+
+def start_worker() -> None:
+    import jaxepi
+
+    # Tracing makes many objects and little garbage.
+    gc.set_threshold(200_000)
+    jaxepi.cache_compiled_code()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("pages", nargs="*", type=Path)
+    parser.add_argument("--show", action="store_true", help="print what each block printed")
+    options = parser.parse_args()
+    pages = options.pages or [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    os.environ |= {"MPLBACKEND": "Agg", "OPENBLAS_NUM_THREADS": "1"}
+    # JAX locks its cache, as processes that share one need, only if it has a limit.
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)
+    passed, spawn = True, multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+        with concurrent.futures.ProcessPoolExecutor(2, spawn, start_worker) as pool:
+            runs = [pool.submit(run_page, page.resolve(), options.show) for page in pages]
+            for run in concurrent.futures.as_completed(runs):
+                well, account = run.result()
+                print(account, flush=True)
+                passed &= well
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

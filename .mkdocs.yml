@@ -1,0 +1,83 @@
+site_name: jaxepi
+site_description: Epidemics in random environments, in JAX
+site_dir: build/site
+# So that the site can be read from a folder, with no server.
+use_directory_urls: false
+strict: true
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Getting started: index.md
+  - Declaring:
+      - models.md
+      - environments.md
+  - Asking:
+      - thresholds.md
+      - policy.md
+      - long-run.md
+      - report.md
+  - Simulating:
+      - simulation.md
+      - finite-populations.md
+      - plots.md
+      - scaling.md
+  - Data:
+      - case-tables.md
+      - fitting.md
+      - estimating-environments.md
+  - Commands and files:
+      - command-line.md
+      - model-files.md
+      - saved-results.md
+  - The papers:
+      - systems.md
+      - papers.md
+  - The package:
+      - performance.md
+      - architecture.md
+      - reference.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+hooks:
+  - .ci/reference.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [.ci/reference.py]
+            # Members that only the engines use, and so are not public.
+            filters:
+              - "!^_"
+              - "!^(first_spell|next_spell|spell_length|started_at_random|holding_quadrature|longest_step|advance|draw|faster|quadrature|evaluate|depends_on_.*|rows|equations|formulas|.*_values)$"
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_heading: true
+            docstring_section_style: list
