@@ -22,7 +22,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 import traceback
 import warnings
 from pathlib import Path
@@ -110,6 +109,11 @@ def run_block(
     return printed.getvalue()
 
 
+def cpu_seconds() -> float:
+    """Of this process and the commands that it has run."""
+    return sum(os.times()[:4])
+
+
 def run_page(path: Path, show: bool) -> tuple[bool, str]:
     """Whether every block passed, and what there is to say. A failure does not end the page."""
     import jax
@@ -118,7 +122,7 @@ def run_page(path: Path, show: bool) -> tuple[bool, str]:
     # The last page may have changed it.
     jax.config.update("jax_enable_x64", False)
     namespace: dict[str, Any] = {"__name__": "__main__"}
-    notes, passed, printed, start = [], True, "", time.monotonic()
+    notes, passed, printed, start = [], True, "", cpu_seconds()
     try:
         found = blocks(path.read_text(encoding="utf-8"))
     except ValueError as error:
@@ -133,7 +137,7 @@ def run_page(path: Path, show: bool) -> tuple[bool, str]:
                 notes.append(f"block {number} failed:\n{text}\n{traceback.format_exc(-3)}")
     plt.close("all")
     head = f"{'ok' if passed else 'FAILED'} {path.name}: {len(found)} blocks"
-    return passed, "\n".join([f"{head}, {time.monotonic() - start:.0f} s", *notes])
+    return passed, "\n".join([f"{head}, {cpu_seconds() - start:.0f} CPU s", *notes])
 
 
 def start_worker() -> None:

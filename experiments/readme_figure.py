@@ -18,13 +18,12 @@ figure = Figure((9, 3), layout="constrained")
 paths, rates = figure.subplots(1, 2)
 
 ts = np.linspace(0, 50, 501)
-for model, count, colour, alpha in (
-    (ross, 12, RED, 0.5),
-    *((ross.in_regime(k), 1, BLUE, 1) for k in (0, 1)),
-):
-    hosts = je.simulate(model, ts, key=0, paths=count)["H"]
-    paths.semilogy(ts, hosts.T, color=colour, alpha=alpha, linewidth=1.2)
-paths.text(49, 1e-5, "switching at random", color=RED, ha="right")
+for regime in (0, 1):
+    alone = je.simulate(ross.in_regime(regime), ts, key=0)
+    paths.semilogy(ts, alone["H"][0], color=BLUE, linewidth=1.2)
+switched = je.simulate(ross, ts, key=0, paths=12)
+paths.semilogy(ts, switched["H"].T, color=RED, alpha=0.5, linewidth=1.2)
+paths.text(49, 3e-7, "switching at random", color=RED, ha="right")
 paths.text(2, 1e-12, "either regime alone", color=BLUE)
 paths.set(xlabel="time", ylabel="share of hosts infected", xlim=(0, 50))
 
@@ -36,11 +35,11 @@ for model, label, colour in (
 ):
     rate = float(je.threshold(model))
     rates.axhline(rate, color=colour, linestyle="--", linewidth=1)
-    rates.text(1, rate + 0.04, label, color=colour, ha="center")
+    rates.text(3, rate + 0.04, label, color=colour, ha="center")
 critical = float(je.critical(ross, "speed", (0.01, 100)))
 rates.axhline(0, color="black", linewidth=0.8)
 rates.plot(critical, 0, "o", color=RED)
-rates.text(1.4 * critical, 0.05, f"persists above {critical:.2f}", color=RED)
+rates.text(1.2 * critical, -0.13, f"persists above {critical:.2f}", color=RED)
 rates.set(xlabel="rate of switching", ylabel="λ", xlim=speeds[[0, -1]], ylim=(-0.5, 1.25))
 
 for ax in (paths, rates):
