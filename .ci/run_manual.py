@@ -34,8 +34,6 @@ ROOT = Path(__file__).resolve().parent.parent
 NOT_RUN_HERE = {
     "python3 -m venv .venv && ": ".ci/run runs it",
     "python -m experiments.papers --small": ".ci/run runs it",
-    'pip install ".[benchmark]"': "it is for the benchmarks",
-    "python -m experiments.benchmarks": "timings need a quiet machine",
 }
 _BLOCK = re.compile(r'<pre><code(?: class="language-([^"]*)")?>(.*?)</code></pre>', re.DOTALL)
 _ESTIMATE = re.compile(r"(-?\d[\d.e+-]*) ± (\d(?:e[+-]\d+|\.\d+)?)(?![\w.])")

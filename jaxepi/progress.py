@@ -26,3 +26,11 @@ def stages(names: Sequence[str], wanted: bool) -> Iterator[Callable[[], None]]:
             bar.set_description_str(next(later))
 
         yield move_on
+
+
+@contextlib.contextmanager
+def counting(name: str, wanted: bool) -> Iterator[Callable[[], object]]:
+    """Counts steps whose total is not known, once they have taken a while."""
+    layout, hidden = "{desc}: {n_fmt} in {elapsed}", not (wanted and is_watched())
+    with tqdm(desc=name, bar_format=layout, leave=False, disable=hidden, delay=2) as bar:
+        yield bar.update

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from ..model import Model
 from ..model.dials import turned
 from ..model.settings import describe_setting
 from ..modules import replaced
+from ..progress import counting
 from ..streams import Stream, as_stream
 from ..thresholds.estimate import REACH, Threshold
 from ..thresholds.faults import refuse_faults
@@ -77,6 +78,7 @@ def optimize(
     budget: float | None = None,
     method: Method = "auto",
     key: Any = 0,
+    progress: bool = True,
 ) -> Policy:
     """The cheapest controls with λ ≤ −margin or, given a `budget`, those with the lowest λ.
 
@@ -92,6 +94,7 @@ def optimize(
         budget: the most that may be spent, instead of a margin.
         method: as for `threshold`.
         key: as for `threshold`.
+        progress: whether a long search shows its progress, in a terminal or a notebook.
     """
     if budget is not None and margin is not None:
         raise ValueError("Give a margin (least cost) or a budget (lowest λ), not both.")
@@ -103,11 +106,11 @@ def optimize(
     for corner in (0, 1):
         vetted(model, box.settings(jnp.full(box.size, corner, float)))
     goal = Goal(PriceTag(model, box, cost), limit, limits_cost=budget is not None)
-    search = _Search(model, goal, method, as_stream(key))
-
     tied = box.tied()
-    constant = None if tied is None else search.best(tied, [])
-    best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
+    with counting(f"Gradients of λ ({method_for(model, method)})", progress) as count:
+        search = _Search(model, goal, method, as_stream(key), count)
+        constant = None if tied is None else search.best(tied, [])
+        best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
     policy = search.policy(best)
     if not search.meets_target(best):
         setting = describe_setting(policy.parameters)
@@ -147,6 +150,8 @@ class _Search:
     goal: Goal
     method: Method
     stream: Stream
+    count: Callable[[], Any]
+    """Called after each gradient."""
 
     @functools.cached_property
     def sampled(self) -> bool:
@@ -160,6 +165,7 @@ class _Search:
             settings, self.model, self.method, stream or self.stream
         )
         refuse_faults(None, faults)
+        self.count()
         parts = (estimate.value, estimate.error, pull_back(gradient)[0])
         if not all(np.isfinite(part).all() for part in parts):
             raise PolicyError(f"λ has no finite gradient at {describe_setting(settings)}.")

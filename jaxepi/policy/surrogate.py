@@ -60,6 +60,8 @@ def minimise(
         allowed = np.abs(here.gradient) @ np.abs(step) / 2 + 3 * (here.error + there.error)
         curvature = _symmetric_rank_one(curvature, step, there.gradient - here.gradient)
         small = length <= tolerance * max(np.abs(point).max(), 1e-3)
+        # Sampling cannot tell points apart once λ differs by less than its error.
+        small |= length < radius / 2 and np.abs(here.gradient) @ np.abs(step) < here.error
         if abs(there.value - predicted) > allowed and not small:
             radius = length / 4
             continue
