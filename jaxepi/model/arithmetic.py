@@ -21,7 +21,7 @@ from .symbols import ZERO, Choice, cosh, sinh, tanh
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 # Past these, a constant is held as a float.
-_EXACT_BITS, _EXACT_DEPTH, _EXACT_EXPONENT = 64, 2, 1_000
+_EXACT_BITS, _EXACT_DEPTH, _EXACT_POWER, _EXACT_EXPONENT = 64, 2, 16, 1_000
 
 
 def _choice(a: Any, b: Any, low: Any, high: Any) -> Any:
@@ -75,12 +75,9 @@ def power(base: Any, exponent: Any) -> Expr:
             f"an exponent may have at most {MOST_NODES_IN_EXPONENT} numbers, names and operations. "
             "Write a^b as exp(b * log(a))."
         )
-    # SymPy would expand 9**9**9 exactly, so anything large is done in floating point.
-    if exponent.is_Rational and abs(exponent) > 16:
-        exponent = sympy.Float(exponent)
-    elif exponent.is_Float and float(exponent) == 0.5:
+    if exponent.is_Float and float(exponent) == 0.5:
         exponent = sympy.S.Half
-    return base ** _rounded(exponent)
+    return base ** _rounded(_short(exponent))
 
 
 def bounded(result: Any) -> Expr:
@@ -108,9 +105,17 @@ def bounded(result: Any) -> Expr:
     if value.imag or not math.isfinite(value.real):
         raise ModelError("a part of this expression is not a finite real number.")
     long = any(max(abs(r.p), r.q) >> _EXACT_BITS for r in constant.atoms(sympy.Rational))
+    # Roots of roots, and products of roots, would soon have a denominator that `_short` forbids.
+    long |= any(part.exp.is_Rational and part.exp.q > 3 for part in constant.atoms(sympy.Pow))
     if long or extent(constant).depth > _EXACT_DEPTH or (constant and not value):
         return sympy.Mul(value.real, *(f for f in factors if f not in constants))
     return result
+
+
+def _short(exponent: Any) -> Any:
+    """As a float if SymPy would need huge integers for it, as in 9**9**9 or 1 / 700^(1/9999)."""
+    is_long = exponent.is_Rational and max(abs(exponent), exponent.q) > _EXACT_POWER
+    return sympy.Float(exponent) if is_long else exponent
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -118,5 +123,7 @@ def _rounded(exponent: Any) -> Any:
     """With its large coefficients as floats, since SymPy takes exp(n log 3) to be 3ⁿ exactly."""
     if exponent.is_Rational and abs(exponent) > _EXACT_EXPONENT:
         return sympy.Float(exponent)
-    is_arithmetic = exponent.is_Add or exponent.is_Mul
-    return exponent.func(*map(_rounded, exponent.args)) if is_arithmetic else exponent
+    if not (exponent.is_Add or exponent.is_Mul):
+        return exponent
+    parts = map(_rounded, exponent.args)
+    return exponent.func(*(map(_short, parts) if exponent.has(sympy.log) else parts))

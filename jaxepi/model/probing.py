@@ -54,6 +54,8 @@ def with_rates_checked(model: "Model") -> tuple[Array, ...]:
 
     message = "A flow has a negative or undefined rate at the initial state."
     known = concrete(bad)
+    if known is None and not model.parameter_values:
+        return ()  # There is nothing to tie the check to. A simulation still makes its own.
     with about("flows", 0 if known is None else int(known.any(1).argmax())):
         return refuse(model.parameter_values, bad, message, detail=detail)
 
