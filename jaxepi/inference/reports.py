@@ -14,6 +14,8 @@ from ..model.parsing import canonical
 
 # Times that differ by less than this share of the last one are the same but for rounding.
 _SAME = 1e-9
+# Months, and times written with few digits, are even to within this share of their spacing.
+_NEARLY_EVEN = 0.12
 
 
 class Stop(NamedTuple):
@@ -64,9 +66,17 @@ def as_reports(model: Model, data: Any) -> Reports:
         if any(map(seen.counts, model.compartments)):
             present = ~np.isnan(values[:, at])
             starts[present, at] = table.starts(seen.name, present)
+            if times[0] == 0 and present[0] and values[0, at] != 0:
+                warnings.warn(
+                    f"{seen.name} is {values[0, at]:g} at time 0, when the model starts and "
+                    "nothing is new yet. Add one reporting interval to the times, or mark that "
+                    "report missing.",
+                    DataWarning,
+                    stacklevel=3,
+                )
 
     grid = np.unique(np.concatenate([times, starts[starts > 0]]))
-    grid = grid[np.diff(grid, append=np.inf) > _SAME * times[-1]]
+    grid = grid[np.diff(grid, append=np.inf) > table.rounding]
 
     def positions(moments: np.ndarray) -> np.ndarray:
         return np.searchsorted(grid, moments)
@@ -91,7 +101,7 @@ class _Table:
                 "data must be a DataFrame or a mapping with a time column, not a "
                 f"{type(data).__name__}. To read a file, use read_cases."
             )
-        self.data, self.order = data, slice(None)
+        self.data, self.order, self.same = data, slice(None), _SAME
         times = self.required("time")
         if not len(times) or np.isnan(times).any():
             raise DataError("The time column is empty or has a gap. Every row needs a time.")
@@ -104,6 +114,11 @@ class _Table:
                 f"The time {self.times[at]:g} has more than one row. Keep one stratum, or add "
                 "them up."
             )
+
+    @property
+    def rounding(self) -> float:
+        """How far apart two times may be and yet be the same."""
+        return min(self.same * self.times[-1], np.diff(self.times).min(initial=np.inf) / 4)
 
     def column(self, name: str) -> np.ndarray | None:
         keys = list(self.data.keys())
@@ -127,6 +142,8 @@ class _Table:
             raise DataError(
                 f"The column {name!r} must hold numbers. read_cases turns dates and text into them."
             ) from None
+        if series.dtype == np.float32 and (name == "time" or name.startswith("interval")):
+            self.same = 4 * float(np.finfo(np.float32).eps)
         if np.isinf(values).any():
             raise DataError(f"The column {name!r} has an infinite value. NaN marks a missing one.")
         if isinstance(self.order, np.ndarray) and len(values) != len(self.order):
@@ -155,7 +172,7 @@ class _Table:
         given = (self.column(label) for label in (f"interval_{name}", "interval"))
         lengths = next((column for column in given if column is not None), None)
         lengths = (_usual_lengths(self.times) if lengths is None else lengths)[present]
-        ends, rounding = self.times[present], _SAME * self.times[-1]
+        ends, rounding = self.times[present], self.rounding
         starts = ends - lengths
         for at in np.flatnonzero(~(lengths > rounding) & (ends > 0)):
             raise DataError(f"The interval of {name} at time {ends[at]:g} must be above zero.")
@@ -179,18 +196,20 @@ def _usual_lengths(times: np.ndarray) -> np.ndarray:
     gaps = np.diff(times)
     if not len(gaps):
         return times
-    multiples = gaps / gaps.min()
-    shortest = np.isclose(multiples, 1)
-    if shortest.all() or shortest.mean() <= 0.5 or not np.allclose(multiples, multiples.round()):
-        return np.concatenate([[gaps[0] if shortest.all() else min(gaps[0], times[0])], gaps])
+    usual = np.quantile(gaps, 0.5, method="lower")
+    spans = np.maximum((gaps / usual).round(), 1)
+    regular, single = np.allclose(gaps / usual, spans, rtol=_NEARLY_EVEN), spans == 1
+    if single.all() or single.mean() <= 0.5 or not regular:
+        even = np.allclose(gaps, usual)
+        return np.concatenate([[gaps[0] if even else min(gaps[0], times[0])], gaps])
     warnings.warn(
-        f"The rows are {gaps.min():g} apart but for some longer gaps, the first before time "
-        f"{times[1:][~shortest][0]:g}, so those are taken for missing reports. Add an interval "
+        f"The rows are {usual:g} apart but for some longer gaps, the first before time "
+        f"{times[1:][~single][0]:g}, so those are taken for missing reports. Add an interval "
         "column to say how long a time each report covers.",
         DataWarning,
         stacklevel=6,
     )
-    return np.full(len(times), gaps.min())
+    return np.concatenate([gaps[:1] / spans[0], gaps / spans])
 
 
 def _loosely(name: object) -> str:
