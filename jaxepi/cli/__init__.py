@@ -32,6 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"jaxepi: {error}", file=sys.stderr)
         return _MISTAKE
+    except MemoryError:
+        print("jaxepi: out of memory. Ask for fewer paths, times or values.", file=sys.stderr)
+        return _MISTAKE
     except KeyboardInterrupt:
         advice = " The same command resumes." if getattr(options, "store", None) else ""
         print(f"jaxepi: stopped.{advice}", file=sys.stderr, flush=True)

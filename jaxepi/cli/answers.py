@@ -28,13 +28,17 @@ def answer(
         return json.dumps(_finite(document()), indent=None if long else 2, allow_nan=False)
 
     writers = {".txt": as_file(text), ".json": as_file(as_json), **(writers or {})}
-    if not (long and options.out):
-        print((as_json if options.json else text)().rstrip("\n"))
-    for path in options.out:
-        writers[path.suffix.lower()](path)
-        if not options.json:
+    try:
+        if not (long and options.out):
+            print((as_json if options.json else text)().rstrip("\n"))
+    finally:
+        # A reader that has left, as `| head` does, must not cost the files.
+        for path in options.out:
+            writers[path.suffix.lower()](path)
+    if not options.json:
+        for path in options.out:
             print(f"Wrote {path}")
-    if long and options.out and options.json:
+    elif long and options.out:
         print(json.dumps({"wrote": list(map(str, options.out))}))
 
 

@@ -49,46 +49,63 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
             raise ModelError(
                 f"There is no file or example {name!r}. {suggestion(name, je.examples())}"
             )
-        model = found.model
-        for dial, text in settings.items():
-            model = _with_setting(model, dial, text)
+        model = _with_settings(found.model, settings)
         return found._replace(model=model, title=found.title or Path(name).stem)
 
     return [one(name) for name in options.models]
 
 
-def _with_setting(model: "je.Model", name: str, text: str) -> "je.Model":
-    import numpy as np
-
-    from ..model.dials import checked, find_dial, turned
-    from ..model.formulas import FormulaReader
+def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
+    """Settings of a kind are made at once, so that their order does not matter."""
+    from ..model.dials import checked, turned
     from ..model.parsing import canonical
 
+    declared = set(map(canonical, model.parameters))
+    parameters = [name for name in settings if canonical(name) in declared]
+    initial = [name for name in settings if name.startswith("initial.")]
+    others = [name for name in settings if name not in parameters + initial]
     try:
-        value = _nested(text)
-        if canonical(name) in map(canonical, model.parameters):
-            return model.with_parameters(**{name: value})
-        if name.startswith("initial."):
-            return model.with_initial(**{name.removeprefix("initial."): value})
-        shape = find_dial(model, name).read(model).shape
-        numbers = FormulaReader(model.parameters).numbers(value, (name,), model.parameters)
-        if (given := np.shape(numbers)) not in ((), shape):
-            raise ModelError(f"Give one number, or a list of the shape {shape}, not {given}.")
-        return checked(turned(model, {name: numbers}))
+        values = {name: _nested(text) for name, text in settings.items()}
+        if parameters:
+            model = model.with_parameters(**{name: values[name] for name in parameters})
+        if initial:
+            model = model.with_initial(**{n.removeprefix("initial."): values[n] for n in initial})
+        if others:
+            model = checked(turned(model, {n: _numbers(model, n, values[n]) for n in others}))
     except ValueError as error:
-        raise ModelError(f"In --set {name}={text}: {error}") from None
+        given = " ".join(f"--set {name}={text}" for name, text in settings.items())
+        raise ModelError(f"In {given}: {error}") from None
+    return model
 
 
-def _nested(text: str) -> Any:
+def _numbers(model: "je.Model", name: str, value: Any) -> Any:
+    """The value for a dial."""
+    from ..checks import as_floats
+    from ..environments.chains import as_chain
+    from ..model.dials import find_dial
+    from ..model.formulas import FormulaReader
+
+    dial = find_dial(model, name)
+    numbers = FormulaReader(model.parameters).numbers(value, (name,), model.parameters)
+    numbers, shape = as_floats(numbers, name), dial.read(model).shape
+    if numbers.shape not in ((), shape):
+        raise ModelError(f"Give one number, or a list of the shape {shape}, not {numbers.shape}.")
+    if numbers.ndim and dial.is_chain and name.endswith("generator"):
+        # The dial ignores the diagonal, and so would take chances for rates.
+        return as_chain(numbers, "generator", row_sum=0)
+    return numbers
+
+
+def _nested(text: str, depth: int = 0) -> Any:
     """An expression, or lists of them in square brackets."""
     text = text.strip()
     if not (text.startswith("[") and text.endswith("]")):
         if len(_split(text)) > 1:
             raise ModelError("Write decimals with a point, and a list in brackets: [0.8, 0.4].")
         return text
-    if text.startswith("[[["):
+    if depth == 2:
         raise ModelError("Lists go at most two deep.")
-    return [_nested(item) for item in _split(text[1:-1])]
+    return [_nested(item, depth + 1) for item in _split(text[1:-1])]
 
 
 def _split(text: str) -> list[str]:
