@@ -88,7 +88,8 @@ def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Datas
         values = (
             cells == "True" if about["dtype"] == "bool" else np.where(cells == "", "nan", cells)
         )
-        dataset[name] = xarray.Variable(list(sizes), values).transpose(*about["dims"])
+        variable = xarray.Variable(list(sizes), values, about["attrs"])
+        dataset[name] = variable.transpose(*about["dims"])
         end -= width
     typed = {name: dataset[name].variable.astype(kind) for name, kind in notes["dtypes"].items()}
     coordinates = {name: typed.pop(name) for name in map(str, dataset.coords)}
@@ -102,6 +103,8 @@ def _layout(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
     axes = [str(axis) for axis in next(iter(dataset.data_vars.values())).dims]
     if not axes:
         raise ValueError("This dataset has no axis for the rows of a table. Save it as .nc.")
+    if not all(dataset.sizes[axis] for axis in axes):
+        raise ValueError("This dataset is empty, so it has no rows for a table. Save it as .nc.")
 
     def fits(variable: xarray.DataArray) -> bool:
         others = [axis for axis in variable.dims if axis not in axes]
