@@ -1,6 +1,7 @@
 """The SymPy vocabulary in which rates are held, and questions about their structure."""
 
 import functools
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -80,6 +81,10 @@ class tanh(_Hyperbolic):
         return 1 - self**2
 
 
+_PERIODIC = sympy.sin | sympy.cos | sympy.tan | sympy.cot
+_EXPONENTIAL = sympy.exp | sympy.Pow | _Hyperbolic
+
+
 def symbols_of(names: Iterable[str]) -> set[Symbol]:
     """The symbols with these names."""
     return {Symbol(name) for name in names}
@@ -99,7 +104,28 @@ def mentions(expressions: Iterable[Expr], symbols: Iterable[Symbol]) -> bool:
 
 def at_zero(expression: Any, names: Iterable[str]) -> Expr:
     """The expression where the named compartments are empty."""
-    return expression.xreplace(dict.fromkeys(symbols_of(names), ZERO))
+    empty = symbols_of(names)
+
+    @functools.cache
+    def emptied(node: Any) -> Any:
+        parts = list(map(emptied, node.args))
+        if tuple(parts) == node.args:
+            return ZERO if node in empty else node
+        # SymPy would need π or ln 2 to as many digits as an astronomical argument has.
+        if isinstance(node, _PERIODIC | _EXPONENTIAL) and _is_beyond_floats(parts[-1]):
+            if isinstance(node, _PERIODIC):
+                return sympy.nan
+            parts[-1] = sympy.sign(parts[-1].evalf()) * sys.float_info.max
+        return node.func(*parts)
+
+    return emptied(expression)
+
+
+def _is_beyond_floats(value: Any) -> bool:
+    if not value.is_number:
+        return False
+    size = abs(value.evalf())
+    return bool(size.is_Float and size > sys.float_info.max)
 
 
 def slope(expression: Expr, name: str) -> Expr:

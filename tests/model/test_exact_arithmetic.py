@@ -6,6 +6,7 @@ import sympy
 
 import jaxepi as je
 from jaxepi.model.parsing import parse
+from jaxepi.model.symbols import at_zero
 
 X = sympy.Symbol("x")
 
@@ -26,6 +27,16 @@ X = sympy.Symbol("x")
 )
 def test_high_roots_are_taken_in_floating_point(text, expected):
     assert float(parse(text, "here", {"x": X}).subs(X, 3)) == pytest.approx(expected, rel=1e-14)
+
+
+def test_an_empty_compartment_may_leave_an_astronomical_argument():
+    def emptied(text):
+        return at_zero(parse(text, "here", {"x": X}), ["x"])
+
+    assert emptied("cos(exp((x + 1e9)^2e9))") is sympy.nan
+    assert float(emptied("exp(-(x + 1e9)^2e9)")) == 0
+    assert float(emptied("log(1 + exp(1000 - x))")) == 1000
+    assert emptied("sqrt(2 + x) - sqrt(2) * cos(x)") == 0
 
 
 def test_a_model_with_no_parameters_can_be_made_under_a_trace():
