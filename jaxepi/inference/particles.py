@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
+from ..environments.chains import off_diagonal
 from ..model import Model
 from ..model.observations import inflow
 from ..model.probing import has_bad_rate
@@ -130,5 +132,24 @@ def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -
 
 
 def _is_outside(model: Model) -> Array:
-    """Bounds on each number alone may leave room for a rate such as a − b to be negative."""
-    return has_bad_rate(model) | jnp.any(jnp.stack(model.initial_values) < 0)
+    """Bounds on each number alone may leave a − b negative, or two times out of order."""
+    sizes = [*model.initial_values, *_sizes_in(model.environment)]
+    sizes += [] if model.period is None else [model.period]
+    return has_bad_rate(model) | jnp.any(jnp.concatenate([jnp.ravel(x) for x in sizes]) < 0)
+
+
+def _sizes_in(environment: AbstractEnvironment | None) -> list[Array]:
+    """The numbers of an environment that cannot be negative."""
+    match environment:
+        case Filtered(markov=markov):
+            return _sizes_in(markov)
+        case Markov(generator=generator):
+            return [off_diagonal(generator)]
+        case SemiMarkov(transitions=transitions, holding=laws):
+            own = [law.sigma if isinstance(law, LogNormal) else law for law in laws]
+            return [transitions, *jax.tree.leaves(own)]
+        case Schedule(times=times, period=None):
+            return [jnp.diff(times)]
+        case Schedule(times=times, period=period):
+            return [jnp.diff(times, prepend=0, append=period)]
+    return []

@@ -87,6 +87,12 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
     for at, name in enumerate(names):
         if name in names[:at]:
             raise ModelError(f"{name!r} is named twice among the numbers to fit.")
+        row = name.partition(",")[0] + ","
+        if "transitions[" in row and any(other.startswith(row) for other in names[:at]):
+            raise ModelError(
+                f"{name!r} shares its row of transitions with another number to fit, and each "
+                "would rescale the other. Write the row as formulas, and fit their parameters."
+            )
         if not effects[at]:
             raise ModelError(f"No rate or observation uses {name!r}, so it cannot be fitted.")
         if method != "continuous" and "initial" in effects[at]:
