@@ -43,12 +43,6 @@ def save(result: "Model | Run | xarray.Dataset", path: str | os.PathLike[str]) -
         raise StoreError(
             f"Cannot write {path}: {error.strerror}. Name a file in a folder that you can write to."
         ) from None
-    except TypeError as error:
-        other = ".nc" if path.suffix.lower() == ".csv" else ".csv"
-        raise StoreError(
-            f"Cannot write {path}, as that format cannot hold all of this dataset ({error}). Leave "
-            f"that part out, or try {other}."
-        ) from None
 
 
 def load(

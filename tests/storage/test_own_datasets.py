@@ -1,11 +1,9 @@
 """Datasets that a user has added to."""
 
-import numpy as np
 import pytest
 import xarray
 
 import jaxepi as je
-from jaxepi.errors import StoreError
 
 RATES = xarray.Dataset({"rate": ("q", [0.1, 0.2], {"units": "per day"})}, {"q": [0.0, 1.0]})
 
@@ -15,9 +13,7 @@ def test_a_table_keeps_the_attributes_of_its_columns(tmp_path):
     xarray.testing.assert_identical(je.load(tmp_path / "rates.csv"), RATES)
 
 
-def test_what_a_format_cannot_hold_is_refused_and_leaves_no_file(tmp_path):
-    with pytest.raises(StoreError, match=r"try \.nc"):
-        je.save(RATES.assign_coords(q=np.array(["2020", "2021"], "M8[ns]")), tmp_path / "a.csv")
+def test_an_empty_table_is_refused_and_leaves_no_file(tmp_path):
     with pytest.raises(ValueError, match="empty"):
         je.save(RATES.isel(q=slice(0)), tmp_path / "a.csv")
     assert not list(tmp_path.iterdir())
