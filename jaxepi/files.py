@@ -15,7 +15,7 @@ def drafted(path: Path) -> Iterator[Path]:
 
     A kill or a power cut leaves what was there before, and at worst a hidden draft.
     """
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}{DRAFT_SUFFIX}")
+    draft = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex}{DRAFT_SUFFIX}")
     try:
         draft.touch()
         yield draft

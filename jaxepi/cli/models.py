@@ -40,6 +40,8 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
 
     def one(name: str) -> ModelFile:
         if Path(name).exists() and not (Path(name).is_dir() and name in je.examples()):
+            if Path(name).suffix.lower() in (".nc", ".csv", ".tsv", ".xlsx"):
+                raise ModelError(f"{name} is a table or a result, but MODEL must be a model file.")
             found = read_file(name)
         elif name in je.examples():
             found = ModelFile(je.example(name), name, "")

@@ -19,7 +19,7 @@ _RIVAL = 3.0
 
 def failures(found: Sample, best: np.ndarray, wanted: int, random: bool) -> Iterator[str]:
     """Signs that the search or the sampling did not converge."""
-    if found.effective < wanted / 4:
+    if found.effective < wanted / (4 if random else 2):
         remedy = "use more particles, " * random
         yield (
             f"The fit did not converge: its draws are worth only {found.effective:.0f} independent "

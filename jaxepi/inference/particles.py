@@ -78,8 +78,7 @@ class Observer(eqx.Module):
         A missing report has a log-density of zero, and so counts for nothing.
         """
         missing = jnp.isnan(stop.values)
-        values = jnp.where(missing, 0, stop.values)
-        laws = jax.vmap(lambda one: self._laws(one, stop.time, values))(cloud)
+        laws = jax.vmap(lambda one: self._laws(one, stop))(cloud)
         arrived = (cloud.paths.status == Status.ARRIVED)[:, None]
         logs = jnp.where(missing, 0, jnp.where(laws.valid, laws.log_density, -jnp.inf))
         totals = tuple(
@@ -98,7 +97,7 @@ class Observer(eqx.Module):
     def _engine_at(self, point: Array | None) -> Any:
         return replaced(self.engine, model=self.model_at(point))
 
-    def _laws(self, one: Cloud, time: Array, values: Array) -> Weighed:
+    def _laws(self, one: Cloud, stop: Stop) -> Weighed:
         model, path, amounts = self.model_at(one.points), one.paths, {}
         for name, stored in path.state.amounts.items():
             group = layout_of(model.equations).group_of(name) if path.depths else None
@@ -106,16 +105,24 @@ class Observer(eqx.Module):
             amounts[name] = true_amount(stored.astype(float), depth)
         regime, laws = path.regime if path.posterior is None else path.posterior, []
         for seen, totals, value in zip(
-            model.equations.observations, one.totals, values, strict=True
+            model.equations.observations, one.totals, stop.values, strict=True
         ):
             # Noise along a flow can carry mass backwards, but nobody reports fewer than no cases.
             inflows = {
                 str(inflow(name)): jnp.where(seen.is_count & (total < 0), 0, total)
                 for name, total in totals.items()
             }
-            arguments = model.evaluate(seen.arguments, time, amounts | inflows, regime)
-            laws.append(DENSITIES[seen.law](value, *arguments))
+            # An argument may be infinite where no report needs it, which must spoil no derivative.
+            own, state = _frozen_if(jnp.isnan(value), (model, amounts | inflows))
+            arguments = own.evaluate(seen.arguments, stop.time, state, regime)
+            laws.append(DENSITIES[seen.law](jnp.nan_to_num(value), *arguments))
         return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)
+
+
+def _frozen_if(condition: Array, tree: Any) -> Any:
+    reals, rest = eqx.partition(tree, eqx.is_inexact_array)
+    reals = jax.tree.map(lambda x: jnp.where(condition, jax.lax.stop_gradient(x), x), reals)
+    return eqx.combine(reals, rest)
 
 
 def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -> Any:

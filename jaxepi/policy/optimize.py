@@ -111,6 +111,9 @@ def optimize(
         search = _Search(model, goal, method, as_stream(key), count)
         constant = None if tied is None else search.best(tied, [])
         best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
+    if constant is not None and search.is_clearly_better(constant, best):
+        # Noise in a sampled gradient can lead a search away from its start, and leave it worse off.
+        best = _Found(box, search.observe(box, box.locate(constant.settings)), converged=False)
     policy = search.policy(best)
     if not search.meets_target(best):
         setting = describe_setting(policy.parameters)
@@ -182,10 +185,16 @@ class _Search:
         tolerance = 1e-3 if self.sampled else float(jnp.finfo(dtype).eps) ** 0.5 * 3
         goal, observe = self.goal_in(box), functools.partial(self.observe, box)
         found = [_Found(box, *minimise(observe, goal, s.astype(dtype), tolerance)) for s in starts]
-        return min(
-            found,
-            key=lambda f: (0, self.objective(f)) if self.meets_target(f) else (1, self.excess(f)),
-        )
+        return min(found, key=self.rank)
+
+    def rank(self, found: _Found) -> tuple[int, float]:
+        """Lower is better: meeting the target comes first."""
+        return (0, self.objective(found)) if self.meets_target(found) else (1, self.excess(found))
+
+    def is_clearly_better(self, one: _Found, other: _Found) -> bool:
+        """By more than the slack with which a search stops."""
+        slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.observation.error
+        return self.meets_target(one) and (0, self.objective(one) + slack) < self.rank(other)
 
     def cost(self, found: _Found) -> Array:
         return self.goal.cost.of(found.settings)

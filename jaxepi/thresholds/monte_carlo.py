@@ -99,7 +99,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
 
     paths = 2 * -(-settings.paths // (2 * REPLICATES))
     samples, score, stretch, status = _sample(invasion, plan, rough, stream, paths, settings)
-    typical = jnp.maximum(plan.typical, _floors(plan.typical, len(invasion.names)))
+    typical = _sizes(plan.typical, len(invasion.names))
 
     def measure(sample: Sample) -> tuple[Array, Array]:
         return growth_and_controls(invasion, sample, typical, not steady, settings.control_variates)
@@ -120,11 +120,12 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     return Solution(value, floor, faults, rest, trend, plan.dt, horizon)
 
 
-def _floors(typical: Array, count: int) -> Array:
-    """A positive size for each compartment, small beside the others of its kind."""
-    largest = typical[:count].max(initial=0)
-    healthy = jnp.full(count, 1e-6 * jnp.where(largest > 0, largest, 1))
-    return jnp.concatenate([healthy, jnp.full(len(typical) - count, 1e-9)])
+def _sizes(typical: Array, count: int) -> Array:
+    """A positive size for each compartment. One that is empty takes that of the largest."""
+    healthy, largest = typical[:count], typical[:count].max(initial=0)
+    largest = jnp.where(largest > 0, largest, 1)
+    healthy = jnp.where(healthy > 1e-12 * largest, jnp.maximum(healthy, 1e-6 * largest), largest)
+    return jnp.concatenate([healthy, jnp.maximum(typical[count:], 1e-9)])
 
 
 def _plan(invasion: Invasion, conserved: Array, steady: bool, settings: MonteCarlo) -> _Plan:
@@ -226,7 +227,13 @@ def _cross_fitted(growth: Array, controls: Array, weights: Array) -> Array:
         sizes += eps**0.5 * jax.lax.stop_gradient(sizes.max() + jnp.abs(growth).mean()) + eps**2
         centred = (controls - controls.mean(0)) / sizes
         gram = centred.T @ centred / len(growth) + eps**0.65 * jnp.eye(len(sizes))
-        return linalg.solve(gram, centred.T @ (growth - growth.mean()) / len(growth)) / sizes
+        pulls = centred.T @ (growth - growth.mean()) / len(growth)
+        # A control that hardly varies, as when regimes share a rate, gets a huge coefficient by
+        # chance. That spares the value but ruins a derivative, so each has a standard normal prior.
+        fixed = jax.lax.stop_gradient((growth, centred, gram, pulls))
+        misfit = jnp.var(fixed[0] - fixed[1] @ linalg.solve(*fixed[2:]))
+        prior = misfit / len(growth) / sizes**2
+        return linalg.solve(gram + jnp.diag(prior), pulls) / sizes
 
     slopes = jax.vmap(regress)(halves(growth), halves(controls))[::-1]
     return jnp.einsum("hspc,hc->shp", halves(controls), slopes).reshape(growth.shape)

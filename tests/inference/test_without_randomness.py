@@ -10,6 +10,8 @@ from scipy import integrate, optimize, stats
 
 import jaxepi as je
 
+pytestmark = pytest.mark.optimised(False)
+
 SIR = je.Model(
     initial={"S": 762, "I": 1, "R": 0},
     infected=["I"],

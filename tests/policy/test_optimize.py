@@ -1,4 +1,5 @@
 import functools
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ from common import TWO_REGIMES, assert_mean, noisy_sis, seir
 from scipy.optimize import minimize
 
 import jaxepi as je
+from jaxepi.policy import surrogate
 
 pytestmark = pytest.mark.optimised(False)
 
@@ -136,3 +138,15 @@ def test_a_cost_expression_with_wide_bounds_and_budgets_that_rounding_could_over
         assert policy.threshold.value == pytest.approx(0.595 - budget**0.5, abs=1e-4)
         assert policy.cost <= budget
         assert abs(policy.saving) < 1e-4
+
+
+def test_a_search_that_strays_falls_back_on_the_constant_policy(monkeypatch):
+    def straying(observe, goal, start, tolerance):
+        if len(start) == 1:
+            return surrogate.minimise(observe, goal, start, tolerance)
+        return observe(np.zeros(2)), True
+
+    monkeypatch.setattr(sys.modules["jaxepi.policy.optimize"], "minimise", straying)
+    with pytest.warns(je.AccuracyWarning, match="may not be the best"):
+        policy = je.optimize(noisy_sis(), {"beta": (0, 1)}, "1 - beta")
+    np.testing.assert_allclose(policy.parameters["beta"], [0.405, 0.405], atol=1e-6)

@@ -107,6 +107,17 @@ def test_gradients_agree_with_collocation_for_the_environments_numbers_too(envir
 
 
 @pytest.mark.optimised(False)
+def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
+    flows = ["-> S: A", "S -> : S", "S -> E: beta * S * I", "E -> I: E / 2", "I -> R: I / 4"]
+    parameters = {"beta": [0.9, 0.05], "A": 1}
+    common = seir(None, je.Markov([[-1, 1], [2, -2]]), flows=flows, parameters=parameters)
+    sampled = je.sensitivity(common.with_parameters(A=[1, 1]), ["A"], method=SMALLEST)["A"]
+    exact = je.sensitivity(common, ["A"])["A"].value
+    assert abs(sampled.value.sum() - exact) < 4 * sampled.error.sum()
+    assert sampled.error.max() < 0.05 * exact
+
+
+@pytest.mark.optimised(False)
 def test_a_model_whose_growth_needs_no_disease_free_process():
     assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195)
 
