@@ -1,6 +1,7 @@
 """Numbers and small modules as text."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,3 +34,10 @@ def as_call(module: Any) -> str:
     values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
     given = (f"{name}={shown(value)}" for name, value in values.items() if value is not None)
     return f"{type(module).__name__}({', '.join(given)})"
+
+
+def as_columns(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of cells in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    padded = (map(str.ljust, row, widths) for row in rows)
+    return "\n".join("  ".join(cells).rstrip() for cells in padded)

@@ -16,7 +16,6 @@ from ..model.declaration import as_mapping, check_count
 from ..model.formulas import FormulaReader, in_order
 from ..model.places import error_about, excerpt, place_of
 from ..model.spelling import NAME, canonical, plain
-from ..model.symbols import symbols_in
 from ..model.values import read_parameters
 from ..modules import replaced
 from .environment import in_file, read_environment
@@ -175,10 +174,8 @@ def _model(tables: dict[str, Any], functions: _Functions) -> Model:
 
 
 def _unused_parameters(model: Model) -> list[str]:
-    equations = model.equations
-    observed = [argument for seen in equations.observations for argument in seen.arguments]
-    used = {str(s) for each in equations.expressions + observed for s in symbols_in(each)}
+    used = model.equations.parameters_in_use
     for formula in reversed(model.formulas):
         if formula.place[0] != "parameters" or formula.place[1] in used:
             used.update(formula.needs)
-    return [name for name in equations.parameters if name not in used]
+    return [name for name in model.parameters if name not in used]

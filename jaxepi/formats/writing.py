@@ -13,7 +13,7 @@ import numpy as np
 from ..checks import is_traced
 from ..environments.base import is_label
 from ..errors import ModelError
-from ..files import write_atomically
+from ..files import cannot_write, write_atomically
 from ..model import Model
 from ..model.declaration import Declaration
 from ..model.formulas import followed
@@ -70,10 +70,7 @@ def save(
     try:
         write_atomically(Path(path), content)
     except OSError as error:
-        raise ModelError(
-            f"Cannot write {os.fspath(path)}: {error.strerror}. Name a file in a folder that you "
-            "can write to."
-        ) from None
+        raise ModelError(cannot_write(path, error)) from None
 
 
 def _check_savable(model: Model, *labels: str) -> None:

@@ -5,7 +5,6 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,6 +13,7 @@ import cloudpickle
 import jax
 from tqdm import tqdm
 
+from ..progress import is_watched
 from .kernels import Function, Kernel
 from .machine import cores
 from .store import Store
@@ -57,16 +57,20 @@ def run_job(
         raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
     stored = {at for at in range(len(pieces)) if store is not None and store.has(at)}
     wanted = [piece for at, piece in enumerate(pieces) if at not in stored]
-    # Compiling comes before the bar, whose estimate of the time left it would spoil.
-    kernel = job.kernel(wanted[0]) if wanted and client is None else None
-    fresh = _on_threads(job, kernel, wanted) if kernel else _on_cluster(job, wanted, client)
-    watched = label is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    if not wanted:
+        yield from map(store.read, range(len(pieces))) if store is not None else ()
+        return
+    if client is None:
+        # Compiling comes before the bar, whose estimate of the time left it would spoil.
+        fresh = _on_threads(job, job.kernel(wanted[0]), wanted)
+    else:
+        fresh = _on_cluster(job, wanted, client)
     bar = tqdm(
         desc=label,
         total=len(pieces),
         initial=len(stored),
         leave=False,
-        disable=not watched,
+        disable=label is None or not is_watched(),
         delay=_SECONDS_BEFORE_PROGRESS,
         mininterval=0.5,
     )

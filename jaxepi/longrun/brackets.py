@@ -15,9 +15,10 @@ from ..compiling import jit
 from ..environments import Filtered
 from ..errors import ModelError
 from ..model import Model
+from ..model.equations import incidence_matrix
 from ..modules import replaced
-from ..thresholds.equilibrium import incidence_matrix, noise_directions
-from .inputs import as_state, checked, in_double, is_forced, rounding_of
+from ..thresholds.equilibrium import noise_directions
+from .inputs import as_concrete, as_state, in_double, is_forced, rounding_of
 from .rank import Span
 from .totals import conserved
 
@@ -101,7 +102,7 @@ def brackets(model: Model, point: Any, depth: int = 3, *, time: float = 0.0) -> 
         time: when, for rates that depend on `t`. Time is then one more coordinate, which only the
             drift moves, and so the two conditions are the same.
     """
-    model, depth = checked(model, "brackets"), as_count(depth, "depth", least=0)
+    model, depth = as_concrete(model, "brackets"), as_count(depth, "depth", least=0)
     if isinstance(model.environment, Filtered):
         raise ModelError(
             "Under Filtered the rates follow a posterior, and not one regime at a time. For the "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .tally import Tally
+from .ledger import Ledger
 
 # The chance that a run which has converged is said not to have, were the averages normal.
 _FALSE_ALARM = 1e-4
@@ -37,15 +37,15 @@ class Convergence:
         return f"Converged: {agree}, no mean drifts, and the paths mix."
 
 
-def check(tally: Tally, names: Sequence[str], starts: int, negligible: np.ndarray) -> Convergence:
+def check(ledger: Ledger, names: Sequence[str], starts: int, negligible: np.ndarray) -> Convergence:
     """Compare starts, halves of the window, and paths. Path k began at start k mod `starts`.
 
     Differences in a quantity that are `negligible` are passed over, however significant.
     """
-    paths, samples = len(tally.path_sums), tally.counts.sum()
-    halves, ranks = (sums * 2 * paths / samples for sums in (tally.path_sums, tally.path_ranks))
+    paths, samples = len(ledger.path_sums), ledger.counts.sum()
+    halves, ranks = (sums * 2 * paths / samples for sums in (ledger.path_sums, ledger.path_ranks))
     means, origin = halves.mean(1), np.arange(paths) % starts
-    variance = tally.squares.sum((0, 1)) / samples - means.mean(0) ** 2
+    variance = ledger.squares.sum((0, 1)) / samples - means.mean(0) ** 2
     by_start = np.array([means[origin == start].mean(0) for start in range(starts)])
     # A cycle that the window cuts short leaves a trace that no number of paths averages out.
     slight = np.maximum(negligible, 0.005 * np.sqrt(np.maximum(variance, 0)))
@@ -53,7 +53,7 @@ def check(tally: Tally, names: Sequence[str], starts: int, negligible: np.ndarra
 
     differ = np.minimum(_alike(means, origin), _alike(ranks.mean(1), origin)) < level
     drifts = np.minimum(_steady(halves), _steady(ranks)) < level
-    rungs = [ladder.sum((0, 1)) / samples for ladder in tally.ladders]
+    rungs = [ladder.sum((0, 1)) / samples for ladder in ledger.ladders]
     rank_variance = np.array([_variance_of_index(shares) for shares in rungs])
     unmixed = ranks.mean(1).var(0) > _MOST_UNMIXED * rank_variance
     signs = {
@@ -66,7 +66,7 @@ def check(tally: Tally, names: Sequence[str], starts: int, negligible: np.ndarra
         for sign, found in signs.items()
         if found.any()
     )
-    return Convergence(problems, dict(zip(names, (by_start + tally.centres).T, strict=True)))
+    return Convergence(problems, dict(zip(names, (by_start + ledger.centres).T, strict=True)))
 
 
 def _alike(means: np.ndarray, origin: np.ndarray) -> np.ndarray:

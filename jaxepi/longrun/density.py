@@ -24,18 +24,18 @@ def density_of(
 
     names, numbers = list(axes), tuple(axes.values())
     key, count = tuple(sorted(numbers)), len(axes)
-    if key not in window.tally.histograms:
+    if key not in window.ledger.histograms:
         raise ValueError(
             f"The joint density of {names} was not accumulated. Ask for it with "
             f"stationary(..., pairs=[{tuple(names)}])."
         )
     shares, errors = window.estimate(
-        lambda tally: [pooled(tally.histograms[key])],
+        lambda ledger: [pooled(ledger.histograms[key])],
         lambda counts: counts / counts.sum(tuple(range(1, count + 1)), keepdims=True),
     )
     if key != numbers:
         shares, errors = shares.T, errors.T
-    inner, grids = (slice(1, -1),) * count, [window.tally.grids[at] for at in numbers]
+    inner, grids = (slice(1, -1),) * count, [window.ledger.grids[at] for at in numbers]
     outside = float(np.sum(shares - np.pad(shares[inner], 1)))
     if outside > _MOST_OUTSIDE and all(grid.automatic for grid in grids):
         warnings.warn(

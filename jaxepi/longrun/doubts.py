@@ -8,7 +8,7 @@ from .windows import Window
 
 def died_out(law: StationaryLaw, window: Window) -> list[str]:
     """The infected compartments that never held more than a trace."""
-    faint = dict(zip(law.names, window.tally.most <= window.traces, strict=True))
+    faint = dict(zip(law.names, window.ledger.most <= window.traces, strict=True))
     return [name for name in law.model.infected if faint[name]]
 
 
@@ -38,7 +38,7 @@ def doubts(law: StationaryLaw, window: Window) -> list[str]:
 def _heavy_tailed(law: StationaryLaw, window: Window) -> list[str]:
     """Where the upper tail falls no faster than x⁻², which is to say with infinite variance."""
     heavy = []
-    for name, largest, trace in zip(law.names, window.tally.most, window.traces, strict=True):
+    for name, largest, trace in zip(law.names, window.ledger.most, window.traces, strict=True):
         median, *upper = np.asarray(law.quantile(name, [0.5, 0.99, 0.999]).value)
         far, farther = np.subtract(upper, median)
         matters = far > 1e-3 * abs(median) + trace

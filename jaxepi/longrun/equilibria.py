@@ -13,9 +13,9 @@ from ..environments.base import regime_index
 from ..model import Model
 from ..model.declaration import lookup
 from ..modules import replaced
-from .inputs import checked, in_double, is_forced, require_recurring, rounding_of
+from ..printing import as_columns
+from .inputs import as_concrete, in_double, is_forced, require_recurring, rounding_of
 from .search import Root, find_roots
-from .tables import table
 from .totals import Totals, conserved
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ class Equilibria:
                 rows.append([self._system(regime), kind, *amounts, each.stability, _leading(each)])
             if not found:
                 rows.append([self._system(regime), "none found", *[""] * (len(names) + 2)])
-        return "\n".join([table(rows), *self.notes])
+        return "\n".join([as_columns(rows), *self.notes])
 
 
 def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
@@ -136,7 +136,7 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
         starts: the number of starting points for Newton's method, in each system and for each
             combination of strains. It is rounded up to a multiple of 64.
     """
-    model = checked(model, "equilibria")
+    model = as_concrete(model, "equilibria")
     require_recurring(model)
     rounds = -(-as_count(starts, "starts") // _STARTS_PER_ROUND)
     initial, rounding = np.array(model.initial_values, float), rounding_of(model)

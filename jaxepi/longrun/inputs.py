@@ -11,17 +11,16 @@ import numpy as np
 from ..checks import as_floats, in_working_precision
 from ..compiling import is_transformed
 from ..errors import ModelError
-from ..model import Model
+from ..model import Model, as_model
 from ..model.declaration import lookup
 
 
-def checked(model: Any, question: str) -> Model:
+def as_concrete(model: Any, question: str) -> Model:
     """The model in JAX's precision, provided that its numbers can be looked at."""
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    model = as_model(model)
     if is_transformed(model):
         raise ValueError(f"{question} looks at numbers, so call it outside jit, grad and vmap.")
-    return in_working_precision(model)
+    return model
 
 
 def is_forced(model: Model) -> bool:

@@ -1,4 +1,4 @@
-"""The stationary law, as estimated from a tally."""
+"""The stationary law, as estimated from a ledger."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,11 +10,11 @@ from ..environments import Averaged
 from ..environments.base import regime_index
 from ..errors import suggestion
 from ..model import Model
+from ..printing import as_columns
 from ..thresholds import Estimate, Threshold
 from .convergence import Convergence
 from .density import density_of
-from .tables import table
-from .tally import GROUPS
+from .ledger import GROUPS
 from .windows import Window
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class StationaryLaw:
         value, error = self._window.estimate(
             lambda t: [pooled(t.sums[..., at]), pooled(t.counts)], np.divide
         )
-        value += self._window.tally.grids[at].centre
+        value += self._window.ledger.grids[at].centre
         return _estimate(value, np.hypot(error, self._floor(at, value)))
 
     def std(self, name: str, regime: Regime = None) -> Estimate:
@@ -89,15 +89,15 @@ class StationaryLaw:
             lambda t: [pooled(t.squares[..., at]), pooled(t.sums[..., at]), pooled(t.counts)],
             lambda squares, sums, n: np.sqrt(np.maximum(squares / n - (sums / n) ** 2, 0)),
         )
-        return _estimate(value, np.hypot(error, self._floor(at, self._window.tally.centres[at])))
+        return _estimate(value, np.hypot(error, self._floor(at, self._window.ledger.centres[at])))
 
     def quantile(self, name: str, levels: Any, regime: Regime = None) -> Estimate:
         """The values that a quantity is below for these shares of the time."""
         at, pooled, levels = self._index(name), self._pooling(regime), np.asarray(levels, float)
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"levels must lie strictly between 0 and 1, not {levels}.")
-        tally, ladder = self._window.tally, self._window.tally.grids[at].ladder
-        edges = np.r_[min(tally.least[at], ladder[0]), ladder, max(tally.most[at], ladder[-1])]
+        ledger, ladder = self._window.ledger, self._window.ledger.grids[at].ladder
+        edges = np.r_[min(ledger.least[at], ladder[0]), ladder, max(ledger.most[at], ladder[-1])]
 
         def inverted(counts: np.ndarray) -> np.ndarray:
             below = np.cumsum(np.pad(counts, ((0, 0), (1, 0))), axis=1)
@@ -105,7 +105,7 @@ class StationaryLaw:
 
         value, error = self._window.estimate(lambda t: [pooled(t.ladders[at])], inverted)
         # Interpolation is of no use in a bin that holds much of the mass on one side of it.
-        counts, rung = pooled(tally.ladders[at]).sum(0), np.searchsorted(ladder, value, "right")
+        counts, rung = pooled(ledger.ladders[at]).sum(0), np.searchsorted(ladder, value, "right")
         weight = counts[rung] / counts.sum() / np.minimum(levels, 1 - levels)
         blur = np.diff(edges)[rung] * np.minimum(weight, 1)
         return _estimate(value, np.hypot(error, np.hypot(blur, self._floor(at, value))))
@@ -146,7 +146,7 @@ class StationaryLaw:
         return known.index("".join(name.split()))
 
     def _pooling(self, regime: Regime) -> Callable[[np.ndarray], np.ndarray]:
-        """What takes the regimes' axis out of an array of the tally."""
+        """What takes the regimes' axis out of an array of the ledger."""
         if regime is None:
             return lambda array: array.sum(1, dtype=float)
         self._require_regimes()
@@ -163,8 +163,8 @@ class StationaryLaw:
             raise ValueError("An averaged model is in no one regime. Use the model that switches.")
 
     def _is_visited(self, regime: int) -> bool:
-        tallies = filter(None, (self._window.tally, self._window.rough))
-        return all(np.count_nonzero(each.counts[:, regime]) >= GROUPS // 2 for each in tallies)
+        ledgers = filter(None, (self._window.ledger, self._window.rough))
+        return all(np.count_nonzero(each.counts[:, regime]) >= GROUPS // 2 for each in ledgers)
 
     def __repr__(self) -> str:
         regimes = range(len(self.model.regimes) if self.model.switches else 0)
@@ -181,7 +181,9 @@ class StationaryLaw:
             f"burn-in of {self.burn_in:.4g}"
         )
         threshold = [] if self.threshold is None else [repr(self.threshold)]
-        return "\n".join([heading, table(rows), *threshold, repr(self.convergence), *self.notes])
+        return "\n".join(
+            [heading, as_columns(rows), *threshold, repr(self.convergence), *self.notes]
+        )
 
 
 def _estimate(value: Any, error: Any) -> Estimate:

@@ -13,11 +13,11 @@ from ..environments import Filtered
 from ..errors import LimitWarning
 from ..model import Model
 from ..model.declaration import lookup
+from ..printing import as_columns
 from ..simulation.rounding import Countdown
 from ..streams import as_stream
-from .inputs import as_state, checked
-from .quantities import quantities_of
-from .tables import table
+from .inputs import as_concrete, as_state
+from .observables import observables_of
 from .walkers import BLOCK, Walkers, engine_for, fastest_at, limit_message
 
 if TYPE_CHECKING:
@@ -59,7 +59,8 @@ class Reachable:
         rows = [["", "start", "least", "greatest"]]
         for name, start in self.start.items():
             rows.append([name, *(f"{v:.6g}" for v in (start, self[name].min(), self[name].max()))])
-        return f"{self.regime.size:,} reachable points on {len(self.regime):,} paths\n{table(rows)}"
+        heading = f"{self.regime.size:,} reachable points on {len(self.regime):,} paths"
+        return f"{heading}\n{as_columns(rows)}"
 
 
 def reachable(
@@ -86,7 +87,7 @@ def reachable(
         longest: the mean spell of the slowest path. That of the fastest is a thousandth of it. The
             default is 300 over the fastest rate at the start.
     """
-    model, stream = checked(model, "reachable"), as_stream(key)
+    model, stream = as_concrete(model, "reachable"), as_stream(key)
     state, spells = as_state(model, start, "start"), as_count(spells, "spells")
     paths = 64 * -(-as_count(paths, "paths") // 64)
     if isinstance(model.environment, Filtered):
@@ -101,7 +102,7 @@ def reachable(
     begun = model.with_initial(**dict(zip(model.compartments, state, strict=True)))
     engine = engine_for(begun, slowest * spells, None, 10**7)
     walkers = Walkers.start(
-        engine, quantities_of(model), stream, np.tile(state, (paths, 1)), np.zeros(paths)
+        engine, observables_of(model), stream, np.tile(state, (paths, 1)), np.zeros(paths)
     )
     endless = jax.tree.map(np.asarray, Countdown.of(jnp.full(paths, jnp.inf, float)))
     regime, blocks = rng.integers(count, size=paths), []

@@ -15,11 +15,11 @@ from ..model import Model
 from ..streams import as_stream
 from ..thresholds import threshold
 from .doubts import died_out, doubts
-from .inputs import as_state, checked, require_recurring
+from .inputs import as_concrete, as_state, require_recurring
 from .law import StationaryLaw
-from .quantities import quantities_of
+from .ledger import GROUPS
+from .observables import observables_of
 from .starts import dispersed, occupied
-from .tally import GROUPS
 from .totals import conserved
 from .walkers import Walkers, engine_for, fastest_at, limit_message
 from .windows import Sampler
@@ -65,7 +65,7 @@ def stationary(
         max_steps: about the most steps that the default horizon may cost each path.
         check_threshold: turn off to save computing λ.
     """
-    model, stream = checked(model, "stationary"), as_stream(key)
+    model, stream = as_concrete(model, "stationary"), as_stream(key)
     require_recurring(model)
     paths = 2 * GROUPS * -(-as_count(paths, "paths") // (2 * GROUPS))
     max_steps = as_count(max_steps, "max_steps", least=1000)
@@ -74,7 +74,7 @@ def stationary(
     window = _window(horizon, burn_in)
     initial = np.array(model.initial_values, float)
     totals = conserved(model, initial, settled=True)
-    followed = quantities_of(model, quantities, [model.compartments[at] for at in totals.counters])
+    followed = observables_of(model, quantities, [model.compartments[at] for at in totals.counters])
     names = followed.names
     spans = {_position(name, names): _span(name, span) for name, span in (ranges or {}).items()}
     joint = _pairs(pairs, names, GROUPS * len(model.regimes) * (bins // 2 + 2) ** 2)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..compiling import jit
 from ..model import Model
-from ..model.parsing import Floor
+from ..model.arithmetic import Floor
 from ..model.symbols import Call, Choice, mentions, symbols_of
 from ..simulation.layout import components
 from .inputs import in_double, rounding_of

@@ -15,16 +15,15 @@ from ..model import Model
 from ..modules import replaced
 from ..simulation.adaptive import AdaptiveSteps
 from ..simulation.failures import LastState, explain
-from ..simulation.layout import layout_of
+from ..simulation.lanes import whole_if_small
 from ..simulation.path import Engine, Path, Status
 from ..simulation.planning import choose_stepper
 from ..simulation.rationing import NOT_LIMITED
 from ..simulation.rounding import is_single
 from ..simulation.step_size import fastest_in_any_regime
 from ..simulation.terms import State
-from ..simulation.whole import in_blocks
 from ..streams import Stream
-from .quantities import Quantities
+from .observables import Observables
 
 BLOCK = 32
 """The number of samples that each path yields at a time."""
@@ -79,7 +78,7 @@ class Walkers:
     """Paths, each at its own time. `dataclasses.replace` makes a copy that goes its own way."""
 
     engine: Engine
-    quantities: Quantities
+    quantities: Observables
     paths: Path
     streams: Stream
     times: np.ndarray
@@ -91,7 +90,7 @@ class Walkers:
     def start(
         cls,
         engine: Engine,
-        quantities: Quantities,
+        quantities: Observables,
         stream: Stream,
         states: np.ndarray,
         times: np.ndarray,
@@ -149,10 +148,9 @@ def _start(engine: Engine, stream: Stream, states: Array, times: Array) -> tuple
     return jax.vmap(one)(streams, states, times), streams
 
 
-def _walk(shared: tuple[Engine, Quantities, Array], own: Any) -> tuple[Path, Array, Array, Array]:
+def _walk(shared: tuple[Engine, Observables, Array], own: Any) -> tuple[Path, Array, Array, Array]:
     engine, quantities, first = shared
-    small, arguments = layout_of(engine.model.equations).is_small, ((engine, first), own)
-    paths, saved = in_blocks(_follow, *arguments) if small else _follow(*arguments)
+    paths, saved = whole_if_small(_follow, engine, (engine, first), own)
     amounts, depths, regimes, posterior, limited = saved
     measure = jax.vmap(jax.vmap(lambda *sample: quantities.at(engine.model, *sample)))
     return paths, measure(amounts, depths, regimes, posterior, own[-1]), regimes, limited

@@ -9,7 +9,7 @@ import numpy as np
 from ..modules import replaced
 from ..simulation.stepping import FixedSteps
 from .convergence import Convergence, check
-from .tally import GROUPS, Grid, Tally, grid_for
+from .ledger import GROUPS, Grid, Ledger, grid_for
 from .totals import populations
 from .walkers import BLOCK, Walkers, resolution
 
@@ -23,12 +23,12 @@ _TRACE = 1e-12
 
 
 class Window(NamedTuple):
-    """A stretch of time that was tallied."""
+    """A stretch of time that was counted."""
 
     begin: float
     end: float
-    tally: Tally
-    rough: Tally | None
+    ledger: Ledger
+    rough: Ledger | None
     """The same with steps twice as long, where their length is set in advance."""
     convergence: Convergence
     limited: frozenset[str]
@@ -38,15 +38,15 @@ class Window(NamedTuple):
     """The relative accuracy of a single step."""
 
     def estimate(
-        self, parts: Callable[[Tally], list[np.ndarray]], statistic: Callable[..., np.ndarray]
+        self, parts: Callable[[Ledger], list[np.ndarray]], statistic: Callable[..., np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """A statistic of sums over the groups, and its error from leaving out each in turn."""
 
-        def whole(tally: Tally) -> np.ndarray:
-            return statistic(*(part.sum(0, keepdims=True) for part in parts(tally)))[0]
+        def whole(ledger: Ledger) -> np.ndarray:
+            return statistic(*(part.sum(0, keepdims=True) for part in parts(ledger)))[0]
 
-        value = whole(self.tally)
-        others = statistic(*(part.sum(0) - part for part in parts(self.tally)))
+        value = whole(self.ledger)
+        others = statistic(*(part.sum(0) - part for part in parts(self.ledger)))
         error = others.std(0) * np.sqrt(GROUPS - 1)
         # Doubling the step of a scheme of order 2 adds three times its bias.
         bias = 0 if self.rough is None else (whole(self.rough) - value) / 3
@@ -97,9 +97,9 @@ class Sampler:
         return float(np.mean(self.walkers.paths.steps))
 
     def _trial(self) -> bool:
-        tally = self._tally(self._grids(), ())
-        self._run(self.elapsed, _PILOT_BLOCKS, tally)
-        return bool(self._check(tally))
+        ledger = self._ledger(self._grids(), ())
+        self._run(self.elapsed, _PILOT_BLOCKS, ledger)
+        return bool(self._check(ledger))
 
     def _final(self, length: float) -> Window:
         grids, begin, stepper = self._grids(), self.elapsed, self.walkers.engine.stepper
@@ -113,20 +113,20 @@ class Sampler:
             engine = replaced(self.walkers.engine, stepper=coarse)
             twins, rough = (
                 dataclasses.replace(self.walkers, engine=engine),
-                self._tally(grids, self.pairs),
+                self._ledger(grids, self.pairs),
             )
             self._sample(twins, length, blocks, rough)
-        tally = self._tally(grids, self.pairs)
-        self._run(length, blocks, tally)
-        findings = self._check(tally), self.walkers.limited, self._traces(tally), resolution()
-        return Window(begin, self.elapsed, tally, rough, *findings)
+        ledger = self._ledger(grids, self.pairs)
+        self._run(length, blocks, ledger)
+        findings = self._check(ledger), self.walkers.limited, self._traces(ledger), resolution()
+        return Window(begin, self.elapsed, ledger, rough, *findings)
 
-    def _run(self, length: float, blocks: int, tally: Tally | None = None) -> None:
-        self._pilot = self._sample(self.walkers, length, blocks, tally)
+    def _run(self, length: float, blocks: int, ledger: Ledger | None = None) -> None:
+        self._pilot = self._sample(self.walkers, length, blocks, ledger)
         self.elapsed += length
 
     def _sample(
-        self, walkers: Walkers, length: float, blocks: int, tally: Tally | None
+        self, walkers: Walkers, length: float, blocks: int, ledger: Ledger | None
     ) -> np.ndarray:
         """Go through a window, and return its last few blocks, from which to choose bins."""
         interval, last = length / (blocks * BLOCK), []
@@ -136,26 +136,26 @@ class Sampler:
             )
             samples = walkers.advance(self._origins[:, None] + self.elapsed + interval * moments)
             last = [*last[1 - _PILOT_BLOCKS :], samples.values]
-            if tally is not None:
-                tally.add(samples, half=2 * block // blocks)
+            if ledger is not None:
+                ledger.add(samples, half=2 * block // blocks)
         return np.concatenate(last, axis=1)
 
     def _grids(self) -> list[Grid]:
         columns = (self._pilot[..., at] for at in range(self._pilot.shape[-1]))
         return [grid_for(each, self.bins, self.ranges.get(at)) for at, each in enumerate(columns)]
 
-    def _tally(self, grids: list[Grid], pairs: Sequence[tuple[int, int]]) -> Tally:
-        return Tally(grids, len(self._origins), len(self.walkers.engine.model.regimes), pairs)
+    def _ledger(self, grids: list[Grid], pairs: Sequence[tuple[int, int]]) -> Ledger:
+        return Ledger(grids, len(self._origins), len(self.walkers.engine.model.regimes), pairs)
 
-    def _traces(self, tally: Tally) -> np.ndarray:
+    def _traces(self, ledger: Ledger) -> np.ndarray:
         """For each compartment, an amount that is nothing beside its population. Otherwise 0."""
         model, names = self.walkers.engine.model, self.walkers.quantities.names
-        typical, members = dict(zip(names, tally.centres, strict=True)), populations(model)
+        typical, members = dict(zip(names, ledger.centres, strict=True)), populations(model)
         amounts = np.array([typical.get(name, 0) for name in model.compartments])
         crowd = dict(zip(model.compartments, amounts @ members.T @ members, strict=True))
         return _TRACE * np.array([crowd.get(name, 0) for name in names])
 
-    def _check(self, tally: Tally) -> Convergence:
+    def _check(self, ledger: Ledger) -> Convergence:
         # A compartment that is emptying never settles beside its own size.
-        negligible = 10 * resolution() * np.abs(tally.centres) + self._traces(tally)
-        return check(tally, self.walkers.quantities.names, self.starts, negligible)
+        negligible = 10 * resolution() * np.abs(ledger.centres) + self._traces(ledger)
+        return check(ledger, self.walkers.quantities.names, self.starts, negligible)

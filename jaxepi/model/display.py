@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _SHOWN_BY_NAME = ("min", "max", "abs", "step", "floor", "mod", "log10")
 
 
+class _Variable(Symbol):
+    """SymPy's printers sort the factors of a product again, and put these after plain symbols."""
+
+
 def as_text(model: "Model") -> str:
     """The declaration, laid out for a terminal."""
     equations, environment = model.equations, model.environment
@@ -112,7 +116,7 @@ def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]
         if isinstance(node, Call):
             return sympy.Function(str(node.args[0]))(*map(arranged, node.args[2:]))
         if not node.args:
-            return node
+            return _Variable(str(node)) if str(node) in variables else node
         if not isinstance(node, sympy.Add | sympy.Mul):
             return node.func(*map(arranged, node.args), evaluate=False)
         return node.func(*map(arranged, sorted(node.args, key=rank)), evaluate=False)

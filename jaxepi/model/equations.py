@@ -11,6 +11,7 @@ from jax import Array
 from sympy import Expr
 
 from .observations import Observation
+from .symbols import symbols_in
 
 
 class Flow(NamedTuple):
@@ -71,6 +72,13 @@ class Equations:
     def expressions(self) -> list[Expr]:
         """Every rate and amplitude."""
         return [term.rate for term in self.flows + self.noise]
+
+    @property
+    def parameters_in_use(self) -> set[str]:
+        """Those that a rate, an amplitude or an observation has in it."""
+        observed = [argument for seen in self.observations for argument in seen.arguments]
+        names = {str(s) for each in self.expressions + observed for s in symbols_in(each)}
+        return names.intersection(self.parameters)
 
     @property
     def targets(self) -> tuple[str, ...]:

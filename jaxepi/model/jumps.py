@@ -10,9 +10,9 @@ import jax
 from sympy import Symbol
 
 from ..errors import AccuracyWarning
+from .arithmetic import Floor
 from .equations import Equations
 from .model import Model
-from .parsing import Floor
 from .symbols import TIME, Choice, mentions, symbols_of
 
 T = TypeVar("T")

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from sympy import Expr, Symbol
+from sympy import Expr
 
-from ..checks import as_positive, is_traced
-from ..environments import AbstractEnvironment, Averaged, pick
+from ..checks import as_positive, in_working_precision, is_traced
+from ..environments import AbstractEnvironment, Averaged
 from ..environments.base import regime_index
 from ..modules import rebuilt, replaced
 from . import display
+from .averaging import evaluate_over_regimes
 from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, read
 from .equations import Equations
-from .evaluation import evaluate, root
-from .formulas import Formula, FormulaReader, derived, followed, in_order, without
+from .formulas import Formula, FormulaReader, followed, in_order, without
 from .places import about
 from .probing import with_rates_checked
-from .symbols import TIME, is_affine, mentions, symbols_in, symbols_of
+from .symbols import TIME, is_affine, mentions, symbols_of
 from .values import (
     fitted,
     function_value,
@@ -31,9 +31,6 @@ from .values import (
     read_parameters,
     with_derived,
 )
-
-# The midpoint rule over a period is exact for harmonics below this number.
-_PHASES = 256
 
 
 class Model(eqx.Module):
@@ -266,35 +263,7 @@ class Model(eqx.Module):
         `regime` is a regime's number, or weights to average over the regimes with. Noise
         `amplitudes` are averaged by their squares.
         """
-        # Working formulas out here gives a gradient in the whole model its chain rule.
-        parameters = derived(self.parameters, self.formulas)
-
-        def at(time: Any, regime: Any, wanted: Sequence[Expr]) -> list[Array]:
-            values = {Symbol(name): value for name, value in state.items()} | {TIME: time}
-            used = set().union(*(symbols_in(expression) for expression in wanted))
-            for name, value in parameters.items():
-                if Symbol(name) in used:
-                    values[Symbol(name)] = pick(value, regime) if value.ndim else value
-            return evaluate(wanted, values, self.functions, frozenset(symbols_of(state)))
-
-        times, varying = jnp.reshape(time, 1), []
-        if isinstance(self.environment, Averaged):
-            regime = self.environment.weights
-            if self.environment.seasons and self.period is not None:
-                times = (jnp.arange(_PHASES) + 0.5) * self.period / _PHASES
-                varying = [e for e in expressions if mentions([e], [TIME])]
-        if jnp.ndim(regime) == 0:
-            return at(time, regime, expressions)
-
-        varying += [e for e in expressions if self.depends_on_regime([e]) and e not in varying]
-        steady = [e for e in expressions if e not in varying]
-        results = dict(zip(steady, at(time, 0, steady), strict=True))
-        over_regimes = jax.vmap(lambda time, index: at(time, index, varying), (None, 0))
-        tables = jax.vmap(over_regimes, (0, None))(times, jnp.arange(len(regime)))
-        for expression, table in zip(varying, tables, strict=True):
-            mean = jnp.sum(jnp.mean(table**2 if amplitudes else table, axis=0) * regime)
-            results[expression] = root(mean) if amplitudes else mean
-        return [results[expression] for expression in expressions]
+        return evaluate_over_regimes(self, expressions, time, state, regime, amplitudes)
 
     def _reader(self) -> FormulaReader:
         others = (*self.compartments, *dict(self.equations.definitions))
@@ -317,3 +286,10 @@ class Model(eqx.Module):
 
     def _repr_latex_(self) -> str:
         return display.as_latex(self.equations)
+
+
+def as_model(model: Any) -> Model:
+    """The argument of a verb, in JAX's current precision."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    return in_working_precision(model)

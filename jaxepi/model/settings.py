@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..checks import as_floats
+from ..compiling import jit
 from ..errors import ModelError, ThresholdError
 from ..printing import format_numbers
-from .dials import find_dial
+from .dials import find_dial, turned
 from .model import Model
 
 _TIMES = re.compile(r"(environment\.)?times\b")
@@ -45,19 +46,37 @@ def row(table: Mapping[str, Any], at: Any) -> dict[str, Any]:
     return {name: values[at] for name, values in table.items()}
 
 
-def telling_rows(table: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
+def telling_rows(model: Model, table: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:
     """Rows that stand for all in the checks on an environment and on initial values.
 
     Those bound each number alone, so the extremes will do, but for the order of a schedule's times
-    and the sums of a matrix's rows.
+    and the sums of a matrix's rows. A formula may have its own extremes in other rows.
     """
-    table, count = jax.device_get(dict(table)), count_rows(table)
+    table = jax.device_get(dict(table))
+    chosen = _telling(table)
+    yield from (row(table, at) for at in sorted(chosen))
+    if model.formulas:
+        derived = _telling(jax.device_get(_formula_values(model, table)))
+        yield from (row(table, at) for at in sorted(derived - chosen))
+
+
+def _telling(table: Mapping[str, np.ndarray]) -> set[int]:
+    count = count_rows(table)
     columns = np.concatenate([values.reshape(count, -1) for values in table.values()], axis=1)
     chosen = {*columns.argmin(0), *columns.argmax(0)}
     tied = [x.reshape(count, -1) for name, x in table.items() if x.ndim > 2 or _TIMES.match(name)]
     if tied:
         chosen |= {*np.unique(np.concatenate(tied, axis=1), axis=0, return_index=True)[1]}
-    return [row(table, at) for at in sorted(chosen)]
+    return chosen
+
+
+@jit
+def _formula_values(model: Model, table: dict[str, Any]) -> dict[str, Array]:
+    def at(setting: dict[str, Array]) -> dict[str, Array]:
+        parameters = turned(model, setting).parameters
+        return {formula.subject: formula.value(parameters) for formula in model.formulas}
+
+    return jax.vmap(at)(table)
 
 
 def as_coordinates(table: Mapping[str, Any], axis: str, taken: Collection[str]) -> dict[str, Any]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import concrete, in_working_precision, is_traced, refuse
+from ..checks import concrete, is_traced, refuse
 from ..compiling import is_transformed, jit
 from ..errors import ModelError, PolicyError
-from ..model import Model
+from ..model import Model, as_model
 from ..model.dials import turned
 from ..modules import frozen
 from ..streams import Stream, as_stream
@@ -52,7 +52,7 @@ def critical(
         method: as for `threshold`.
         key: as for `threshold`.
     """
-    model = in_working_precision(model)
+    model = as_model(model)
     low, high = as_bounds(model, name, bounds)
     if low.ndim or high.ndim:
         raise ModelError(f"The bounds of {name!r} must be two numbers, common to all regimes.")

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import as_scalar, in_working_precision
+from ..checks import as_scalar
 from ..errors import AccuracyWarning, ModelError, PolicyError
-from ..model import Model
+from ..model import Model, as_model
 from ..model.dials import turned
 from ..model.settings import describe_setting
 from ..modules import replaced
@@ -25,7 +25,7 @@ from ..thresholds.routes import Method
 from ..thresholds.solving import compiled, method_for, solve
 from .controls import Box, Cost, PriceTag, as_box
 from .points import vetted
-from .surrogate import Goal, Observation, minimise
+from .surrogate import Goal, Reading, minimise
 
 # λ need not be convex, so a deterministic search also starts from this many scattered points.
 _RESTARTS = 4
@@ -101,7 +101,7 @@ def optimize(
     limit = as_scalar(budget, "budget") if budget is not None else -as_scalar(margin or 0, "margin")
     if budget is None and limit > 0:
         raise ValueError(f"margin is a rate of decline, and cannot be negative ({margin}).")
-    model = in_working_precision(model)
+    model = as_model(model)
     box = as_box(model, controls)
     for corner in (0, 1):
         vetted(model, box.settings(jnp.full(box.size, corner, float)))
@@ -136,12 +136,12 @@ def optimize(
 
 class _Found(NamedTuple):
     box: Box
-    observation: Observation
+    reading: Reading
     converged: bool
 
     @property
     def settings(self) -> dict[str, Array]:
-        return self.box.settings(jnp.asarray(self.observation.point))
+        return self.box.settings(jnp.asarray(self.reading.point))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +157,7 @@ class _Search:
     def sampled(self) -> bool:
         return method_for(self.model, self.method) == "monte-carlo"
 
-    def observe(self, box: Box, point: np.ndarray, stream: Stream | None = None) -> Observation:
+    def observe(self, box: Box, point: np.ndarray, stream: Stream | None = None) -> Reading:
         if not np.isfinite(point).all():
             raise ModelError("The cost or its gradient is not finite everywhere within the bounds.")
         settings, pull_back = jax.vjp(box.settings, jnp.asarray(point))
@@ -169,7 +169,7 @@ class _Search:
         parts = (estimate.value, estimate.error, pull_back(gradient)[0])
         if not all(np.isfinite(part).all() for part in parts):
             raise PolicyError(f"λ has no finite gradient at {describe_setting(settings)}.")
-        return Observation(point, *map(np.asarray, parts))
+        return Reading(point, *map(np.asarray, parts))
 
     def best(self, box: Box, starts: list[np.ndarray]) -> _Found:
         """The best local optimum from these starts, the middle, and scattered points."""
@@ -191,10 +191,10 @@ class _Search:
         return self.goal.cost.of(found.settings)
 
     def objective(self, found: _Found) -> float:
-        return float(found.observation.value if self.goal.limits_cost else self.cost(found))
+        return float(found.reading.value if self.goal.limits_cost else self.cost(found))
 
     def excess(self, found: _Found) -> float:
-        return self.goal_in(found.box).excess(found.observation)
+        return self.goal_in(found.box).excess(found.reading)
 
     def goal_in(self, box: Box) -> Goal:
         return self.goal._replace(cost=replaced(self.goal.cost, box=box))
@@ -204,7 +204,7 @@ class _Search:
 
     def policy(self, found: _Found) -> Policy:
         """The policy, with its λ measured afresh."""
-        seen, settings = found.observation, found.settings
+        seen, settings = found.reading, found.settings
         fresh = (
             self.observe(found.box, seen.point, self.stream.child(2**30)) if self.sampled else seen
         )

@@ -77,7 +77,7 @@ def thresholds_at(
         raise ValueError(
             "This cannot run under jit, grad or vmap. There, use vmap over threshold instead."
         )
-    models = [vetted(model, setting) for setting in telling_rows(settings)]
+    models = [vetted(model, setting) for setting in telling_rows(model, settings)]
     name, count = method_for(models[0], method), count_rows(settings)
     # The pieces of a store must not depend on the number of cores.
     here = client is None and store is None

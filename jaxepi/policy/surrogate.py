@@ -20,7 +20,7 @@ from .controls import PriceTag
 _MOST_ROUNDS = 80
 
 
-class Observation(NamedTuple):
+class Reading(NamedTuple):
     """λ at a point."""
 
     point: Any
@@ -36,7 +36,7 @@ class Goal(NamedTuple):
     limit: Array
     limits_cost: bool
 
-    def excess(self, seen: Observation) -> float:
+    def excess(self, seen: Reading) -> float:
         """By how much a point misses the limit."""
         return float(
             (self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value) - self.limit
@@ -44,8 +44,8 @@ class Goal(NamedTuple):
 
 
 def minimise(
-    observe: Callable[[np.ndarray], Observation], goal: Goal, start: np.ndarray, tolerance: float
-) -> tuple[Observation, bool]:
+    observe: Callable[[np.ndarray], Reading], goal: Goal, start: np.ndarray, tolerance: float
+) -> tuple[Reading, bool]:
     """A local optimum, or the point of least violation, and whether the search converged."""
     here, radius = observe(start), 0.5
     curvature, previous = np.zeros((len(start), len(start)), start.dtype), np.zeros_like(start)
@@ -85,7 +85,7 @@ def _symmetric_rank_one(curvature: np.ndarray, step: np.ndarray, change: np.ndar
 
 
 @jit
-def _solve_surrogate(goal: Goal, here: Observation, curvature: Any, radius: Any) -> Array:
+def _solve_surrogate(goal: Goal, here: Reading, curvature: Any, radius: Any) -> Array:
     """An augmented Lagrangian, minimised by L-BFGS over angles that sweep the trust region."""
     low, high = jnp.maximum(here.point - radius, 0), jnp.minimum(here.point + radius, 1)
     eps = jnp.finfo(low.dtype).eps

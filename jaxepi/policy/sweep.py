@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray
 
-from ..checks import as_floats, in_working_precision
+from ..checks import as_floats
 from ..errors import ModelError
 from ..formats.provenance import provenance
-from ..model import Model
+from ..model import Model, as_model
 from ..streams import as_stream
 from ..thresholds.routes import Method
 from .points import thresholds_at
@@ -53,7 +53,7 @@ def sweep(
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     settings = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
     label = "Sweeping" if progress else None
-    model, stream = in_working_precision(model), as_stream(key)
+    model, stream = as_model(model), as_stream(key)
     found = thresholds_at(model, settings, method, stream, label, client, store)
     data = {
         name: (list(axes), np.asarray(values).reshape(mesh[0].shape))

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.optimize import brentq
 
-from ..checks import in_working_precision
 from ..errors import ModelError, PolicyError
-from ..model import Model
+from ..model import Model, as_model
 from ..model.settings import as_table
 from ..streams import Stream, as_stream
 from ..thresholds.estimate import Estimate, Threshold
@@ -110,7 +109,7 @@ def uncertainty(
         key: as for `threshold`.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
-    model, stream = in_working_precision(model), as_stream(key)
+    model, stream = as_model(model), as_stream(key)
     table = jax.device_get(as_table(model, draws, "draws", least=2))
     found = thresholds_at(model, table, method, stream, "Drawing λ" if progress else None)
     return Uncertainty(found, model, table, method, stream)

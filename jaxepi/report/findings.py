@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
-from ..checks import as_positive, in_working_precision
+from ..checks import as_positive
 from ..compiling import brief_jobs
 from ..environments import Schedule
 from ..errors import AccuracyWarning, LimitWarning
-from ..model import Model
+from ..model import Model, as_model
+from ..progress import stages
 from ..simulation import Run, simulate
 from ..simulation.lanes import as_path_count
 from ..streams import Stream, as_stream
@@ -32,7 +32,14 @@ _TIMES = 101
 _BRIEF_PATHS = 20_000
 # The steps of all the paths together, which take a few minutes.
 _MOST_STEPS = 2 * 10**9
-_STAGES = 7
+_STAGES = (
+    "λ and its gradient",
+    "R0",
+    "Each regime alone",
+    "Critical values",
+    "The endemic law",
+    "Paths",
+)
 
 
 class Findings(NamedTuple):
@@ -57,7 +64,11 @@ class Findings(NamedTuple):
 
 
 def investigate(
-    model: Model, paths: int = 10_000, horizon: float | None = None, key: Any = 0
+    model: Model,
+    paths: int = 10_000,
+    horizon: float | None = None,
+    key: Any = 0,
+    progress: bool = True,
 ) -> Findings:
     """Compute every part of a report.
 
@@ -66,19 +77,12 @@ def investigate(
         paths: the number of paths in the fan charts.
         horizon: their last time. By default it comes from the model's rates.
         key: for the paths, and for whatever is found by Monte Carlo.
+        progress: whether to show the stage that is under way.
     """
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
-    model, paths, stream = in_working_precision(model), as_path_count(paths), as_stream(key)
+    model, paths, stream = as_model(model), as_path_count(paths), as_stream(key)
     seed = stream.seed
     horizon = None if horizon is None else float(as_positive(horizon, "horizon"))
-    bar = tqdm(total=_STAGES, leave=False, disable=None, bar_format="{desc} {bar} {elapsed}")
-
-    def begin(stage: str) -> None:
-        bar.set_description_str(stage)
-        bar.update()
-
-    with warnings.catch_warnings(), bar:
+    with warnings.catch_warnings(), stages(_STAGES, progress) as move_on:
         # The report says where flows were limited, and what is doubtful in the endemic law.
         warnings.simplefilter("ignore", LimitWarning)
         warnings.simplefilter("ignore", AccuracyWarning)
@@ -88,30 +92,29 @@ def investigate(
         # Matplotlib takes a second to load, which is best spent while λ compiles.
         pool.submit(importlib.import_module, ".figures", __package__)
         pool.shutdown(wait=False)
-        growth, alone, slopes, crossings = _rare_infection(model, seed, stream, begin)
-        begin("The endemic law")
+        growth, alone, slopes, crossings = _rare_infection(model, seed, stream, move_on)
+        move_on()
         law = _endemic_law(model, growth.threshold, seed)
-        begin("Paths")
+        move_on()
         return Findings(model, seed, *growth, alone, slopes, crossings, run.result(), law)
 
 
 def _rare_infection(
-    model: Model, seed: int, stream: Stream, begin: Callable[[str], None]
+    model: Model, seed: int, stream: Stream, move_on: Callable[[], None]
 ) -> tuple[Growth, dict[str, Growth] | Missing, Sensitivity | Missing, Crossings | Missing]:
-    begin("λ and its gradient")
     slopes = attempt(lambda: sensitivity(model, key=seed))
     exact = not isinstance(slopes, Missing) and slopes.threshold.method == "exact"
     solver = Solver.sharing_gradient(stream) if exact else Solver(stream)
-    begin("R0")
+    move_on()
     growth = solver.growth(model)
-    begin("Each regime alone")
+    move_on()
     if not model.switches:
         alone = Missing("The model never switches, so there are no regimes to compare.")
     elif not model.infected:
         alone = Missing("The model has no infected set, so no regime has a λ.")
     else:
         alone = {name: solver.alone(model, at) for at, name in enumerate(model.regimes)}
-    begin("Critical values")
+    move_on()
     if isinstance(growth.threshold, Missing):
         slopes = Missing("There is no λ to differentiate.")
         return growth, alone, slopes, Missing("There is no λ to bring to zero.")

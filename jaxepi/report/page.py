@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from ..files import write_atomically
+from ..files import writable, write_atomically
 from ..model import Model
 from ..model.display import as_mathml
 from ..thresholds import Estimate
@@ -31,6 +31,7 @@ def write_report(
     paths: int = 10_000,
     horizon: float | None = None,
     key: Any = 0,
+    progress: bool = True,
 ) -> Findings:
     """Write the report on a model as one HTML file, and return what it shows.
 
@@ -42,11 +43,10 @@ def write_report(
         paths: the number of paths in the fan charts.
         horizon: their last time. By default it comes from the model's rates.
         key: for the paths, and for whatever is found by Monte Carlo.
+        progress: whether to show the stage that is under way, in a terminal or a notebook.
     """
-    path = Path(path)
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}. Name a file in a folder that you can write to.")
-    findings = investigate(model, paths, horizon, key)._replace(time_unit=time_unit)
+    path = writable(Path(path))
+    findings = investigate(model, paths, horizon, key, progress)._replace(time_unit=time_unit)
     write_atomically(path, as_html(path.stem if title is None else title, findings).encode())
     return findings
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_count, as_positive, as_times, in_working_precision, is_traced, refuse
+from ..checks import as_count, as_positive, as_times, is_traced, refuse
 from ..compiling import jit
 from ..environments import Filtered
 from ..errors import SimulationError, suggestion
-from ..model import Model
+from ..model import Model, as_model
 from ..model.dials import checked, turned
 from ..model.probing import has_bad_rate
 from ..model.settings import as_table, at_setting, count_rows, row, telling_rows
@@ -78,13 +78,11 @@ def make_plan(
     method: str = "continuous",
 ) -> Plan:
     """Check the arguments that `simulate` and `summarize` share, and choose the steps."""
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    declared, model = model, as_model(model)
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
     budget = jnp.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
-    declared = model
-    ts, model, stream = as_times(ts, "ts"), in_working_precision(model), as_stream(key)
+    ts, stream = as_times(ts, "ts"), as_stream(key)
     if len(ts) < 2:
         raise ValueError("ts must have at least two times, since a simulation starts at ts[0].")
     settings = None if over is None else _vetted(model, as_table(model, over, "over"))
@@ -121,7 +119,7 @@ def _vetted(model: Model, settings: dict[str, Array]) -> dict[str, Array]:
         zero = sum(0 * leaf.sum() for leaf in probed(settings) if eqx.is_inexact_array(leaf))
         return {name: values + jax.lax.stop_gradient(zero) for name, values in settings.items()}
     faulty = [row(settings, at) for at in np.flatnonzero(_has_bad_rate(model, settings))[:1]]
-    for setting in faulty + telling_rows(settings):
+    for setting in [*faulty, *telling_rows(model, settings)]:
         with at_setting(setting):
             checked(turned(model, setting))
     return settings

@@ -30,7 +30,7 @@ from .lanes import Tiling, as_path_count, chunk_shape
 from .planning import make_plan
 from .quantities import Quantity
 from .request import described
-from .survey import TOTALS, Findings, Survey, digest_piece, measure
+from .survey import TOTALS, Gathered, Survey, digest_piece, measure
 
 if TYPE_CHECKING:
     import xarray
@@ -96,7 +96,7 @@ def summarize(
     for first in results:
         # The pieces of one group of sets come one after another.
         parts = itertools.chain([first], itertools.islice(results, -(-paths // shape[1]) - 1))
-        found = functools.reduce(Findings.plus, map(Findings.from_arrays, parts))
+        found = functools.reduce(Gathered.plus, map(Gathered.from_arrays, parts))
         groups.append(found.statistics(levels))
         limited += int(found.limited)
     if limited:

@@ -70,7 +70,7 @@ class Measured(NamedTuple):
     last: LastState
 
 
-class Findings(NamedTuple):
+class Gathered(NamedTuple):
     """What is kept of some paths, for a group of sets."""
 
     digest: Digest
@@ -81,15 +81,15 @@ class Findings(NamedTuple):
     limited: np.ndarray
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Findings":
-        """From the form in which findings are sent and stored."""
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Gathered":
+        """From the form in which it is sent and stored."""
         digest = Digest(*(arrays[name] for name in Digest._fields))
         return cls(digest, arrays["shape"], arrays["below"], arrays["limited"])
 
-    def plus(self, other: "Findings") -> "Findings":
-        """The findings on both sets of paths."""
+    def plus(self, other: "Gathered") -> "Gathered":
+        """What is kept of both sets of paths."""
         digest = self.digest.plus(other.digest)
-        return Findings(digest, self.shape, self.below + other.below, self.limited + other.limited)
+        return Gathered(digest, self.shape, self.below + other.below, self.limited + other.limited)
 
     def statistics(self, levels: Sequence[float]) -> dict[str, np.ndarray]:
         """Each statistic, with the set along the first axis."""
@@ -139,7 +139,7 @@ def measure(survey: Survey, lanes: Lanes) -> Measured:
 
 
 def digest_piece(survey: Survey, piece: Tiling, results: list[Measured]) -> dict[str, Any]:
-    """The `Findings` on the chunks of a piece, as arrays."""
+    """What is `Gathered` from the chunks of a piece, as arrays."""
     values, limited, last = piece.assembled(results)
     results.clear()
     if np.any(last.status != Status.ARRIVED):

@@ -4,6 +4,7 @@ Once a group of infected compartments is so small that its equations are linear 
 stored amounts are multiplied by a power of two, and an integer depth counts how many times.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -48,9 +49,16 @@ def log_scale(depth: Array, dtype: Any = float) -> Array:
 
 def true_amount(stored: Array, depth: Array | None) -> Array:
     """The amount in a compartment, which has a depth if it is infected."""
-    return stored if depth is None else stored * scale(depth, stored.dtype)
+    return stored if depth is None else _scaled_back(stored, depth)
 
 
+# Reading a run would otherwise compile and dispatch each of these small operations by itself.
+@functools.partial(jax.jit, inline=True)
+def _scaled_back(stored: Array, depth: Array) -> Array:
+    return stored * scale(depth, stored.dtype)
+
+
+@functools.partial(jax.jit, inline=True)
 def true_logarithm(stored: Array, depth: Array | None) -> Array:
     """Its logarithm, which is right far below any float."""
     empty = stored == 0

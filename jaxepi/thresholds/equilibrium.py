@@ -22,7 +22,7 @@ from .invasion import Invasion
 _MOST_STEPS = 500
 
 
-class Equilibrium(NamedTuple):
+class Rest(NamedTuple):
     """A resting state."""
 
     state: Array
@@ -78,11 +78,11 @@ def noise_directions(model: Model, state: Array, regime: Any = 0, time: Any = 0.
 
 
 @traced_once
-def equilibrium(invasion: Invasion) -> Equilibrium:
+def equilibrium(invasion: Invasion) -> Rest:
     """The limit of the disease-free flows, averaged over regimes and seasons, from their start."""
     eps = jnp.finfo(jnp.result_type(float)).eps
     if not invasion.names:
-        return Equilibrium(jnp.zeros(0), jnp.zeros((0, 0)), jnp.array(16 * eps), jnp.int32(0))
+        return Rest(jnp.zeros(0), jnp.zeros((0, 0)), jnp.array(16 * eps), jnp.int32(0))
     model = invasion.mixed(seasons=True).background
     start = jnp.stack(model.initial_values)
     linear = invasion.structure.affine and not layout_of(model.equations).drainable
@@ -109,7 +109,7 @@ def equilibrium(invasion: Invasion) -> Equilibrium:
     faults |= _check_on_the_way(frozen(invasion), fixed, last.conserved, precision)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
     state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
-    return Equilibrium(state, last.conserved, precision, faults)
+    return Rest(state, last.conserved, precision, faults)
 
 
 def relative(error: Array, state: Array, start: Array) -> Array:

@@ -13,7 +13,7 @@ from ..simulation.planning import choose_stepper
 from ..simulation.rounding import is_single
 from ..simulation.terms import State
 from ..streams import as_stream
-from .equilibrium import Equilibrium, equilibrium, relative
+from .equilibrium import Rest, equilibrium, relative
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
 from .perron import leading_eigenvalue
@@ -71,9 +71,7 @@ def follow(
     return engine.advance(paths, streams, 0, duration, duration)
 
 
-def _periodic_orbit(
-    invasion: Invasion, rest: Equilibrium, period: Array, tolerance: Array
-) -> Equilibrium:
+def _periodic_orbit(invasion: Invasion, rest: Rest, period: Array, tolerance: Array) -> Rest:
     """Newton's method on the map over one period, from the equilibrium of the averaged rates."""
     model, names = invasion.background, invasion.names
     # A total that the year keeps may still swing within it, so it is taken from the start.
@@ -100,4 +98,4 @@ def _periodic_orbit(
     multiplier = jnp.abs(linalg.eigenvalues(monodromy)).max()
     unsettled = ~(precision < 1e-2) | (multiplier > 1 + 100 * tolerance)
     faults = flag(unsettled, Fault.UNSETTLED) | flag(status != Status.ARRIVED, Fault.FAILED_PATH)
-    return Equilibrium(state, rest.conserved, precision, rest.faults | faults)
+    return Rest(state, rest.conserved, precision, rest.faults | faults)

@@ -18,13 +18,11 @@ from ..errors import ThresholdError
 from ..model.equations import incidence_matrix
 from ..model.jumps import with_zeros
 from ..modules import frozen, replaced
-from .equilibrium import Equilibrium, equilibrium, flow_rates
+from .equilibrium import Rest, equilibrium, flow_rates
 from .invasion import Invasion
 
 
-def breaks_total(
-    vary: Callable[[Any], Invasion], numbers: Any, rest: Equilibrium | None = None
-) -> Any:
+def breaks_total(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | None = None) -> Any:
     """Which of `numbers`, from which `vary` makes an invasion, make a conserved total drift.
 
     Passing its equilibrium as `rest` saves finding it again.

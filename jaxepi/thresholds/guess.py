@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..model import Model
+from ..model import Model, as_model
 from .estimate import REACH, Threshold
 from .routes import Method
 from .threshold import threshold
@@ -22,7 +22,7 @@ class Guess(NamedTuple):
 
 def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key: Any = 0) -> Guess:
     """Compare λ in a guessed regime with the model's own λ, as in section 5 of Du et al."""
-    guessed = threshold(model.in_regime(regime), method=method, key=key)
+    guessed = threshold(as_model(model).in_regime(regime), method=method, key=key)
     actual = threshold(model, method=method, key=key)
     excess = float(guessed.value - actual.value)
     if abs(excess) <= REACH * float(guessed.error + actual.error):

@@ -18,7 +18,7 @@ from ..modules import replaced
 from .linearisation import Structure, blocks, origins, structure_of
 
 if TYPE_CHECKING:
-    from .equilibrium import Equilibrium
+    from .equilibrium import Rest
 
 
 class Solution(NamedTuple):
@@ -28,7 +28,7 @@ class Solution(NamedTuple):
     floor: Array
     """The part of the error that comparing resolutions cannot show, such as rounding."""
     faults: Array
-    rest: "Equilibrium"
+    rest: "Rest"
     trend: Any = 0.0
     """By Monte Carlo, the first half of the samples less the second."""
     dt: Any = float("inf")

@@ -16,7 +16,7 @@ from .invasion import Invasion, invasions
 from .perron import leading_eigenvalue
 from .routes import choose_route
 from .solving import faults_of, largest, prepared, table_of
-from .summary import summarise
+from .summary import rate_and_error
 
 
 def mean_growth(model: Model) -> Estimate:
@@ -49,7 +49,7 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
     known_in_advance = not model.switches or isinstance(chain, Schedule)
     if known_in_advance and (invasion.is_steady or not background_noise):
         table = table_of(invasion, choose_route(invasion, "exact"), as_stream(0))
-        return *summarise(table), faults_of([table])
+        return *rate_and_error(table), faults_of([table])
     if not (isinstance(chain, Markov) and invasion.is_steady and not invasion.is_seasonal):
         raise ThresholdError(
             "The growth rate of the mean is not a matrix problem for this model. That needs a "

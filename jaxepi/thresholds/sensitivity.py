@@ -26,7 +26,7 @@ from .fragility import breaks_total
 from .invasion import Invasion, Solution, invasions
 from .routes import Method, Route, has_history
 from .solving import combined, compiled, prepared, routed, weakest_method
-from .summary import summarise, value_and_error
+from .summary import rate_and_error, value_and_error
 
 if TYPE_CHECKING:
     import pandas
@@ -181,7 +181,7 @@ def _solve(
     found = [block_with_slopes(at, route) for at, (_, route) in enumerate(pairs)]
     tables = [table for _, table in found]
     threshold, faults = combined(tables, weakest_method(pairs))
-    top = jnp.argmax(jnp.stack([summarise(table)[0] for table in tables]))
+    top = jnp.argmax(jnp.stack([rate_and_error(table)[0] for table in tables]))
     values, errors = jnp.array([_with_errors(flat, *block) for block in found])[top]
     for at, (invasion, _) in enumerate(pairs):
         rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)

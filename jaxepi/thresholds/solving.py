@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import in_working_precision
 from ..compiling import Effort, jit
-from ..model import Model
+from ..model import Model, as_model
 from ..streams import Stream
 from .driving import as_argument
 from .estimate import REACH, Threshold
@@ -18,7 +17,7 @@ from .invasion import Invasion, Solution, invasions
 from .monte_carlo import MonteCarlo
 from .preconditions import refuse_undefined
 from .routes import METHODS, Method, Route, choose_route
-from .summary import summarise
+from .summary import rate_and_error
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,9 +25,7 @@ T = TypeVar("T")
 
 def prepared(model: Model) -> Model:
     """The model in JAX's current precision, unless it is plain that it has no λ."""
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
-    model = in_working_precision(model)
+    model = as_model(model)
     return refuse_undefined(model, model)
 
 
@@ -64,7 +61,9 @@ def _tabulate(
 @jit
 def combined(tables: list[Solution], method: str) -> tuple[Threshold, Array]:
     """λ as the largest growth rate of any block, and the bits of any faults."""
-    values, errors = (jnp.stack(column) for column in zip(*map(summarise, tables), strict=True))
+    values, errors = (
+        jnp.stack(column) for column in zip(*map(rate_and_error, tables), strict=True)
+    )
     return Threshold(*largest(values, errors), method), faults_of(tables)
 
 

@@ -24,7 +24,7 @@ def value_and_error(values: Array, floor: Array) -> tuple[Array, Array]:
     return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4) + floor
 
 
-def summarise(table: Solution) -> tuple[Array, Array]:
+def rate_and_error(table: Solution) -> tuple[Array, Array]:
     """λ and its error, widened if the samples were still drifting."""
     trend = jax.lax.stop_gradient(table.trend[0])
     drift = (

@@ -16,7 +16,7 @@ from jax import Array
 
 from ...environments import Averaged
 from ...model import Model
-from ...model.parsing import Floor
+from ...model.arithmetic import Floor
 from ...model.symbols import TIME, Call, Choice, cosh, mentions, sinh, tanh
 from .rates import Situation
 

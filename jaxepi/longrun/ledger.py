@@ -45,7 +45,7 @@ def grid_for(pilot: np.ndarray, bins: int, span: tuple[float, float] | None) -> 
     return Grid(centre, ladder, np.linspace(*span, bins + 1), automatic)
 
 
-class Tally:
+class Ledger:
     """What is kept of the samples. Arrays start with the axes (groups, regimes) or (paths, 2)."""
 
     def __init__(

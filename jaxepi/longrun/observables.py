@@ -13,7 +13,7 @@ from ..environments import Filtered
 from ..errors import ModelError
 from ..model import Model
 from ..model.declaration import Declaration, as_strings, read
-from ..model.parsing import is_name
+from ..model.spelling import is_name
 from ..model.symbols import TIME, mentions
 from ..simulation import underflow
 from ..simulation.layout import layout_of
@@ -23,7 +23,7 @@ _FEW_REGIMES = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Quantities:
+class Observables:
     """Expressions in the stored amounts, their scales against underflow, and the posterior."""
 
     names: tuple[str, ...]
@@ -58,7 +58,7 @@ def posterior_names(model: Model) -> tuple[str, ...]:
     return named if all(map(is_name, named)) else numbered
 
 
-def quantities_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -> Quantities:
+def observables_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -> Observables:
     """The compartments but for some, a small posterior, and then the `extra` expressions."""
     equations, posterior = model.equations, posterior_names(model)
     usual = [name for name in model.compartments if name not in without]
@@ -80,7 +80,7 @@ def quantities_of(model: Model, extra: Any = (), without: Sequence[str] = ()) ->
         raise ModelError(str(error).replace(opening, "the quantity '")) from None
     if mentions(expressions, [TIME]) and model.period is None:
         raise ModelError("A quantity may depend on t only if the model declares its period.")
-    return Quantities(names, tuple(_in_stored_amounts(model, each) for each in expressions))
+    return Observables(names, tuple(_in_stored_amounts(model, each) for each in expressions))
 
 
 def _without(product: Any, scale: Symbol) -> tuple[Any, Any]:
