@@ -1,0 +1,137 @@
+"""The rules of docs/architecture.md, checked by reading the source."""
+
+import ast
+import functools
+import importlib.util
+import re
+from pathlib import Path
+
+import jaxepi as je
+
+PACKAGE = Path(je.__file__).parent
+# Each part may import only those before it.
+PARTS = """
+    errors checks modules fusion streams linalg compiling files decoding printing progress
+    jobs tables environments spells model systems formats simulation storage thresholds outbreaks
+    policy longrun inference plots report cli __main__ __init__
+""".split()  # noqa: SIM905
+UPWARDS = {"plot": {"plots"}, "save": {"formats", "storage"}}
+SYSTEMS = re.compile(r"svirs|sairs|\bsirs|hidden.sir|vector.host", re.IGNORECASE)
+LIBRARIES = {"jax", "jaxlib", "diffrax", "equinox", "xarray", "dask", "distributed"}
+STANDARD_ATTRIBUTES = {"_replace", "_asdict", "_fields", "_make", "_exit"}
+
+
+@functools.cache
+def sources():
+    """The syntax tree of each module, by a path such as ("model", "dials")."""
+    return {
+        path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+        for path in sorted(PACKAGE.rglob("*.py"))
+    }
+
+
+def imports(module, node, method=None):
+    """The full name of each thing imported, with the function that imports it, if any."""
+    if isinstance(node, ast.Import):
+        yield from ((alias.name, method) for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        package = ".".join(("jaxepi", *module[:-1]))
+        origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+        yield from ((f"{origin}.{alias.name}", method) for alias in node.names)
+    method = node.name if isinstance(node, ast.FunctionDef) else method
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield from imports(module, child, method)
+
+
+def upward_imports(module, tree):
+    return [
+        name
+        for name, method in imports(module, tree)
+        if name.startswith("jaxepi.")
+        and PARTS.index(part := name.split(".")[1]) > PARTS.index(module[0])
+        and part not in UPWARDS.get(method, ())
+    ]
+
+
+def is_private(word):
+    return word.startswith("_") and not word.endswith("__")
+
+
+def private_uses(module, tree, own):
+    """Private imports from the libraries, and private attributes that are not among our `own`."""
+    paths = (name.split(".") for name, _ in imports(module, tree))
+    found = [
+        ".".join(path)
+        for path in paths
+        if path[0] in LIBRARIES and any(is_private(word) or word == "internal" for word in path)
+    ]
+    return found + [
+        ast.unparse(node)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and (node.attr == "internal" or is_private(node.attr))
+        and node.attr not in own | STANDARD_ATTRIBUTES
+    ]
+
+
+def own_attributes():
+    """The methods and fields that the package's classes declare or assign."""
+    names = set()
+    for node in (node for tree in sources().values() for node in ast.walk(tree)):
+        if isinstance(node, ast.ClassDef):
+            names |= {part.name for part in node.body if isinstance(part, ast.FunctionDef)}
+            names |= {part.target.id for part in node.body if isinstance(part, ast.AnnAssign)}
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            names |= {node.attr} if ast.unparse(node.value) == "self" else set()
+    return names
+
+
+def offences(check):
+    return {
+        "/".join(module): found
+        for module, tree in sources().items()
+        if (found := check(module, tree))
+    }
+
+
+def test_every_part_has_a_place_in_the_order():
+    assert {module[0] for module in sources()} == set(PARTS)
+
+
+def test_imports_run_one_way():
+    assert offences(upward_imports) == {}
+
+
+def test_no_engine_knows_a_published_system():
+    def mentions(module, tree):
+        if module[0] in ("systems", "cli"):
+            return []
+        imported = [name for name, _ in imports(module, tree) if name.startswith("jaxepi.systems")]
+        return imported + SYSTEMS.findall(
+            PACKAGE.joinpath(*module).with_suffix(".py").read_text("utf-8")
+        )
+
+    assert offences(mentions) == {}
+
+
+def test_nothing_private_of_a_library_is_used():
+    assert offences(functools.partial(private_uses, own=own_attributes())) == {}
+
+
+def test_the_checks_see_a_breach():
+    module = ("model", "example")
+    tree = ast.parse(
+        "from ..thresholds import r0\n"
+        "from jax._src import core\n"
+        "import equinox.internal\n"
+        "def plot(array):\n"
+        "    from .. import plots, policy\n"
+        "    return array._value\n"
+    )
+    assert upward_imports(module, tree) == ["jaxepi.thresholds.r0", "jaxepi.policy"]
+    assert private_uses(module, tree, set()) == [
+        "jax._src.core",
+        "equinox.internal",
+        "array._value",
+    ]
