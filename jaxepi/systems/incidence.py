@@ -51,7 +51,7 @@ class Parts:
             functions=self.functions,
             **declaration,
         )
-        used = {str(s) for rate in model.equations.expressions for s in rate.free_symbols}
+        used = model.equations.parameters_in_use
         used.update(name for formula in model.formulas for name in formula.needs)
         for name in parameters.keys() - used:
             raise ModelError(
