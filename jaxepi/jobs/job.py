@@ -136,7 +136,7 @@ def _on_threads(job: Job, kernel: Kernel, pieces: Sequence[Piece]) -> Generator[
 def _on_cluster(job: Job, pieces: Sequence[Piece], client: Any) -> Generator[Any, None, None]:
     # Dask would unpickle the arrays in the worker's own precision. And unlike scattered data, the
     # result of a task survives the loss of the worker that holds it.
-    parcel = client.submit(bytes, cloudpickle.dumps((job, pieces[0])))
+    parcel = client.submit(bytes, cloudpickle.dumps((job, pieces[0])), pure=False)
     double = jax.enable_x64.value
     yield from _in_order(
         lambda piece: client.submit(_on_worker, parcel, double, _Opaque(piece), pure=False),
