@@ -72,7 +72,7 @@ def _telling(table: Mapping[str, np.ndarray]) -> set[int]:
 
 @jit
 def _formula_values(model: Model, table: Mapping[str, Any]) -> dict[str, Array]:
-    def at(setting: dict[str, Array]) -> dict[str, Array]:
+    def at(setting: Mapping[str, Any]) -> dict[str, Array]:
         parameters = turned(model, setting).parameters
         return {formula.subject: formula.value(parameters) for formula in model.formulas}
 
