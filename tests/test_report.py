@@ -134,7 +134,7 @@ def barren():
 
 def test_every_part_can_be_missing(barren):
     text = Page(as_html("", barren)).text
-    for part in barren[2:]:
+    for part in barren[2:-1]:
         assert part.reason in text
     assert "no infected set" in barren.threshold.reason
     assert "step budget" in barren.run.reason

@@ -2,18 +2,12 @@
 
 import ast
 import math
-import os
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-
-def writable(path: Path) -> Path:
-    """The path, checked before any long work."""
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}. Name a file in a folder that you can write to.")
-    return path
+from ..files import writable
 
 
 def output(*endings: str) -> Callable[[str], Path]:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import jaxepi as je
 
 from ..errors import ThresholdError, suggestion
+from ..files import writable
 from .answers import PICTURES, Writer, answer, as_file, pictures
-from .arguments import as_mapping, writable
+from .arguments import as_mapping
 from .models import opened, start_jax
 
 if TYPE_CHECKING:
@@ -124,7 +125,8 @@ def fit(options: Namespace) -> None:
     for name, ends in options.critical:
         as_bounds(file.model, name, ends)
     observed = [seen.name for seen in file.model.equations.observations]
-    data = je.read_cases(options.data, **{"series": observed or None} | reading)
+    reading.setdefault("series", observed or None)
+    data = je.read_cases(options.data, **reading)
     asked = {"method": options.method, "particles": options.particles, "dt": options.dt}
     found = je.fit(file.model, data, bounds, key=options.seed, **asked)
 

@@ -60,7 +60,7 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
 def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
     """Settings of a kind are made at once, so that their order does not matter."""
     from ..model.dials import checked, turned
-    from ..model.parsing import canonical
+    from ..model.spelling import canonical
 
     declared = set(map(canonical, model.parameters))
     parameters = [name for name in settings if canonical(name) in declared]

@@ -27,7 +27,7 @@ _FLOOR = -1e30
 
 def climb(surface: Surface, start: np.ndarray, starts: int) -> Summits:
     """Search from the start, and from the best of many points spread over the bounds."""
-    spread = stats.qmc.Sobol(len(start), seed=surface.random).random(_SCOUTS)
+    spread = stats.qmc.Sobol(len(start), rng=surface.random).random(_SCOUTS)
     scouts = np.vstack([start, logit(spread[1:].clip(1e-6, 1 - 1e-6))])
     heights = surface(scouts)[0]
     if heights.max() == -np.inf:
@@ -63,9 +63,10 @@ def _is_smooth(observer: Observer) -> bool:
     return not by_state and all(("parameters", n) not in moved for n in jump_parameters(equations))
 
 
-def _height_and_slope(observer: Observer, point: Array) -> tuple[Array, Array]:
+def _height_and_slope(observer: Observer, point: Any) -> tuple[Array, Array]:
     def height(point: Array) -> tuple[Array, Array]:
-        return (exact_pass(observer, point[None]).summaries.term.sum(),) * 2
+        total = exact_pass(observer, point[None]).summaries.term.sum()
+        return total, total
 
     # With few unknowns, forward mode is as fast as reverse and compiles far sooner.
     slope, value = jax.jacfwd(height, has_aux=True)(point)

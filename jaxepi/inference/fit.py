@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..checks import as_count, in_working_precision
+from ..checks import as_count
 from ..compiling import is_transformed
 from ..errors import FitError, FitWarning
-from ..model import Model
+from ..model import Model, as_model
 from ..model.dials import checked, find_dial
 from ..modules import replaced
 from ..progress import stages
@@ -74,11 +74,10 @@ def fit(
         max_steps: the step budget of each path.
         progress: whether to show progress, in a terminal or a notebook.
     """
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    model = as_model(model)
     if is_transformed(model):
         raise ValueError("fit cannot run under jit, grad or vmap, though loglik can.")
-    model, random = in_working_precision(model), is_random(model, method)
+    random = is_random(model, method)
     reports, unknowns = as_reports(model, data), as_unknowns(model, bounds, method)
     particles, starts = (
         as_particle_count(as_count(particles, "particles", least=2)),

@@ -16,7 +16,7 @@ from ..compiling import Effort, is_transformed, jit
 from ..environments import AbstractRenewal, Filtered
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
 from ..jobs.chunks import run_chunks
-from ..model import Model
+from ..model import Model, as_model
 from ..model.jumps import watched
 from ..model.observations import LAWS
 from ..modules import frozen, replaced
@@ -116,8 +116,7 @@ def loglik(
             has no weight. A sampler that tries wild values wants the latter.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model, not {type(model).__name__}.")
+    as_model(model)
     particles, replicates = as_particle_count(particles), as_count(replicates, "replicates")
     observer = observer_of(model, as_reports(model, data), method, dt, max_steps, throw)
     if not is_random(model, method):

@@ -89,7 +89,7 @@ class Observer(eqx.Module):
             log_density=jnp.where(arrived, logs, -jnp.inf), valid=laws.valid | missing | ~arrived
         )
 
-    def model_at(self, point: Array | None) -> Model:
+    def model_at(self, point: Any) -> Model:
         """The model of one particle."""
         model = self.engine.model
         return model if self.unknowns is None else self.unknowns.model_at(model, point)

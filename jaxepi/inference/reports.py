@@ -10,7 +10,7 @@ import pandas
 from ..errors import DataError, DataWarning, ModelError, suggestion
 from ..model import Model
 from ..model.observations import Observation
-from ..model.parsing import canonical
+from ..model.spelling import canonical
 
 # Times that differ by less than this share of the last one are the same but for rounding.
 _SAME = 1e-9
@@ -87,8 +87,8 @@ def as_reports(model: Model, data: Any) -> Reports:
     for at, column in enumerate(starts.T):
         restarts[positions(column[column > 0]), at] = True
     real = jnp.result_type(float)
-    columns = (x.astype(real) for x in (grid, np.diff(grid, prepend=0), seen_at))
-    stops = Stop(np.arange(len(grid), dtype=np.int32), *columns, restarts)
+    ends, durations, seen_at = (x.astype(real) for x in (grid, np.diff(grid, prepend=0), seen_at))
+    stops = Stop(np.arange(len(grid), dtype=np.int32), ends, durations, seen_at, restarts)
     return Reports(stops, positions(times).astype(np.int32))
 
 

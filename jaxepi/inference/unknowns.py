@@ -17,7 +17,6 @@ from ..model.dials import checked, find_dial, turned
 from ..model.places import Place
 from ..model.settings import at_setting
 from ..model.spelling import canonical
-from ..model.symbols import symbols_in
 from ..policy.points import as_bounds
 
 # A start on a bound would be infinitely far away.
@@ -106,7 +105,7 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
     return unknowns
 
 
-def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, float, float]]:
+def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, Any, Any]]:
     """Each single number under a name, with its bounds."""
     dial, ends = find_dial(model, name), as_bounds(model, name, pair)
     shape = dial.read(model).shape
@@ -126,8 +125,7 @@ def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, float, float
 
 def _effects(model: Model, name: str) -> set[str]:
     """What a number changes, among "parameters" in use, "initial", "environment" and "period"."""
-    observed = [argument for seen in model.equations.observations for argument in seen.arguments]
-    used = {str(s) for each in model.equations.expressions + observed for s in symbols_in(each)}
+    used = model.equations.parameters_in_use
     places = moved_by(model, name)
     return {str(place[0]) for place in places if place[0] != "parameters" or place[1] in used}
 

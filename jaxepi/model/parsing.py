@@ -13,11 +13,9 @@ from sympy.core.symbol import Str
 
 from ..errors import ModelError, suggestion
 from .arithmetic import BUILT_IN, TOO_DEEP, bounded, power
-from .arithmetic import Floor as Floor
 from .limits import MOST_CHARACTERS, MOST_DEPTH
 from .places import excerpt
-from .spelling import NAME, canonical, has_superscript, plain, raised_point
-from .spelling import is_name as is_name
+from .spelling import NAME, canonical, has_superscript, is_name, plain, raised_point
 from .symbols import TIME, Call
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

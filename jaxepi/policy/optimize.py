@@ -193,7 +193,7 @@ class _Search:
 
     def is_clearly_better(self, one: _Found, other: _Found) -> bool:
         """By more than the slack with which a search stops."""
-        slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.observation.error
+        slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.reading.error
         return self.meets_target(one) and (0, self.objective(one) + slack) < self.rank(other)
 
     def cost(self, found: _Found) -> Array:

@@ -27,7 +27,7 @@ def as_table(dataset: xarray.Dataset) -> pandas.DataFrame:
     """The table, with text that a spreadsheet will not take for a formula."""
     axes, names = _layout(dataset)
     index = pandas.MultiIndex.from_product([dataset[axis].values for axis in axes], names=axes)
-    columns = {axis: index.get_level_values(axis) for axis in axes}
+    columns: dict[str, Any] = {axis: index.get_level_values(axis) for axis in axes}
     for name, values in dataset.coords.items():
         if values.ndim == 1 and name not in axes and values.dims[0] in axes:
             columns[str(name)] = values.variable.set_dims(_sizes(dataset, axes)).values.ravel()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import formats
 from ..errors import StoreError
+from ..files import cannot_write
 from ..model import Model
 
 if TYPE_CHECKING:
@@ -40,9 +41,7 @@ def save(result: "Model | Run | xarray.Dataset", path: str | os.PathLike[str]) -
     try:
         _module_for(path).write(dataset.assign_attrs(jaxepi_format=FORMAT), path)
     except OSError as error:
-        raise StoreError(
-            f"Cannot write {path}: {error.strerror}. Name a file in a folder that you can write to."
-        ) from None
+        raise StoreError(cannot_write(path, error)) from None
 
 
 def load(
