@@ -52,6 +52,7 @@ from .policy import optimize as optimize
 from .policy import sweep as sweep
 from .policy import uncertainty as uncertainty
 from .report import Findings as Findings
+from .report import Missing as Missing
 from .report import write_report as write_report
 from .simulation import PositiveHeun as PositiveHeun
 from .simulation import Run as Run

@@ -52,7 +52,7 @@ def decode(content: bytes, label: str, encoding: str | None = None) -> str:
     encoding = marked or encoding or _unmarked(content)
     try:
         text = content.decode(encoding)
-    except LookupError:
+    except (LookupError, TypeError):
         raise DataError(f"{label}: {encoding!r} is not an encoding, as 'cp1252' is.") from None
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1

@@ -21,7 +21,7 @@ class PolicyError(ValueError):
 
 
 class StoreError(ValueError):
-    """A folder is not a store of this job, or cannot be read."""
+    """A saved result cannot be written or read, or a folder is not a sound store of this job."""
 
 
 class DataError(ValueError):

@@ -33,7 +33,7 @@ def extinction_probability(
     model: Model,
     ts: Any,
     *,
-    key: Any,
+    key: Any = 0,
     paths: int = 10_000,
     method: str = "gillespie",
     dt: ArrayLike | None = None,
@@ -61,7 +61,7 @@ def extinction_probability(
 def outbreak_probability(
     model: Model,
     *,
-    key: Any,
+    key: Any = 0,
     cases: Any = None,
     start: ArrayLike = 0.0,
     within: ArrayLike | None = None,

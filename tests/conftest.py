@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from hypothesis import HealthCheck, settings
 
 import jaxepi as je
 from jaxepi import compiling
@@ -14,6 +15,15 @@ from jaxepi.jobs import kernels
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+# The same examples every time, and nothing that depends on the speed of the machine.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
 
 # Most of the time goes on tracing, which makes many objects and little garbage, and on compiling.
 gc.set_threshold(200_000)

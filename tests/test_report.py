@@ -1,5 +1,6 @@
 """The report, against closed forms, and the reasons that it gives for what it leaves out."""
 
+import dataclasses
 import html.parser
 import io
 import json
@@ -157,7 +158,8 @@ def test_every_part_can_be_missing(barren):
     ],
 )
 def test_each_environment_is_described(barren, make, expected):
-    text = Page(as_html("", barren._replace(model=barren.model.with_environment(make())))).text
+    findings = dataclasses.replace(barren, model=barren.model.with_environment(make()))
+    text = Page(as_html("", findings)).text
     for phrase in expected:
         assert phrase in text
 

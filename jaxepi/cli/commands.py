@@ -58,8 +58,7 @@ def report(options: Namespace) -> None:
     ((model, title, time_unit),) = opened(options)
     from ..report import as_document, as_html, as_text, investigate
 
-    findings = investigate(model, options.paths, options.horizon, options.seed)
-    findings = findings._replace(time_unit=time_unit)
+    findings = investigate(model, options.paths, options.horizon, options.seed, time_unit)
     page = as_file(lambda: as_html(title, findings))
     answer(
         options,

@@ -35,6 +35,7 @@ class AbstractRenewal(AbstractEnvironment):
         """Durations and weights for expectations over a spell, each shaped (regimes, nodes)."""
 
     def switching_rate(self) -> Array:
+        """The number of switches per unit of time in the long run."""
         if self.size == 1:
             return jnp.zeros(())
         return jnp.sum(self.occupancy() / self.mean_holding())

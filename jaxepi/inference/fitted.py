@@ -24,7 +24,14 @@ _SAMPLED_DRAWS = 200
 
 
 class Interval(NamedTuple):
-    """A value at the maximum of the likelihood, and the range that the data allow."""
+    """A value at the maximum of the likelihood, and the range that the data allow.
+
+    Attributes:
+        value: the value.
+        low: the lower end of the range.
+        high: its upper end.
+        level: the chance that it is meant to cover, such as 0.95.
+    """
 
     value: float
     low: float

@@ -51,6 +51,7 @@ class Likelihood(AbstractEstimate):
         reported: for each observation, its column of the table.
         mean: for each observation, its mean given the earlier reports.
         sd: likewise, its standard deviation.
+        model: the model.
     """
 
     value: Array

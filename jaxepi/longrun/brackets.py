@@ -71,6 +71,7 @@ class Brackets:
             regime 0, "W0" the first noise term, and "[F0, F1]" is DF1 F0 − DF0 F1.
         coordinates: the compartments that are left once the totals are fixed.
         totals: the value of each total that is fixed.
+        notes: what else the reader of the conditions should know.
     """
 
     weak: Condition

@@ -64,7 +64,13 @@ class Equilibrium:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibria:
-    """Every equilibrium that was found. Iterate over it, or pick by kind and regime."""
+    """Every equilibrium that was found. Iterate over it, or pick by kind and regime.
+
+    Attributes:
+        model: the model.
+        found: the equilibria of every regime.
+        notes: what else the reader of the list should know.
+    """
 
     model: Model
     found: tuple[Equilibrium, ...]

@@ -67,7 +67,7 @@ def reachable(
     model: Model,
     start: Any,
     *,
-    key: Any,
+    key: Any = 0,
     paths: int = 128,
     spells: int = 16,
     longest: float | None = None,

@@ -31,7 +31,7 @@ _MOST_CELLS = 2**24
 def stationary(
     model: Model,
     *,
-    key: Any,
+    key: Any = 0,
     paths: int = 512,
     horizon: float | None = None,
     burn_in: float | None = None,

@@ -1,11 +1,13 @@
 """Showing which regime holds."""
 
+import itertools
 import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_hex
 
 from ..errors import AccuracyWarning
@@ -65,16 +67,17 @@ def shade_regimes(run: "Run", regimes: np.ndarray, ax: Axes) -> None:
     ts = np.asarray(run.ts, float)[: len(regimes)]
     firsts = np.flatnonzero(np.diff(regimes, prepend=-1))
     edges = np.concatenate([ts[:1], (ts[firsts[1:] - 1] + ts[firsts[1:]]) / 2, ts[-1:]])
-    spells = np.column_stack([edges[:-1], np.diff(edges)])
+    bands = np.array([[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in itertools.pairwise(edges)])
     labels = regime_labels(run.model)
     greys = np.linspace(1, 0.87 if len(labels) == 2 else 0.7, len(labels))
     for regime in np.unique(regimes):
-        ax.broken_barh(
-            spells[regimes[firsts] == regime].tolist(),
-            (0, 1),
+        shading = PolyCollection(
+            list(bands[regimes[firsts] == regime]),
             transform=ax.get_xaxis_transform(),
             facecolor=f"{greys[regime]:.3f}",
             linewidth=0,
             zorder=0,
             label=labels[regime],
         )
+        # Some versions of Matplotlib would take the heights, 0 and 1, for data.
+        ax.add_collection(shading, autolim=False)

@@ -1,10 +1,11 @@
 """The numbers that a report shows."""
 
 import concurrent.futures
+import dataclasses
 import importlib
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -42,20 +43,34 @@ _STAGES = (
 )
 
 
-class Findings(NamedTuple):
-    """What is known about one model. A part that cannot be given is `Missing`, with its reason."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Findings:
+    """What is known about one model. A part that cannot be given is `Missing`, with its reason.
+
+    Attributes:
+        model: the model.
+        seed: the whole number that, given as `key`, makes the same report.
+        threshold: λ.
+        r0: R0.
+        by_regime: for each regime held for ever, its `threshold` and `r0`.
+        sensitivity: the derivatives of λ.
+        crossings: the critical values. Its `searched` maps a name to the value `now`, the
+            `critical` one and the `factor` between them. `idle` and `skipped` list the others.
+        run: the paths of the fan charts.
+        law: the endemic law.
+        time_unit: what the model's unit of time is called.
+    """
 
     model: Model
     seed: int
     threshold: Threshold | Missing
     r0: Estimate | Missing
     by_regime: dict[str, Growth] | Missing
-    """λ and R0 in each regime held for ever."""
     sensitivity: Sensitivity | Missing
     crossings: Crossings | Missing
     run: Run | Missing
     law: "StationaryLaw | Missing"
-    time_unit: str = ""
+    time_unit: str
 
     def __repr__(self) -> str:
         from .plain import as_text
@@ -68,6 +83,7 @@ def investigate(
     paths: int = 10_000,
     horizon: float | None = None,
     key: Any = 0,
+    time_unit: str = "",
     progress: bool = True,
 ) -> Findings:
     """Compute every part of a report.
@@ -77,6 +93,7 @@ def investigate(
         paths: the number of paths in the fan charts.
         horizon: their last time. By default it comes from the model's rates.
         key: for the paths, and for whatever is found by Monte Carlo.
+        time_unit: what the model's unit of time is called.
         progress: whether to show the stage that is under way.
     """
     model, paths, stream = as_model(model), as_path_count(paths), as_stream(key)
@@ -96,7 +113,8 @@ def investigate(
         move_on()
         law = _endemic_law(model, growth.threshold, seed)
         move_on()
-        return Findings(model, seed, *growth, alone, slopes, crossings, run.result(), law)
+        fans = run.result()
+    return Findings(model, seed, *growth, alone, slopes, crossings, fans, law, time_unit)
 
 
 def _rare_infection(

@@ -1,4 +1,4 @@
-"""What stands in for a part of a report that cannot be given."""
+"""Refusals, kept as values so that the rest of a report goes on."""
 
 import dataclasses
 import re
@@ -12,7 +12,12 @@ _SENTENCE_BREAK = re.compile(r"(?<=\.)\s+(?=[A-Z])")
 
 @dataclasses.dataclass(frozen=True)
 class Missing:
-    """The reason in one sentence, and any advice that came with it."""
+    """Stands in for a part of a report that cannot be given.
+
+    Attributes:
+        reason: why, in one sentence.
+        advice: what might help, if anything is known to.
+    """
 
     reason: str
     advice: str = ""

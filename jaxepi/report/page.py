@@ -46,7 +46,7 @@ def write_report(
         progress: whether to show the stage that is under way, in a terminal or a notebook.
     """
     path = writable(Path(path))
-    findings = investigate(model, paths, horizon, key, progress)._replace(time_unit=time_unit)
+    findings = investigate(model, paths, horizon, key, time_unit, progress)
     write_atomically(path, as_html(path.stem if title is None else title, findings).encode())
     return findings
 
@@ -66,7 +66,7 @@ def as_html(title: str, findings: Findings) -> str:
     templates.filters |= {"number": _number, "supported": _supported}
     model = findings.model
     return templates.get_template("page.html").render(
-        findings._asdict(),
+        vars(findings),
         title=title,
         sentence=verdict_sentence(findings),
         equations=[map(Markup, sides) for sides in as_mathml(model.equations)],

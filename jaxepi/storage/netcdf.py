@@ -11,8 +11,11 @@ from ..files import drafted
 
 def write(dataset: xarray.Dataset, path: Path) -> None:
     """Write the file, whole or not at all."""
-    with drafted(path) as draft:
-        dataset.to_netcdf(draft, engine="h5netcdf")
+    try:
+        with drafted(path) as draft:
+            dataset.to_netcdf(draft, engine="h5netcdf")
+    except TypeError as error:
+        raise ValueError(f"NetCDF cannot keep all of this. {error}") from None
 
 
 def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:

@@ -57,9 +57,13 @@ def write(dataset: xarray.Dataset, path: Path) -> None:
     notes |= {"rows": _sizes(dataset, axes), "checksum": _checksum(text)}
     notes["columns"] = {name: dataset[name].variable.to_dict(data=False) for name in names}
     notes["dtypes"] = {name: array.dtype.str for name, array in dataset.variables.items()}
+    try:
+        about = json.dumps(notes, ensure_ascii=False)
+    except TypeError as error:
+        raise ValueError(f"A table cannot keep all of this. Save it as .nc. ({error})") from None
     with drafted(path) as table, drafted(_beside(path)) as rest:
         table.write_bytes(text.encode())
-        rest.write_text(json.dumps(notes, ensure_ascii=False) + "\n", encoding="utf-8")
+        rest.write_text(about + "\n", encoding="utf-8")
 
 
 def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:

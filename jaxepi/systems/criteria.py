@@ -12,6 +12,7 @@ from ..checks import refuse
 from ..environments import AbstractRenewal
 from ..errors import ModelError
 from ..model import Model
+from ..printing import format_numbers
 
 _SAIRS = ("beta_A", "beta_I", "delta_A", "delta_I", "alpha", "gamma", "mu", "nu")
 
@@ -25,6 +26,10 @@ class SairsConditions(NamedTuple):
     """Negative proves extinction."""
     condition_32: Array
     """Positive proves persistence."""
+
+    def __repr__(self) -> str:
+        sums = (f"{name}={format_numbers(value)}" for name, value in self._asdict().items())
+        return f"SairsConditions({', '.join(sums)})"
 
 
 def sairs_conditions(model: Model) -> SairsConditions:

@@ -93,6 +93,11 @@ def read_cases(
     _check_choice("decimal", decimal, [".", ",", None])
     if not (isinstance(interval, numbers.Real) and 0 < float(interval) < np.inf):
         _check_choice("interval, unless a positive number,", interval, ["elapsed", None])
+    for option, text in (("date_format", date_format), ("sheet", sheet), ("separator", separator)):
+        if not isinstance(text, str | None):
+            raise DataError(f"{option} must be text in quotation marks, not {text!r}.")
+    if not isinstance(header, numbers.Integral | None):
+        raise DataError(f"header must be the number of a line, counting from 1, not {header!r}.")
     if not isinstance(where := where or {}, Mapping):
         raise DataError(f"where must be a mapping such as {{'region': 'North'}}, not {where!r}.")
 

@@ -102,7 +102,7 @@ def series_columns(sheet: Sheet, series: Any, taken: Sequence[str]) -> dict[str,
         ]
         series = [name for name in free if _holds_numbers(sheet, name)]
     if not isinstance(series, Mapping):
-        series = {name: name for name in as_list(series)}
+        series = {str(name): name for name in as_list(series)}
     if not series:
         sheet.refuse("there is no column of numbers beside the times. Name one with series=.")
     if reserved := [name for name in series if _is_reserved(str(name))]:

@@ -43,7 +43,7 @@ class Sheet:
 
     def find(self, name: Any) -> str:
         """The column that the user means by `name`."""
-        if name in self.columns:
+        if isinstance(name, str) and name in self.columns:
             return name
         found = [column for column in self.columns if name_key(column) == name_key(name)]
         if len(found) != 1:

@@ -9,10 +9,16 @@ from .threshold import threshold
 
 
 class Guess(NamedTuple):
-    """λ under a guess, beside the true one."""
+    """λ under a guess, beside the true one.
+
+    Attributes:
+        verdict: "overcautious" if the guess gives too high a λ, "incautious" if too low, or
+            "undecided".
+        guessed: λ in the regime that was guessed.
+        actual: λ of the model.
+    """
 
     verdict: str
-    """ "overcautious" if the guess gives too high a λ, "incautious" if too low, or "undecided"."""
     guessed: Threshold
     actual: Threshold
 

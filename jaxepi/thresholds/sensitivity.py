@@ -95,7 +95,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
         return sorted(rows.values(), key=lambda row: -abs(row.effect))
 
     def table(self) -> "pandas.DataFrame":
-        """The `rows`, with the elasticity of each."""
+        """For each single number θ: its value, derivative, error, effect θ ∂λ/∂θ and elasticity."""
         import pandas
 
         rows = {row.name: row[1:] for row in self.rows()}

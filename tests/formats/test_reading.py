@@ -194,7 +194,11 @@ SWAPS = [
 TOKENS = re.findall(r'"[^"]*"|\[\[.*\]\]|[\w.]+|\S|\n', CLEAN)
 
 
-@settings(derandomize=True, deadline=None, max_examples=400, database=None)
+def test_the_file_to_damage_is_sound():
+    assert from_text("".join(TOKENS)).compartments == from_text(CLEAN).compartments
+
+
+@settings(max_examples=400)
 @given(st.dictionaries(st.sampled_from(range(len(TOKENS))), st.sampled_from(SWAPS), max_size=2))
 def test_any_damaged_file_gives_a_model_or_our_own_error(swaps):
     text = "".join(swaps.get(at, token) for at, token in enumerate(TOKENS))
@@ -206,7 +210,7 @@ def test_any_damaged_file_gives_a_model_or_our_own_error(swaps):
     assert re.match(r"format = 1\n|m\.toml, line \d+: ", outcome)
 
 
-@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@settings(max_examples=200)
 @given(st.binary(max_size=30) | st.text(max_size=30).map(str.encode))
 def test_any_bytes_give_our_own_error(content):
     with pytest.raises((je.DataError, je.ModelError), match=r"^m\.toml"):

@@ -67,7 +67,8 @@ def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
     whole = je.summarize(je.example("svirs-extinction"), [0, 1, 2, 3], key=0, paths=65_536, dt=0.02)
     table = pd.read_csv(out)
     np.testing.assert_allclose(table["mean"], whole["mean"].values.ravel(), rtol=1e-12)
-    np.testing.assert_allclose(table["95%"], whole["quantiles"][-1].values.ravel(), rtol=1e-12)
+    highest = whole["quantiles"][-1].values.ravel()
+    np.testing.assert_allclose(table["quantiles_0.95"], highest, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("job", "name"), [(summary, "summarize"), (grid, "sweep")])

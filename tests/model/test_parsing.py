@@ -69,7 +69,7 @@ def test_nothing_is_executed(tmp_path):
 PIECES = [*NAMES, *"+-*/^(),0129.e ", "t", "pi", "exp(", "log(", "min(", "sqrt(", "mod(", "abs("]
 
 
-@settings(derandomize=True, deadline=None, max_examples=500, database=None)
+@settings(max_examples=500)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=8))
 def test_any_text_gives_an_expression_or_our_own_error(text):
     try:
@@ -82,7 +82,7 @@ def test_any_text_gives_an_expression_or_our_own_error(text):
 FLOW_PIECES = [*PIECES, *"→−·²:>S\n\u00a0", "->", "S -> I:", "-> S:"]
 
 
-@settings(derandomize=True, deadline=None, max_examples=300, database=None)
+@settings(max_examples=300)
 @given(st.sampled_from(["", "S → I:"]), st.lists(st.sampled_from(FLOW_PIECES), max_size=6))
 def test_any_flow_is_refused_or_reads_back_the_same(head, pieces):
     declaration = Declaration(("S", "I"), (), ("x", "y"), (), (), (head + "".join(pieces),), (), ())

@@ -34,7 +34,7 @@ def closed_structures(draw):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
-@settings(derandomize=True, deadline=None, max_examples=8, database=None, phases=[Phase.generate])
+@settings(max_examples=8, phases=[Phase.generate])
 @given(closed_structures(), st.integers(0, 2**32))
 def test_random_models_stay_positive_conserve_and_repeat(structure, seed):
     rng = np.random.default_rng(seed)

@@ -1,5 +1,6 @@
 """Datasets that a user has added to."""
 
+import pandas
 import pytest
 import xarray
 
@@ -13,7 +14,15 @@ def test_a_table_keeps_the_attributes_of_its_columns(tmp_path):
     xarray.testing.assert_identical(je.load(tmp_path / "rates.csv"), RATES)
 
 
-def test_an_empty_table_is_refused_and_leaves_no_file(tmp_path):
-    with pytest.raises(ValueError, match="empty"):
-        je.save(RATES.isel(q=slice(0)), tmp_path / "a.csv")
+@pytest.mark.parametrize(
+    ("dataset", "name", "message"),
+    [
+        (RATES.isel(q=slice(0)), "a.csv", "empty"),
+        (RATES.assign_coords(q=pandas.date_range("2020", periods=2)), "a.csv", r"Save it as \.nc"),
+        (RATES.assign_attrs(note={"a": 1}), "a.nc", "note"),
+    ],
+)
+def test_what_a_format_cannot_keep_is_refused_and_leaves_no_file(tmp_path, dataset, name, message):
+    with pytest.raises(ValueError, match=message):
+        je.save(dataset, tmp_path / name)
     assert not list(tmp_path.iterdir())

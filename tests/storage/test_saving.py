@@ -114,7 +114,7 @@ def test_format_1_still_opens(name, tmp_path, ending):
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     before = {file: file.read_bytes() for file in tmp_path.iterdir()}
-    with pytest.raises(TypeError):
+    with pytest.raises(ValueError, match="cannot keep"):
         je.save(run.to_xarray().assign_attrs(unwritable=object()), path)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
     with pytest.raises(je.StoreError, match="Cannot write"):
@@ -128,7 +128,10 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path, ending, monkeypat
     with pytest.raises(je.StoreError, match=r"damaged|has changed"):
         je.load(path)
     foreign = tmp_path / path.name
-    dataset.to_netcdf(foreign) if ending == ".nc" else dataset.to_dataframe().to_csv(foreign)
+    if ending == ".nc":
+        dataset.to_netcdf(foreign, engine="h5netcdf")
+    else:
+        dataset.to_dataframe().to_csv(foreign)
     with pytest.raises(je.StoreError, match=r"not saved by jaxepi|use read_cases"):
         je.load(foreign)
     with monkeypatch.context() as patch:

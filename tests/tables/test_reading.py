@@ -199,6 +199,14 @@ def test_strata_are_refused_with_a_filter_that_works():
     assert je.read_cases(frame, where={"id": 1})["y"].tolist() == [12, 22]
 
 
+@pytest.mark.parametrize(
+    "option", ["series", "time", "date_format", "header", "separator", "encoding", "sheet"]
+)
+def test_an_option_of_the_wrong_type_is_named(option):
+    with pytest.raises(je.DataError, match=r"\[1\]"):
+        je.read_cases(io.BytesIO(b"date,y\n2020-01-01,1\n2020-01-02,3\n"), **{option: [[1]]})
+
+
 def test_jax_is_not_imported():
     done = python("-c", "import sys, jaxepi; jaxepi.read_cases; print('jax' in sys.modules)")
     assert done.stdout.strip() == "False"
