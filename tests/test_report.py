@@ -135,8 +135,8 @@ def barren():
 
 def test_every_part_can_be_missing(barren):
     text = Page(as_html("", barren)).text
-    for part in barren[2:-1]:
-        assert part.reason in text
+    for part in ("threshold", "r0", "by_regime", "sensitivity", "crossings", "run", "law"):
+        assert getattr(barren, part).reason in text
     assert "no infected set" in barren.threshold.reason
     assert "step budget" in barren.run.reason
     found = json.loads(json.dumps(as_document("", barren), allow_nan=False))

@@ -12,6 +12,7 @@ from ..model import Model
 from ..model.dials import turned
 from ..model.settings import at_setting, row
 from ..policy import Uncertainty, critical, uncertainty
+from ..progress import counting
 from ..thresholds import r0, threshold
 from ..thresholds.estimate import AbstractEstimate
 from ..thresholds.routes import Method
@@ -90,14 +91,16 @@ class Fit:
         return _interval(best.value, values, level, best.error)
 
     def r0(self, level: float = 0.95, *, method: Method = "auto", key: Any = 0) -> Interval:
-        """R0, with its interval."""
+        """R0, with its interval. Each draw may need λ ten times, so this can take minutes."""
         best = r0(self.model, method=method, key=key)
         draws, values = self._affordable(best), []
         table = np.column_stack(list(draws.values()))
         _, firsts, copies = np.unique(table, axis=0, return_index=True, return_counts=True)
-        for setting in (row(draws, at) for at in firsts):
-            with at_setting(setting):
-                values.append(r0(turned(self._declared, setting), method=method, key=key).value)
+        with counting(f"R0 at {len(firsts)} draws", wanted=True) as count:
+            for setting in (row(draws, at) for at in firsts):
+                with at_setting(setting):
+                    values.append(r0(turned(self._declared, setting), method=method, key=key).value)
+                count()
         return _interval(best.value, np.repeat(values, copies), level, best.error)
 
     def critical(
