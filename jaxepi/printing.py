@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .checks import concrete
@@ -27,7 +28,7 @@ def as_call(module: Any) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, tuple):
             return f"[{', '.join(map(shown, value))}]"
-        if not hasattr(value, "shape"):
+        if not eqx.is_array(value):
             return repr(value)
         return format_numbers(value) if value.size <= _MOST_SHOWN else f"<shape {value.shape}>"
 

@@ -37,7 +37,7 @@ def fan_charts(run: Run) -> list[Markup]:
 
     def draw(name: str, ax: Axes) -> None:
         log = name in run.model.infected and bool(np.asarray(run[name]).any())
-        run.plot(name, ax=ax, log=log, color=_tint(run.model, name))
+        run.plot(name, ax=ax, log=log, color=_tint(run.model, name), linestyle="-")
 
     return _panels(run.model, run.model.compartments, draw)
 

@@ -20,6 +20,7 @@ def write(dataset: xarray.Dataset, path: Path) -> None:
 
 def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:
     """The dataset, in memory, once its attributes have passed the `check`."""
-    with xarray.open_dataset(path, engine="h5netcdf") as dataset:
+    # Numbers whose units are "days" would otherwise come back as spans of time.
+    with xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
         check(dataset.attrs)
         return dataset.load()

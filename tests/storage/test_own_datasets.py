@@ -9,9 +9,11 @@ import jaxepi as je
 RATES = xarray.Dataset({"rate": ("q", [0.1, 0.2], {"units": "per day"})}, {"q": [0.0, 1.0]})
 
 
-def test_a_table_keeps_the_attributes_of_its_columns(tmp_path):
-    je.save(RATES, tmp_path / "rates.csv")
-    xarray.testing.assert_identical(je.load(tmp_path / "rates.csv"), RATES)
+@pytest.mark.parametrize("name", ["rates.csv", "rates.nc"])
+def test_units_are_kept_and_change_nothing(tmp_path, name):
+    dataset = RATES.assign(delay=("q", [1.5, 2.5], {"units": "days"}))
+    je.save(dataset, tmp_path / name)
+    xarray.testing.assert_identical(je.load(tmp_path / name), dataset)
 
 
 @pytest.mark.parametrize(
