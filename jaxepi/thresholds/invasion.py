@@ -33,6 +33,8 @@ class Solution(NamedTuple):
     """By Monte Carlo, the first half of the samples less the second."""
     dt: Any = float("inf")
     horizon: Any = 0.0
+    outlier: Any = 0.0
+    """By Monte Carlo, how far the most extreme sample moves the value."""
 
 
 class Invasion(eqx.Module):

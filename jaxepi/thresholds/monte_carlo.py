@@ -117,7 +117,8 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
         status != Status.ARRIVED, Fault.FAILED_PATH
     )
     horizon = plan.interval * (_SAMPLES + _DISCARDED)
-    return Solution(value, floor, faults, rest, trend, plan.dt, horizon)
+    outlier = jnp.abs(fixed - fixed.mean()).max() / fixed.size
+    return Solution(value, floor, faults, rest, trend, plan.dt, horizon, outlier)
 
 
 def _sizes(typical: Array, count: int) -> Array:

@@ -19,7 +19,7 @@ from .faults import refuse_faults
 from .invasion import Solution
 from .routes import Method
 from .solving import combined, tabulate, with_pace
-from .summary import standard_error
+from .summary import standard_error, tail_share
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -98,7 +98,8 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
     while _error(best) > target:
         table = max(frozen(attempt.tables), key=lambda table: float(table.value[0].mean()))
         error, floor = _error(attempt), float(table.floor.max())
-        chance = float(standard_error(table.value[0])) if table.value.shape[1] > 1 else 0
+        sampled = table.value.shape[1] > 1
+        chance = float(standard_error(table.value[0]) * (1 + tail_share(table))) if sampled else 0
         dt = min(float(table.dt.min()) for table in frozen(attempt.tables))
         horizon = max(float(table.horizon.max()) for table in frozen(attempt.tables))
         if chance > 0.6 * error:

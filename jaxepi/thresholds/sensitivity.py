@@ -210,4 +210,4 @@ def _with_errors(settings: Array, slopes: Array, table: Solution) -> tuple[Array
     floor, sizes = table.floor[0].max(), jnp.abs(slopes).max((0, 1))
     scales = jnp.where(settings == 0, 1, jnp.abs(settings))
     unseen = 4 * floor * (sizes / (floor + scales @ sizes) + 1 / scales)
-    return value_and_error(slopes, jax.lax.stop_gradient(jnp.where(sizes > 0, unseen, 0)))
+    return value_and_error(slopes, jax.lax.stop_gradient(jnp.where(sizes > 0, unseen, 0)), table)

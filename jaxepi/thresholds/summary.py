@@ -12,8 +12,8 @@ from .invasion import Solution
 _SAFETY = 3
 
 
-def value_and_error(values: Array, floor: Array) -> tuple[Array, Array]:
-    """Combine a table shaped (fine or rough, replicate, ...)."""
+def value_and_error(values: Array, floor: Array, table: Solution) -> tuple[Array, Array]:
+    """Combine the table's values or their derivatives, shaped (fine or rough, replicate, ...)."""
     fine, rough = jax.lax.stop_gradient(values)
     if len(fine) == 1:
         return values[0, 0], _SAFETY * jnp.abs(fine[0] - rough[0]) + floor
@@ -21,7 +21,7 @@ def value_and_error(values: Array, floor: Array) -> tuple[Array, Array]:
     # The bias is a third of the change at order 2, and all of it at order 1. The part of the
     # change that chance explains is left out.
     excess = jnp.maximum(change**2 - spread**2 - standard_error(rough) ** 2, 0)
-    return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4) + floor
+    return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4) + spread * tail_share(table) + floor
 
 
 def rate_and_error(table: Solution) -> tuple[Array, Array]:
@@ -30,7 +30,19 @@ def rate_and_error(table: Solution) -> tuple[Array, Array]:
     drift = (
         jnp.maximum(jnp.abs(trend.mean()) - 3 * standard_error(trend), 0) if len(trend) > 1 else 0
     )
-    return value_and_error(table.value, jax.lax.stop_gradient(table.floor[0].max()) + drift)
+    floor = jax.lax.stop_gradient(table.floor[0].max()) + drift
+    return value_and_error(table.value, floor, table)
+
+
+def tail_share(table: Solution) -> Array:
+    """The effect of one more sample as extreme as any seen, as a share of the standard error.
+
+    Under a heavy tail a typical run misses the rare samples that balance the rest, and its spread
+    is too small as well. Otherwise this is a few per cent.
+    """
+    replicates = jax.lax.stop_gradient(table.value[0])
+    spread = standard_error(replicates)
+    return table.outlier.max() / len(replicates) / jnp.where(spread > 0, spread, jnp.inf)
 
 
 def standard_error(replicates: Array) -> Array:

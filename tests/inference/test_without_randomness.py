@@ -174,3 +174,23 @@ def test_the_boarding_school_falls_within_the_reported_intervals():
     assert 1.64 < found.parameters["beta"] < 1.85
     assert 0.46 < found.parameters["gamma"] < 0.64
     assert 2.73 < found.r0().value < 3.83
+
+
+def test_the_time_of_a_jump_is_fitted_without_gradients():
+    model = je.Model(
+        {"X": 0},
+        ["-> X: 20 + rate * step(t - start)"],
+        parameters={"rate": 30, "start": 2},
+        observations={"y": "poisson(new(X))"},
+    )
+    times, counts = np.arange(1, 11), np.array([18, 23, 20, 17, 61, 118, 125, 121, 110, 130])
+    found = je.fit(model, {"time": times, "y": counts}, {"rate": (1, 300), "start": (0, 10)})
+    table, rate = found.table(), counts[5:].mean() - 20
+    np.testing.assert_allclose(table["value"], [rate, 5 - (61 - 20) / rate], rtol=1e-3)
+
+    grid = np.meshgrid(np.geomspace(60, 150, 300), np.linspace(3.5, 5.5, 300))
+    means = 20 + grid[0][..., None] * np.clip(times - grid[1][..., None], 0, 1)
+    weights = stats.poisson.pmf(counts, means).prod(-1)
+    for values, (_, low, high) in zip(grid, table.values, strict=True):
+        inside = np.average((low < values) & (values < high), weights=weights)
+        assert inside == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 2000) ** 0.5)

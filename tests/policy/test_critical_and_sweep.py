@@ -104,3 +104,11 @@ def test_uncertain_parameters():
         found.coverage("q", (0, 0.6), probability=0.9)
     with pytest.raises(je.ModelError, match="same number of values"):
         je.uncertainty(model, {"beta": draws, "gamma": draws[1:]})
+
+
+def test_the_rest_of_a_row_makes_room_for_one_chance():
+    chances = [[0, 0.3, 0.7], [1, 0, 0], [1, 0, 0]]
+    environment = je.SemiMarkov(chances, [je.Fixed(1)] * 3)
+    model = sis(parameters={"beta": [0.4, 0.9, 0.2], "gamma": 0.4}, environment=environment)
+    # Half of the time λ is 0, and otherwise it is 0.5 with this chance and else −0.2.
+    assert_covers(je.critical(model, "transitions[0,1]", (0.01, 0.99)), 2 / 7, 1e-13)

@@ -184,3 +184,9 @@ def test_noise_into_a_magnified_compartment_is_not_lost():
             je.simulate(model.with_initial(I=x), [0, 5], key=0, dt=0.01) for x in (1e-20, 1e-60)
         ]
     assert runs[0].log("I")[0, 1] - runs[1].log("I")[0, 1] == pytest.approx(np.log(1e40), abs=1e-8)
+
+
+def test_noise_along_a_flow_counts_as_inflow():
+    model = je.Model({"S": 1000, "I": 100}, ["S -> I: 0.1 * I"], noise=["S -> I: 0.2 * I"])
+    run = je.simulate(model, [0, 1, 2], key=0, paths=8)
+    np.testing.assert_allclose(run.new("I")[:, 1:], np.diff(run["I"]), atol=1e-10)

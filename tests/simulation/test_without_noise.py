@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from common import assert_mean, sis, stationary
 from oracles import piecewise_ode
+from scipy import stats
 
 import jaxepi as je
 
@@ -130,3 +131,10 @@ def test_single_precision_keeps_many_small_increments(float32):
     schedule = je.Schedule([0.125], [0, 1], period=1)
     model = je.Model({"X": 1e7}, ["-> X: a"], parameters={"a": [1, 0.2]}, environment=schedule)
     assert je.simulate(model, [0, 1e4], key=0)["X"][0, 1] == pytest.approx(1e7 + 3000, abs=2)
+
+
+def test_a_long_chain_spreads_by_the_poisson_law():
+    flows = [f"X{k} -> X{k + 1}: X{k}" for k in range(29)]
+    run = je.simulate(je.Model({f"X{k}": float(k == 0) for k in range(30)}, flows), [0, 10], key=0)
+    found = [run[f"X{k}"][0, 1] for k in range(29)]
+    np.testing.assert_allclose(found, stats.poisson.pmf(range(29), 10), rtol=1e-7)

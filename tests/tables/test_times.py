@@ -164,3 +164,11 @@ def test_running_totals_are_not_misread_in_silence():
 def test_a_new_unit_reaches_the_intervals_of_a_tidy_table():
     table = je.read_cases(dated("2020-W01|2020-W03"), time="date", unit="weeks")
     assert table["interval"].tolist() == [1, 1]
+
+
+def test_a_date_in_parts():
+    parts = {"Year": 2020, "Month": [2, 2, 3], "Day": [28, 29, 1], "y": [1, 5, 3]}
+    assert read(parts)["date"].tolist() == pd.date_range("2020-02-28", periods=3).tolist()
+    assert read({"Year": 2020, "Month": [1, 2, 3], "y": 1})["interval"].tolist() == [31, 29, 31]
+    with pytest.raises(je.DataError, match=r"'29'.*does not complete a date"):
+        je.read_cases(parts | {"Year": 2021})

@@ -1,5 +1,6 @@
 """Monte Carlo against the deterministic routes and closed forms."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import THREE_REGIMES, TWO_REGIMES, assert_covers, noisy_sis, seir, sis
@@ -7,6 +8,8 @@ from reference import REFERENCE, ROUNDING
 from scipy import integrate, stats
 
 import jaxepi as je
+from jaxepi.streams import as_stream
+from jaxepi.thresholds.refinement import average_until
 
 SMALL, SMALLEST = je.MonteCarlo(paths=512), je.MonteCarlo(paths=256)
 
@@ -25,6 +28,29 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
     misses = np.array([(estimate.value - truth) / estimate.error for estimate in found])
     assert stats.binomtest(np.sum(np.abs(misses) > 1.96), len(misses), 0.05).pvalue > 1e-3
     assert misses.std() > 0.6
+
+
+def test_intervals_cover_the_truth_under_a_heavy_tail():
+    """S has an inverse gamma law. The spread of the replicates alone misses a fifth of the time."""
+    flows = ["-> S: 0.5", "S -> : S", "S -> I: S * I / (1 + S)", "I -> : I"]
+    model = je.Model({"S": 1, "I": 1}, flows, noise=["S: S"], infected=["I"])
+    truth = stats.invgamma(3).expect(lambda s: s / (1 + s)) - 1
+    found = [je.threshold(model, method=SMALLEST, key=key) for key in range(150)]
+    misses = sum(int(abs(estimate.value - truth) > 1.96 * estimate.error) for estimate in found)
+    assert stats.binomtest(misses, len(found), 0.05, "greater").pvalue > 1e-3
+
+
+def test_runs_are_averaged_until_the_target_is_met():
+    errors = []
+
+    def run(stream):
+        errors.append(0.1)
+        noise = np.random.default_rng(len(errors)).normal()
+        return je.Estimate(jnp.asarray(2 + 0.1 * noise), jnp.asarray(0.1), "monte-carlo")
+
+    found = average_until(run, as_stream(0), 0.04)
+    assert 0.1 / len(errors) ** 0.5 <= found.error * (1 + 1e-12) <= 0.04
+    assert_covers(found, 2)
 
 
 def test_a_target_error_is_met_or_warned_of():

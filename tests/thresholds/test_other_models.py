@@ -197,3 +197,15 @@ def test_fixed_spells_are_a_floquet_problem():
     environment = je.SemiMarkov([[0, 1], [1, 0]], [je.Fixed(3), je.Fixed(11)])
     truth = floquet_exponent(lambda _, k: seir_matrix(BETAS[k]), 14, [3], [0, 1])
     assert_covers(je.threshold(seir(BETAS[:2], environment)), truth, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "slope"), [("min(beta * I, I / 2 + I^2)", 0.5), ("max(beta * I, I * S / N)", 1)]
+)
+def test_a_kink_at_zero_takes_the_slope_just_above_it(rate, slope):
+    exact(sis(flows=[f"S -> I: {rate}", "I -> S: gamma * I"]), slope - 0.4)
+
+
+def test_the_mean_grows_at_the_averaged_rate_under_a_timetable_whatever_the_noise():
+    model = noisy_sis().with_environment(je.Schedule([2], [0, 1], period=3))
+    assert_covers(je.mean_growth(model), (2 * 0.8 + 0.2) / 3 - 0.4, 1e-13)
