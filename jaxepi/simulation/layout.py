@@ -38,6 +38,8 @@ class Layout:
     """For each group, the rates that may change it while it is empty."""
     denominators: tuple[tuple[Expr, ...], ...]
     """For each group, what it is added to below a fraction line, such as S in I / (S + I)."""
+    steep_losses: tuple[tuple[Expr, ...], ...]
+    """For each group, the slopes of its outflows that may be infinite at zero, as of sqrt(I)."""
     drainable: tuple[str, ...]
     """The compartments with an outflow that is not proportional to them, such as a quota."""
     constant_speeds: tuple[tuple[Expr, ...], ...]
@@ -90,6 +92,10 @@ def layout_of(equations: Equations) -> Layout:
             for group in groups
         ),
         denominators=tuple(_denominators(equations, group) for group in groups),
+        steep_losses=tuple(
+            tuple(slope(rate, n) for n in group for rate in outflows[n] if _has_root(rate, n))
+            for group in groups
+        ),
         drainable=tuple(
             name for name in names if any(per_capita(rate, name) is None for rate in outflows[name])
         ),
@@ -132,6 +138,11 @@ def _denominators(equations: Equations, group: tuple[str, ...]) -> tuple[Expr, .
     sums = {p.base for p in powers if p.exp.is_negative and mentions([p.base], symbols_of(group))}
     rests = {at_zero(total, group) for total in sums}
     return tuple(sorted((rest for rest in rests if not rest.is_Number), key=str))
+
+
+def _has_root(rate: Expr, name: str) -> bool:
+    powers = (power for power in rate.atoms(sympy.Pow) if not power.exp.is_integer)
+    return any(mentions([power.base], [Symbol(name)]) for power in powers)
 
 
 def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:

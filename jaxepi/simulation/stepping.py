@@ -51,11 +51,15 @@ def fastest_rate(conditions: Conditions, state: State) -> Array:
     """The largest per-capita rate of loss, gain or variance in any compartment."""
     # A magnified group is small enough as it is, and its true amounts may have underflowed.
     conditions = replaced(conditions, scales=())
-    layout, regime = conditions.layout, conditions.regime
+    layout, regime, amounts = conditions.layout, conditions.regime, dict(state.amounts)
+    for name in layout.drainable:
+        # A part of so little would round to nothing, and ever shorter steps would never drain it.
+        info = jnp.finfo(jnp.result_type(amounts[name]))
+        amounts[name] = jnp.where(amounts[name] < info.tiny / info.eps, 0, amounts[name])
 
     def largest(sums: tuple[tuple[Expr, ...], ...], regime: Any, fastest: Array) -> Array:
         wanted = [expression for terms in sums for expression in terms]
-        found = replaced(conditions, regime=regime).evaluate(wanted, 0.0, state.amounts)
+        found = replaced(conditions, regime=regime).evaluate(wanted, 0.0, amounts)
         values = dict(zip(wanted, found, strict=True))
         for terms in sums:
             rate = functools.reduce(jnp.add, (jnp.abs(values[term]) for term in terms))

@@ -82,6 +82,10 @@ def rebalance(
         total, depth = sum(amounts[name] for name in group), depths[at]
         ceiling = _ceiling(conditions, t, amounts, at)
         sinks = (total > 0) & (total < ceiling * 2.0 ** (band.low - band.high))
+        # With such a loss a group is never linear, and truly empties in a finite time.
+        emptied = amounts | dict.fromkeys(group, jnp.zeros_like(total))
+        for slope in conditions.evaluate(layout.steep_losses[at], t, emptied):
+            sinks &= slope != jnp.inf
         rises = (depth > 0) & (total > ceiling)
         factor = jnp.where(sinks, 2.0**band.level, jnp.where(rises, 2.0**-band.level, 1.0))
         new_depth = jnp.where(sinks, depth + 1, jnp.where(rises, depth - 1, depth))

@@ -190,3 +190,18 @@ def test_noise_along_a_flow_counts_as_inflow():
     model = je.Model({"S": 1000, "I": 100}, ["S -> I: 0.1 * I"], noise=["S -> I: 0.2 * I"])
     run = je.simulate(model, [0, 1, 2], key=0, paths=8)
     np.testing.assert_allclose(run.new("I")[:, 1:], np.diff(run["I"]), atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
+@pytest.mark.parametrize("noise", [[], ["R: R / 10"]])
+def test_a_loss_that_is_steep_at_zero_ends_the_infection_in_finite_time(noise):
+    """With a power of 1/2, sqrt(I) falls by half of the rate in each unit of time."""
+    flows, parameters = ["I -> R: rate * I^power / 4"] * 4, {"rate": 1, "power": 0.5}
+    model = je.Model({"I": 1, "R": 0}, flows, infected=["I"], noise=noise, parameters=parameters)
+
+    def logs(model):
+        return je.simulate(model, [0, 1, 3], key=0, dt=0.001, max_steps=50_000).log("I")[0]
+
+    np.testing.assert_allclose(logs(model), [0, np.log(0.25), -np.inf], rtol=1e-5)
+    linear = model.with_parameters(rate=30, power=1).with_initial(I=1e-300)
+    np.testing.assert_allclose(logs(linear), np.log(1e-300) - np.array([0, 30, 90]), rtol=1e-4)
