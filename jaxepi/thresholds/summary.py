@@ -38,7 +38,7 @@ def tail_share(table: Solution) -> Array:
     """The effect of one more sample as extreme as any seen, as a share of the standard error.
 
     Under a heavy tail a typical run misses the rare samples that balance the rest, and its spread
-    is too small as well. Otherwise this is a few per cent.
+    is too small as well. Under a light tail no one sample counts for much.
     """
     replicates = jax.lax.stop_gradient(table.value[0])
     spread = standard_error(replicates)
