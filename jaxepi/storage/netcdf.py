@@ -21,6 +21,7 @@ def write(dataset: xarray.Dataset, path: Path) -> None:
 def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:
     """The dataset, in memory, once its attributes have passed the `check`."""
     # Numbers whose units are "days" would otherwise come back as spans of time.
-    with xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as dataset:
+    spans = xarray.coders.CFTimedeltaCoder(decode_via_units=False)
+    with xarray.open_dataset(path, engine="h5netcdf", decode_timedelta=spans) as dataset:
         check(dataset.attrs)
         return dataset.load()

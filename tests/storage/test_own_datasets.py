@@ -28,3 +28,9 @@ def test_what_a_format_cannot_keep_is_refused_and_leaves_no_file(tmp_path, datas
     with pytest.raises(ValueError, match=message):
         je.save(dataset, tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+def test_spans_of_time_stay_spans(tmp_path):
+    dataset = RATES.assign(delay=("q", pandas.to_timedelta([1, 2], "D")))
+    je.save(dataset, tmp_path / "rates.nc")
+    xarray.testing.assert_identical(je.load(tmp_path / "rates.nc"), dataset)
