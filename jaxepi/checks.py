@@ -112,6 +112,11 @@ def as_times(value: Any, label: str) -> Array:
     return refuse(times, unsorted, message, detail=detail)
 
 
+def is_single() -> bool:
+    """Whether JAX is working in float32."""
+    return jnp.result_type(float) == jnp.float32
+
+
 def in_working_precision(tree: T) -> T:
     """Cast floating leaves, which may date from before `jax_enable_x64` was changed."""
     dtype = jnp.result_type(float)

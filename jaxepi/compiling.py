@@ -20,6 +20,7 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from .checks import is_traced
+from .compat import has_compiler_option
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -66,7 +67,7 @@ def options(effort: Effort) -> dict[str, Any] | None:
     """The `compiler_options` for this effort."""
     if jax.default_backend() != "cpu":
         return None
-    return dict(option for option in effort.value if _is_known(*option))
+    return dict(option for option in effort.value if has_compiler_option(*option))
 
 
 def is_transformed(tree: Any) -> bool:
@@ -134,12 +135,3 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
 def _jitted(function: Callable[..., Any], effort: Effort | None) -> Callable[..., Any]:
     settings: dict[str, Any] = {"compiler_options": options(effort)} if effort else {}
     return eqx.filter_jit(in_full_precision(function), **settings)
-
-
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

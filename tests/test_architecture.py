@@ -11,7 +11,7 @@ import jaxepi as je
 PACKAGE = Path(je.__file__).parent
 # Each part may import only those before it.
 PARTS = """
-    errors checks modules fusion streams linalg compiling files decoding printing progress
+    errors compat checks modules fusion streams linalg compiling files decoding printing progress
     jobs tables environments spells model systems formats simulation storage thresholds outbreaks
     policy longrun inference plots report cli __main__ __init__
 """.split()  # noqa: SIM905

@@ -109,6 +109,14 @@ def test_help_and_mistakes_in_the_arguments_need_no_jax(tmp_path):
         assert not re.search(r"\b(jax|numpy|Traceback)\b", done.stderr)
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_help_reaches_a_pipe_whose_encoding_lacks_greek(encoding):
+    for arguments in (["--help"], ["fit", "--help"]):
+        done = python("-m", "jaxepi", *arguments, PYTHONIOENCODING=encoding)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert "λ" in done.stdout
+
+
 def test_importing_changes_nothing_global():
     script = (
         "import jax, matplotlib; before = dict(jax.config.values), dict.copy(matplotlib.rcParams);"
@@ -120,7 +128,6 @@ def test_importing_changes_nothing_global():
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.optimised(False)
 class TestVerbs:
     def test_settings(self, jaxepi, tmp_path):
         _, out, _ = jaxepi("threshold sis.toml --set beta=2*gamma --set gamma=1/4 --out λ.json")

@@ -9,8 +9,6 @@ import jaxepi as je
 from jaxepi.cli import answers
 from jaxepi.cli.models import _with_settings
 
-pytestmark = pytest.mark.optimised(False)
-
 
 @pytest.fixture(scope="module")
 def model():

@@ -11,8 +11,6 @@ from matplotlib.figure import Figure
 import jaxepi as je
 from jaxepi.plots.style import COLOURS
 
-pytestmark = pytest.mark.optimised(False)
-
 TS = np.linspace(0, 8, 81)
 PATHS = 21
 

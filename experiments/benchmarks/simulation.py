@@ -3,11 +3,11 @@
 import functools
 from typing import Any
 
-import jax
 import numba
 import numpy as np
 
 import jaxepi as je
+from jaxepi.compat import enable_x64
 
 from . import diffrax_peer, numba_peer
 from .timing import Timing, print_table, race
@@ -25,7 +25,7 @@ def main() -> None:
 
 def ours(ts: np.ndarray, dt: float, paths: int, double: bool = True, **options: Any) -> np.ndarray:
     """Paths shaped (paths, times, compartments), as the peers give them."""
-    with jax.enable_x64(double):
+    with enable_x64(double):
         model = _example(double)
         run = je.simulate(model, ts, paths=paths, dt=dt, **{"key": 0} | options)
         return np.stack([run[name] for name in model.compartments], axis=2)

@@ -9,10 +9,10 @@ from jax import Array
 from scipy import optimize, stats
 from scipy.special import logit
 
+from ..checks import is_single
 from ..compiling import Effort, jit
 from ..model.jumps import jump_parameters, triggers
 from ..model.symbols import mentions, symbols_of
-from ..simulation.rounding import is_single
 from .filtering import exact_pass
 from .particles import Observer
 from .summits import WIDEST, Summits, as_covariance

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_count, concrete, is_traced, refuse
+from ..checks import as_count, concrete, is_single, is_traced, refuse
 from ..compiling import Effort, is_transformed, jit
 from ..environments import AbstractRenewal, Filtered
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
@@ -24,7 +24,6 @@ from ..simulation.discrete import DiscreteEngine
 from ..simulation.failures import explain
 from ..simulation.path import Status
 from ..simulation.planning import make_plan
-from ..simulation.rounding import is_single
 from ..simulation.whole import LONG_BLOCK
 from ..streams import Stream, as_stream
 from ..thresholds.estimate import AbstractEstimate

@@ -13,6 +13,8 @@ import cloudpickle
 import jax
 from tqdm import tqdm
 
+from ..checks import is_single
+from ..compat import enable_x64
 from ..progress import is_watched
 from .kernels import Function, Kernel
 from .machine import cores
@@ -137,7 +139,7 @@ def _on_cluster(job: Job, pieces: Sequence[Piece], client: Any) -> Generator[Any
     # Dask would unpickle the arrays in the worker's own precision. And unlike scattered data, the
     # result of a task survives the loss of the worker that holds it.
     parcel = client.submit(bytes, cloudpickle.dumps((job, pieces[0])), pure=False)
-    double = jax.enable_x64.value
+    double = not is_single()
     yield from _in_order(
         lambda piece: client.submit(_on_worker, parcel, double, _Opaque(piece), pure=False),
         pieces,
@@ -156,7 +158,7 @@ _unpacking = threading.Lock()
 
 
 def _on_worker(parcel: bytes, double: bool, wrapped: _Opaque) -> Any:
-    with jax.enable_x64(double):
+    with enable_x64(double):
         with _unpacking:
             job, kernel = _unpacked(parcel, double)
         return _compute(job, kernel, wrapped.piece)

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from ..checks import is_single
+from ..compat import enable_x64
 from ..compiling import Effort, in_full_precision, loop_effort, options
 
 Function = Callable[[Any, Any], Any]
@@ -27,7 +29,7 @@ class Kernel:
         arrays, static = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         self._arrays = arrays if devices == 1 else jax.device_get(arrays)
-        self.devices, self._double = devices, jax.enable_x64.value
+        self.devices, self._double = devices, not is_single()
         self._compiled = (
             _jitted(function, devices, loop_effort())
             .lower((structure, tuple(leaves)), self._arrays, _stacked([example] * devices))
@@ -37,7 +39,7 @@ class Kernel:
     def __call__(self, items: Sequence[Any]) -> list[Any]:
         """The result of each item, in NumPy. There may be as many items as devices."""
         padded = [*items, *[items[-1]] * (self.devices - len(items))]
-        with jax.enable_x64(self._double):
+        with enable_x64(self._double):
             results = jax.device_get(self._compiled(self._arrays, _stacked(padded)))
         return [jax.tree.map(lambda leaf, at=at: leaf[at], results) for at in range(len(items))]
 

@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..checks import as_floats, in_working_precision
+from ..compat import enable_x64
 from ..compiling import is_transformed
 from ..errors import ModelError
 from ..model import Model, as_model
@@ -45,7 +45,7 @@ def rounding_of(model: Model) -> float:
 @contextlib.contextmanager
 def in_double(model: Model) -> Iterator[Model]:
     """The model in float64, which small computations can afford whatever JAX's setting."""
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield in_working_precision(model)
 
 
@@ -57,7 +57,7 @@ def as_state(model: Model, point: Any, label: str) -> np.ndarray:
         if missing := [name for name in names if name not in given]:
             raise ModelError(f"{label} lacks {missing}. Give a value for every compartment.")
         point = [given[name] for name in names]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         state = np.array(as_floats(point, label))
     if state.shape != (len(names),):
         raise ModelError(

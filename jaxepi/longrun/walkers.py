@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..checks import is_single
 from ..compiling import jit
 from ..errors import SimulationError
 from ..jobs.chunks import default_chunk, run_chunks
@@ -19,7 +20,6 @@ from ..simulation.lanes import whole_if_small
 from ..simulation.path import Engine, Path, Status
 from ..simulation.planning import choose_stepper
 from ..simulation.rationing import NOT_LIMITED
-from ..simulation.rounding import is_single
 from ..simulation.step_size import fastest_in_any_regime
 from ..simulation.terms import State
 from ..streams import Stream

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from ..checks import as_positive
+from ..checks import as_positive, is_single
+from ..compat import enable_x64
 from ..compiling import brief_jobs
 from ..environments import Schedule
 from ..errors import AccuracyWarning, LimitWarning
@@ -105,7 +105,7 @@ def investigate(
         warnings.simplefilter("ignore", AccuracyWarning)
         # Compiling frees the interpreter, so the paths go on beside the rest.
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        run = pool.submit(_paths, model, paths, horizon, seed, jax.enable_x64.value)
+        run = pool.submit(_paths, model, paths, horizon, seed, not is_single())
         # Matplotlib takes a second to load, which is best spent while λ compiles.
         pool.submit(importlib.import_module, ".figures", __package__)
         pool.shutdown(wait=False)
@@ -152,7 +152,7 @@ def _paths(
         budget = _MOST_STEPS // int(np.clip(paths, 100, 10**5))
         return simulate(model, ts, key=seed, paths=paths, max_steps=budget)
 
-    with jax.enable_x64(double), brief_jobs(paths <= _BRIEF_PATHS):
+    with enable_x64(double), brief_jobs(paths <= _BRIEF_PATHS):
         found = attempt(run)
     if isinstance(found, Missing):
         # The advice of `simulate` is about arguments that a report does not have.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import is_traced
+from ..compat import enable_x64
 from ..compiling import in_full_precision, is_transformed
 from ..environments import Filtered
 from ..jobs.chunks import default_chunk, run_chunks
@@ -56,7 +57,7 @@ class Batch:
         """The inflows of the same paths, which the first call simulates again."""
         if self._inflows is not None:
             return self._inflows
-        with jax.enable_x64(self.plan.ts.dtype == jnp.float64):
+        with enable_x64(self.plan.ts.dtype == jnp.float64):
             inflows = self.run(self.plan.model.equations.targets)[0].inflows
         self._inflows = None if is_traced(inflows) else inflows
         return inflows

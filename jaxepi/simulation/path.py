@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..checks import is_single
 from ..environments import Filtered, Schedule, Spell, endless_spell
 from ..fusion import stored
 from ..model import Model
@@ -20,7 +21,7 @@ from .adaptive import AdaptiveSteps
 from .loops import repeat
 from .quantities import Quantity, Tally
 from .rationing import NOT_LIMITED
-from .rounding import Countdown, is_single
+from .rounding import Countdown
 from .stepping import Attempt, FixedSteps
 from .terms import Conditions, State
 

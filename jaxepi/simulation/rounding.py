@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-
-def is_single() -> bool:
-    """Whether JAX is working in float32."""
-    return jnp.result_type(float) == jnp.float32
+from ..checks import is_single
 
 
 def add(total: Array, residue: Array, increment: Any) -> tuple[Array, Array]:

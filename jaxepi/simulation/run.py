@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..checks import as_count, is_traced
+from ..compat import enable_x64
 from ..errors import SimulationError
 from ..model import Model
 from ..model.declaration import lookup
@@ -155,7 +156,7 @@ class Run(eqx.Module):
 
     def _own_precision(self) -> AbstractContextManager[Any]:
         """JAX's setting may have changed since the run was made or saved."""
-        return jax.enable_x64(self.ts.dtype == np.float64)
+        return enable_x64(self.ts.dtype == np.float64)
 
     def _all_inflows(self) -> dict[str, Array]:
         if self._batch is None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compat import enable_x64
 from ..errors import SimulationError
 from .digest import Digest
 from .failures import LastState, explain_among
@@ -145,7 +146,7 @@ def digest_piece(survey: Survey, piece: Tiling, results: list[Measured]) -> dict
     if np.any(last.status != Status.ARRIVED):
         plan = survey.plan
         last = last if plan.settings is not None else jax.tree.map(lambda leaf: leaf[0], last)
-        with jax.enable_x64(values.dtype == np.float64):
+        with enable_x64(values.dtype == np.float64):
             raise SimulationError(explain_among(plan, last, piece.sets[0], piece.paths[0]))
     events = zip(survey.events, survey.levels, strict=True)
     judged = [_judged_by(survey.plan, *event) for event in events]

@@ -13,10 +13,11 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr
+
+from ..compat import SMALL_CALLS, subjaxprs
 
 T = TypeVar("T")
 
@@ -26,8 +27,6 @@ LONG_BLOCK = 128
 FEWEST_PATHS = 16
 """The smallest block that still fills a processor's vectors."""
 
-# The mark is XLA's own affair, so it is used only with the releases on which it was tested.
-_TESTED_JAXLIB = "0.10."
 # A marked call cannot reach a library routine, such as a matrix product, a long sum or a callback.
 _LONGEST_SUM = 1024
 _PLAIN = frozenset(
@@ -49,9 +48,7 @@ def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any, block: i
     """
     count = len(jax.tree.leaves(paths)[0])
     size = count if count <= block else math.gcd(count, block)
-    supported = jax.default_backend() == "cpu" and jaxlib.version.__version__.startswith(
-        _TESTED_JAXLIB
-    )
+    supported = jax.default_backend() == "cpu" and SMALL_CALLS
     arrays, static = eqx.partition(shared, eqx.is_array)
     packable = [jnp.result_type(kind) for kind in (float, jnp.float32, jnp.int32, jnp.uint32, bool)]
     supported &= all(leaf.dtype in packable for leaf in jax.tree.leaves((arrays, paths)))

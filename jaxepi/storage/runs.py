@@ -13,6 +13,7 @@ import numpy as np
 import xarray
 
 from ..checks import is_traced
+from ..compat import enable_x64
 from ..errors import StoreError
 from ..formats import from_text
 from ..formats.provenance import provenance
@@ -44,7 +45,7 @@ def as_dataset(run: Run) -> xarray.Dataset:
         "solver": described(request.solver),
         "over": [*(run.over or ())],
     }
-    with jax.enable_x64(run.ts.dtype == jnp.float64):
+    with enable_x64(run.ts.dtype == jnp.float64):
         about = provenance("simulate", model, Stream(*np.asarray(request.key)), **arguments)
     return dataset.assign_attrs(about, shape=json.dumps(run.regime.shape))
 
@@ -67,7 +68,7 @@ def from_dataset(
             f"Its model calls the Python functions {absent}, which no file can hold. Pass them in "
             "functions={...}, or open the file with xarray or pandas."
         )
-    with jax.enable_x64(dataset.attrs["precision"] == "float64"):
+    with enable_x64(dataset.attrs["precision"] == "float64"):
         return _run(
             dataset, from_text(dataset.attrs["model"], label, warn=False, functions=functions)
         )

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import linalg
+from ..checks import is_single
 from ..model import Model
 from ..modules import replaced
 from ..simulation import underflow
 from ..simulation.path import Engine, Path, Status
 from ..simulation.planning import choose_stepper
-from ..simulation.rounding import is_single
 from ..simulation.terms import State
 from ..streams import as_stream
 from .equilibrium import Rest, equilibrium, relative

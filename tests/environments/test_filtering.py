@@ -9,8 +9,6 @@ from scipy import linalg, stats
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 TS = np.linspace(0, 4, 9)
 
 
@@ -44,7 +42,6 @@ def test_the_filter_survives_a_huge_step_signal_and_rate():
 
 
 @pytest.mark.parametrize("name", ["hidden-extinction", "hidden-persistence"])
-@pytest.mark.optimised(True)
 def test_the_stationary_mean_and_variance_of_the_posterior(name):
     run = je.simulate(je.example(name), TS, key=0, paths=8192, dt=0.002)
     first, mean = np.asarray(run.posterior[:, 3:, 0]), REFERENCE[name]["filter_mean"]
@@ -54,7 +51,6 @@ def test_the_stationary_mean_and_variance_of_the_posterior(name):
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 @pytest.mark.parametrize(("rate", "strength"), [(1e-3, 1e4), (300, 1), (5, 300)])
-@pytest.mark.optimised(True)
 def test_the_posterior_stays_on_the_simplex_with_a_coarse_step(rate, strength):
     environment = je.Filtered(je.Markov([[-rate, rate], [rate, -rate]]), [0, strength])
     model = je.example("hidden-extinction").with_environment(environment)
@@ -63,7 +59,6 @@ def test_the_posterior_stays_on_the_simplex_with_a_coarse_step(rate, strength):
     np.testing.assert_allclose(posterior.sum(2), 1, rtol=1e-12)
 
 
-@pytest.mark.optimised(True)
 def test_true_and_filtered_systems_share_their_noise_and_hidden_path():
     filtered = je.example("hidden-extinction").with_initial(I=0)
     true = filtered.with_environment(filtered.environment.markov)

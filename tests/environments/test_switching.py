@@ -8,8 +8,6 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.streams import as_stream
 
-pytestmark = pytest.mark.optimised(False)
-
 SWAP = [[0, 1], [1, 0]]
 LAWS = [
     (je.Exponential(rate=2), stats.expon(scale=0.5)),

@@ -6,8 +6,6 @@ from scipy import stats
 
 from jaxepi.inference.densities import negative_binomial, normal, poisson
 
-pytestmark = pytest.mark.optimised(False)
-
 COUNTS = np.array([0, 1, 2, 7, 14, 15, 511, 2**20])[:, None]
 MEANS = np.array([2**-40, 0.25, 6.5, 500, 2**20 + 1000])
 

@@ -10,8 +10,6 @@ from scipy import integrate, optimize, stats
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 SIR = je.Model(
     initial={"S": 762, "I": 1, "R": 0},
     infected=["I"],
@@ -176,7 +174,6 @@ def test_the_boarding_school_falls_within_the_reported_intervals():
     assert 2.73 < found.r0().value < 3.83
 
 
-@pytest.mark.optimised(True)
 def test_the_time_of_a_jump_is_fitted_without_gradients():
     model = je.Model(
         {"X": 0},

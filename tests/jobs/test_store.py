@@ -18,9 +18,13 @@ from common import sis
 import jaxepi as je
 from jaxepi.cli import main
 
-pytestmark = pytest.mark.optimised(False)
-
 SAVED = Path(__file__).parent / "format-1"
+# A shell starts background jobs with SIGINT ignored, and their children inherit that.
+INTERRUPTIBLE = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("jaxepi", run_name="__main__")
+"""
 
 
 def decay(function=jnp.tanh, **changes):
@@ -40,12 +44,11 @@ def grid(store, **changes):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
-@pytest.mark.optimised(True)
 def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
     store, out = tmp_path / "store", tmp_path / "out.csv"
     arguments = ["summarize", "svirs-extinction", "--horizon", "3", "--times", "4", "--dt", "0.02"]
     arguments += ["--paths", "65536", "--store", str(store), "--out", str(out)]
-    command = [sys.executable, "-m", "jaxepi", *arguments]
+    command = [sys.executable, "-c", INTERRUPTIBLE, *arguments]
 
     def pieces():
         return {path: path.stat().st_mtime_ns for path in store.glob("piece-*")}

@@ -5,8 +5,6 @@ from common import TWO_REGIMES
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 POINT = np.array([37.3966, 0.0033, 0.4464])
 
 

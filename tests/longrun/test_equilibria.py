@@ -4,8 +4,6 @@ from common import TWO_REGIMES
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 
 def states(found):
     return np.array([list(each.state.values()) for each in found])

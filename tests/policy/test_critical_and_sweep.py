@@ -8,8 +8,6 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.compiling import jit
 
-pytestmark = pytest.mark.optimised(False)
-
 
 @pytest.mark.parametrize("name", ["svirs-extinction", "svirs-persistence"])
 def test_critical_coverage_and_speed(name):

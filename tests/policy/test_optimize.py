@@ -10,8 +10,6 @@ from scipy.optimize import minimize
 import jaxepi as je
 from jaxepi.policy import surrogate
 
-pytestmark = pytest.mark.optimised(False)
-
 CONTROLS = {"q": (0, 1), "p": (0, 3)}
 
 
@@ -45,7 +43,6 @@ def svirs_problem(repeats):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
-@pytest.mark.optimised(True)
 def test_the_cheapest_policy_matches_slsqp_and_ends_the_disease_as_promised():
     policy = je.optimize(svirs(), controls=CONTROLS, cost=cost, margin=0.05)
     best = []

@@ -9,11 +9,11 @@ import json
 from pathlib import Path
 
 import diffrax
-import jax
 import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.compat import enable_x64
 
 RECORD = Path(__file__).with_name("paths.json")
 TS = [0.25, 1, 2.7, 8]
@@ -80,7 +80,7 @@ def sirs(noise, environment):
 
 def paths(solver, environment, precision):
     noise, options = SOLVERS[solver]
-    with jax.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         run = je.simulate(sirs(noise, environment), TS, key=2**40 + 7, paths=3, **options)
     found = {name: run[name] for name in "SIR"} | {"regime": run.regime}
     if run.posterior is not None:

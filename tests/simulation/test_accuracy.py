@@ -85,7 +85,6 @@ def linear_moment(matrix, start):
     ],
     ids=["geometric", "square root", "not commuting"],
 )
-@pytest.mark.optimised(False)
 def test_the_local_weak_error_is_of_third_order(noise, moments):
     model, counts = (
         je.Model({"X": 3}, ["-> X: 2", "X -> : X"], noise=noise),
@@ -95,7 +94,6 @@ def test_the_local_weak_error_is_of_third_order(noise, moments):
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(3, abs=0.1)
 
 
-@pytest.mark.optimised(False)
 def test_noise_along_a_flow_has_the_same_order():
     model = je.Model({"S": 0.7, "I": 0.3}, noise=["S -> I: 1.5 * S * I"])
     # Powers of the generator (1.5 x (1 − x))² d²/dx² / 2 applied to x² give the exact series.
@@ -171,7 +169,6 @@ def test_paths_match_an_independent_solution_on_the_same_noise():
         np.testing.assert_allclose(stock[name][0], theirs[:, at], rtol=1e-6)
 
 
-@pytest.mark.optimised(False)
 def test_switches_and_outputs_fall_at_their_exact_times():
     schedule = je.Schedule([0.123, 1.0, 1.7771], [0, 1, 2, 0])
     model = je.Model(

@@ -16,6 +16,7 @@ from common import TWO_REGIMES, assert_mean, noisy_sis, sis
 from scipy import linalg, stats
 
 import jaxepi as je
+from jaxepi.compat import enable_x64
 
 PATHS, TIMES = 10_240, 51
 both_methods = pytest.mark.parametrize("method", ["gillespie", "tau-leap"])
@@ -155,7 +156,7 @@ def test_products_of_counts_do_not_wrap_around(float32):
 
 
 def test_a_count_that_was_rounded_earlier_is_reported():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model = population(2**24 + 1)
     with pytest.warns(je.AccuracyWarning, match="rounded"):
         follow(model, 1, paths=1)

@@ -9,8 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxepi as je
-
-pytestmark = pytest.mark.optimised(False)
+from jaxepi.compat import enable_x64
 
 RATES = ["k * {a}", "k * {a} * {b} / (1 + {b})", "k", "k * {b}", "k * sqrt({a})", "k * {a}^2"]
 AMPLITUDES = ["k * {a} * {b} / 10", "k / 3", "k * sqrt({a}) / 3", "k * {a} / 3"]
@@ -53,7 +52,6 @@ def test_random_models_stay_positive_conserve_and_repeat(structure, seed):
         np.testing.assert_array_equal(amounts[:, :5], np.stack([again[name] for name in "XYZ"]))
 
 
-@pytest.mark.optimised(True)
 def test_path_k_is_the_same_whatever_the_batch():
     model, ts = noisy_sis(), np.linspace(0, 10, 3)
     whole = je.simulate(model, ts, key=7, paths=3000)
@@ -77,7 +75,6 @@ def test_a_quota_stops_at_an_empty_source_and_says_so(noise):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
-@pytest.mark.optimised(True)
 def test_the_logarithm_falls_at_the_rate_lambda_for_20000_units(precision):
     run = je.simulate(je.example("svirs-extinction"), [0, 20_000], key=0, paths=16, dt=0.02)
     assert np.median(run["I"][:, 1]) == 0
@@ -171,7 +168,7 @@ def test_a_whole_population_that_dies_out_keeps_its_prevalence_or_says_so():
     np.testing.assert_allclose(run["I"][0, 1:] / run["S"][0, 1:], 1, rtol=1e-6)
     assert np.diff(run.log("I")[0])[1] == pytest.approx(-125)
     with (
-        jax.enable_x64(False),
+        enable_x64(False),
         pytest.raises(je.SimulationError, match="too close to the smallest"),
     ):
         je.simulate(dying(), [0, 500, 1000], key=0)

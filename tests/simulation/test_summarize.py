@@ -13,8 +13,6 @@ from scipy import integrate, stats
 import jaxepi as je
 from jaxepi.simulation.digest import Digest
 
-pytestmark = pytest.mark.optimised(False)
-
 TS = np.linspace(0, 6, 4)
 LEVELS = [0, 0.01, 0.5, 0.9, 1]
 NAMES = ["S", "log(I)", "new(I)"]

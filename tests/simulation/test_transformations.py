@@ -9,8 +9,6 @@ from common import noisy_sis, sis
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 TS = np.array([0, 2, 5])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.compat import SMALL_CALLS
 from jaxepi.simulation.lanes import Tiling, follow_eagerly
 from jaxepi.simulation.planning import make_plan
 
@@ -36,7 +37,7 @@ def test_unusual_functions(make, rate):
     np.testing.assert_allclose(run["X"][:, 1], rate, rtol=1e-12)
 
 
-@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="Only this series is marked.")
+@pytest.mark.skipif(not SMALL_CALLS, reason="Loops are not marked with this jaxlib.")
 @pytest.mark.parametrize("name", ["svirs-extinction", "sairs-persistence"])
 def test_the_published_models_take_the_fast_path(name):
     plan = make_plan(je.example(name), [0, 1], 0, None, 0.1, None, None, 1000)

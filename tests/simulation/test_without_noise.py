@@ -10,10 +10,7 @@ from scipy import stats
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
 
-
-@pytest.mark.optimised(True)
 def test_a_schedule_with_deep_troughs_to_one_part_in_a_million():
     times, regimes = [37.3, 900.1, 1100.0, 2500.7], [1, 0, 1, 0, 1]
     model = je.example("sairs-persistence").with_environment(je.Schedule(times, regimes))
@@ -54,7 +51,6 @@ def test_seasons_with_a_repeating_schedule():
     np.testing.assert_allclose(je.simulate(model, ts, key=0)["I"][0], exact, rtol=1e-7)
 
 
-@pytest.mark.optimised(True)
 def test_time_spent_in_semi_markov_regimes():
     transitions = np.array([[0, 0.3, 0.7], [0.5, 0, 0.5], [0.9, 0.1, 0]])
     laws = [je.Gamma(0.5, 0.25), je.LogNormal(0, 0.5), je.Fixed(3)]
@@ -126,7 +122,6 @@ def test_a_one_day_campaign_each_year_is_not_stepped_over():
         )
 
 
-@pytest.mark.optimised(True)
 def test_single_precision_keeps_many_small_increments(float32):
     schedule = je.Schedule([0.125], [0, 1], period=1)
     model = je.Model({"X": 1e7}, ["-> X: a"], parameters={"a": [1, 0.2]}, environment=schedule)

@@ -13,8 +13,9 @@ import xarray
 from common import TWO_REGIMES, noisy_sis, sis
 
 import jaxepi as je
+from jaxepi.compat import enable_x64
 
-pytestmark = [pytest.mark.optimised(False), pytest.mark.parametrize("ending", [".nc", ".csv"])]
+pytestmark = pytest.mark.parametrize("ending", [".nc", ".csv"])
 
 SAVED = Path(__file__).parent / "format-1"
 TS = np.array([0, 1, 300.0])
@@ -66,7 +67,7 @@ def test_other_programs_open_it(run, tmp_path, ending):
 def test_a_run_keeps_its_precision(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     expected = np.asarray(run.log("I"))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         np.testing.assert_array_equal(je.load(path).log("I"), expected)
 
 

@@ -7,8 +7,6 @@ from reference import REFERENCE
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 SVIRS = dict.fromkeys(["A", "p", "gamma", "alpha0", "alpha1", "alpha2", "alpha3"], 1)
 SVIRS |= dict.fromkeys(["q", "beta", "sigma1", "sigma2", "sigma3", "sigma4"], 0.5)
 VECTORS = dict.fromkeys(["omega1", "omega2", "mu1", "mu2", "gamma", "sigma"], 1)

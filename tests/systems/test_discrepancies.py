@@ -11,8 +11,6 @@ from reference import REFERENCE
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 
 def per_regime(model):
     return {name: np.broadcast_to(value, 2) for name, value in model.parameters.items()}

@@ -8,8 +8,6 @@ from reference import REFERENCE, ROUNDING
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 
 def having(field):
     return [name for name, values in REFERENCE.items() if field in values]
@@ -80,7 +78,6 @@ def test_jax_grad_simply_works():
 @pytest.mark.parametrize(
     "name", ["vector-host-extinction", "hidden-extinction", "sairs-extinction", "sairs-eigenvalue"]
 )
-@pytest.mark.optimised(True)
 def test_the_full_model_dies_out_at_the_rate_lambda(name):
     run = je.simulate(je.example(name), [0, 1000, 2000], key=0, paths=64)
     logs = run.log(run.model.infected[-1])
@@ -88,7 +85,6 @@ def test_the_full_model_dies_out_at_the_rate_lambda(name):
 
 
 @pytest.mark.parametrize("name", ["dengue-nets", "sairs-persistence"])
-@pytest.mark.optimised(True)
 def test_the_full_model_persists(name):
     run = je.simulate(je.example(name), [0, 1000, 2000], key=0, paths=64)
     logs = run.log(run.model.infected[-1])

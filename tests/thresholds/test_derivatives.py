@@ -9,8 +9,6 @@ from common import TWO_REGIMES, assert_covers, noisy_sis, seir, sis
 import jaxepi as je
 from jaxepi.compiling import jit
 
-pytestmark = pytest.mark.optimised(False)
-
 
 def differences(function, point, step=1e-4):
     """The first and second derivatives, by a five-point stencil."""

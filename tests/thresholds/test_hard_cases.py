@@ -10,8 +10,6 @@ from oracles import markov_exponent, product_exponent
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 SWAP = np.array([[0, 1], [1, 0]])
 
 

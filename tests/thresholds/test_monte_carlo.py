@@ -63,7 +63,6 @@ def test_a_target_error_is_met_or_warned_of():
         je.threshold(model, method=SMALLEST, target_error=1e-14)
 
 
-@pytest.mark.optimised(False)
 def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
     model = seir([0.9, 0.05], je.Markov([[-1e6, 1e6], [1e6, -1e6]]))
     found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=2000))
@@ -72,7 +71,6 @@ def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
 
 
 @pytest.mark.parametrize("sigma", [0.3, 4.0])
-@pytest.mark.optimised(False)
 def test_noise_on_two_infected_compartments(sigma):
     model = seir(
         0.9,
@@ -122,7 +120,6 @@ SEMI_MARKOV = je.SemiMarkov(
 @pytest.mark.parametrize(
     "environment", [je.Markov(THREE_REGIMES), SEMI_MARKOV], ids=["Markov", "semi-Markov"]
 )
-@pytest.mark.optimised(False)
 def test_gradients_agree_with_collocation_for_the_environments_numbers_too(environment):
     model = seir([0.9, 0.05, 0.3], environment)
     sampled, exact = je.sensitivity(model, method=je.MonteCarlo(paths=1024)), je.sensitivity(model)
@@ -132,7 +129,6 @@ def test_gradients_agree_with_collocation_for_the_environments_numbers_too(envir
         assert np.max(slope.error) < 0.3 * np.abs(exact[name].value).max(), name
 
 
-@pytest.mark.optimised(False)
 def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
     flows = ["-> S: A", "S -> : S", "S -> E: beta * S * I", "E -> I: E / 2", "I -> R: I / 4"]
     parameters = {"beta": [0.9, 0.05], "A": 1}
@@ -143,7 +139,6 @@ def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
     assert sampled.error.max() < 0.05 * exact
 
 
-@pytest.mark.optimised(False)
 def test_a_model_whose_growth_needs_no_disease_free_process():
     assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195)
 

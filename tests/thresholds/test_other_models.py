@@ -8,8 +8,6 @@ from scipy import integrate, linalg, optimize, special
 
 import jaxepi as je
 
-pytestmark = pytest.mark.optimised(False)
-
 BETAS = [0.9, 0.05, 0.3]
 
 
@@ -87,7 +85,6 @@ def test_seasonal_births_in_school_terms():
     assert_covers(slopes["beta[0]"], integrate.quad(susceptible, 0, 3)[0] / 10, 1e-12)
 
 
-@pytest.mark.optimised(True)
 def test_three_infected_compartments():
     model = seir(
         BETAS,

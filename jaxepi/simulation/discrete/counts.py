@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...checks import is_traced
-from ..rounding import is_single
+from ...checks import is_single, is_traced
 
 T = TypeVar("T")
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...checks import is_single
 from ..quantities import Tally
-from ..rounding import Countdown, is_single
+from ..rounding import Countdown
 from ..terms import State
 from .counts import as_counts, as_reals
 

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...checks import as_positive, concrete, in_working_precision, refuse
+from ...checks import as_positive, concrete, in_working_precision, is_single, refuse
 from ...environments import Filtered
 from ...errors import AccuracyWarning, ModelError
 from ...linalg import any_in_batch
 from ...model import Model
-from ..rounding import is_single
 from ..step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 from .bounds import has_opaque_forcing
 from .counts import FIRST_ROUNDED, is_whole, largest_count
