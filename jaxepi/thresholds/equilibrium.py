@@ -105,7 +105,11 @@ def equilibrium(invasion: Invasion) -> Rest:
         unsettled = unstable | last.leaks | ~(precision < eps**0.25)
         runaway = last.leaks | (approached.sum() > 1e6 * (start.sum() + 1))
         faults = flag(unsettled & runaway, Fault.UNBOUNDED) | flag(unsettled, Fault.UNSETTLED)
-    faults |= _check_at_rest(frozen(invasion), fixed, last.conserved, precision)
+    # Rounding leaves a trace in a compartment that empties. Where nothing else moves, its outflow
+    # would be the largest flow, and look like a failure to come to rest.
+    trace = eps**0.5 * (eps * fixed.max() + jnp.abs(last.shift).max())
+    cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
+    faults |= _check_at_rest(frozen(invasion), cleaned, last.conserved, precision)
     faults |= _check_on_the_way(frozen(invasion), fixed, last.conserved, precision)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
     state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
