@@ -66,7 +66,8 @@ class Batch:
         """The same paths for just one set of parameters."""
         engine = self.plan.engine_of(number)
         plan = self.plan._replace(model=engine.model, settings=None, engine=engine)
-        return Batch(plan, self.paths, self.chunk)
+        known = jax.tree.map(lambda inflow: inflow[number], self._inflows)
+        return Batch(plan, self.paths, self.chunk, known)
 
 
 def bytes_per_path(plan: Plan) -> int:
