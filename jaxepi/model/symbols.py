@@ -1,6 +1,7 @@
 """The SymPy vocabulary in which rates are held, and questions about their structure."""
 
 import functools
+import math
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -158,17 +159,24 @@ def per_capita(expression: Expr, name: str) -> Expr | None:
     return None
 
 
-def is_affine(expression: Expr, names: Iterable[str]) -> bool:
-    """Whether the expression is visibly affine in the named compartments."""
+def degree(expression: Expr, names: Iterable[str]) -> float:
+    """The visible degree of a polynomial in the named compartments, or else infinity."""
     variables = symbols_of(names)
 
-    def degree(node: Any) -> int:
+    def of(node: Any) -> float:
         if not variables & symbols_in(node):
             return 0
         if isinstance(node, sympy.Add):
-            return max(map(degree, node.args))
+            return max(map(of, node.args))
         if isinstance(node, sympy.Mul):
-            return sum(map(degree, node.args))
-        return 1 if node in variables else 2
+            return sum(map(of, node.args))
+        if isinstance(node, sympy.Pow) and node.exp.is_Integer and int(node.exp) > 0:
+            return int(node.exp) * of(node.base)
+        return 1 if node in variables else math.inf
 
-    return degree(expression) <= 1
+    return of(expression)
+
+
+def is_affine(expression: Expr, names: Iterable[str]) -> bool:
+    """Whether the expression is visibly affine in the named compartments."""
+    return degree(expression, names) <= 1

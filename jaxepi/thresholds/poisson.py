@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from .. import linalg
 from ..environments import Markov
 from ..modules import frozen
-from .equilibrium import Field, equilibrium, field, noise_directions
+from .equilibrium import Field, Rest, equilibrium, field, noise_directions
 from .exact import negative_rates
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
@@ -42,6 +42,13 @@ class _Grid(NamedTuple):
 def lasting_names(invasion: Invasion) -> list[str]:
     """The compartments that h depends on."""
     return [name for name in invasion.names if name not in invasion.structure.transient]
+
+
+def not_emptied(invasion: Invasion, rest: Rest) -> Array:
+    """The fault of numbers with which the other compartments do not empty and get forgotten."""
+    lasting = np.isin(invasion.names, lasting_names(invasion))
+    left = rest.state[~lasting] > 1e-4 * rest.state.max()
+    return flag(left.any() | jnp.any(rest.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
 
 
 def by_poisson(invasion: Invasion, rough: bool) -> Solution:
@@ -84,9 +91,7 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     weights = jnp.outer(jax.lax.stop_gradient(invasion.occupancy()), grid.weights).ravel()
     value, misfit = _least_squares(system, rate.ravel(), weights)
 
-    leftover = jnp.delete(rest.state, used, assume_unique_indices=True)
-    unfit = jnp.any(leftover > 1e-4 * rest.state.max()) | jnp.any(rest.conserved[used] > 1e-3)
-    faults = rest.faults | flag(unfit, Fault.NOT_COMMON) | negative_rates(invasion, rest.state)
+    faults = rest.faults | not_emptied(invasion, rest) | negative_rates(invasion, rest.state)
     floor = misfit + rest.precision * invasion.rate_scale(rest.state)
     return Solution(value, floor, faults, rest)
 

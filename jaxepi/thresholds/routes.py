@@ -24,6 +24,7 @@ from .floquet import by_floquet, follow, step_tolerance
 from .invasion import Invasion, Solution
 from .monte_carlo import REPLICATES, MonteCarlo, by_sampling
 from .poisson import by_poisson, lasting_names
+from .quadrature import by_quadrature, is_logistic
 from .spells import by_spells
 
 METHODS = ("exact", "collocation", "monte-carlo")
@@ -118,7 +119,9 @@ def _deterministic_routes(invasion: Invasion) -> Iterator[Route]:
         yield Route("exact", by_moments, "one")
     elif count == 2 and at_rest and isinstance(chain, AbstractRenewal):
         yield Route("collocation", by_spells, "static")
-    if _suits_poisson(invasion):
+    if _has_known_density(invasion):
+        yield Route("collocation", by_quadrature, "static")
+    elif _suits_poisson(invasion):
         yield Route("collocation", by_poisson, "static")
 
 
@@ -166,6 +169,14 @@ def _mean_suffices(invasion: Invasion) -> bool:
         and structure.affine
         and structure.smooth_at_zero
     )
+
+
+def _has_known_density(invasion: Invasion) -> bool:
+    structure = invasion.structure
+    if invasion.model.switches or invasion.is_seasonal or len(lasting_names(invasion)) != 1:
+        return False
+    logistic = structure.growth is not None and structure.smooth_at_zero and is_logistic(invasion)
+    return logistic or _suits_poisson(invasion)
 
 
 def _suits_poisson(invasion: Invasion) -> bool:
