@@ -1,4 +1,4 @@
-"""Small models and assertions that several tests share."""
+"""Small models and helpers that several tests share."""
 
 import os
 import subprocess
@@ -50,20 +50,6 @@ def stationary(generator):
     generator = np.asarray(generator, float)
     system = np.vstack([generator.T, np.ones(len(generator))])
     return np.linalg.lstsq(system, np.eye(len(system))[-1])[0]
-
-
-def assert_mean(samples, expected, bias=0.0):
-    """The mean over the first axis is within four standard errors, beyond any known bias."""
-    samples = np.asarray(samples, float)
-    reach = 4 * samples.std(0, ddof=1) / np.sqrt(len(samples))
-    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), reach + bias + 1e-12)
-
-
-def assert_covers(estimate, truth, slack=0.0):
-    """The truth is within the error of a deterministic estimate, or four of a sampled one."""
-    reach = 4 if estimate.method == "monte-carlo" else 1
-    miss = np.abs(np.asarray(estimate.value, float) - truth)
-    assert np.all(miss <= reach * np.asarray(estimate.error) + slack), (estimate, truth)
 
 
 def python(*arguments, folder=None, **variables):

@@ -49,7 +49,9 @@ def product_exponent(matrices, transitions, draw, spells=3000, chains=256):
         state /= state.sum(1, keepdims=True)
         regime = (rng.random((chains, 1)) > transitions.cumsum(1)[regime]).sum(1)
     rate = growth.sum() / clock.sum()
-    return rate, np.std(growth - rate * clock, ddof=1) / np.sqrt(chains) / clock.mean()
+    error = np.std(growth - rate * clock, ddof=1) / np.sqrt(chains) / clock.mean()
+    assert error < abs(rate) / 8, "Too rough to be a reference."
+    return rate, error
 
 
 def markov_exponent(matrices, generator, **options):

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from common import python
 from reference import REFERENCE
 
@@ -90,7 +91,7 @@ def test_a_second_process_reuses_compiled_code(tmp_path):
     command = ["-m", "jaxepi", "simulate", "sis.toml", "--horizon", "4", "--times", "3"]
     first = python(*command, folder=tmp_path, **variables)
     assert re.fullmatch(r"jaxepi: warning: sis.toml, line 12: .*'spare'.*", first.stderr, re.S)
-    np.testing.assert_allclose(pandas.read_csv(io.StringIO(first.stdout))["I"], logistic([0, 2, 4]))
+    assert_allclose(pandas.read_csv(io.StringIO(first.stdout))["I"], logistic([0, 2, 4]))
     second = python(*command, folder=tmp_path, **variables, JAX_LOG_COMPILES="1")
     assert "Persistent compilation cache hit for 'jit_call'" in second.stderr
     assert second.stdout == first.stdout
@@ -143,17 +144,17 @@ class TestVerbs:
     def test_sweep(self, jaxepi, tmp_path):
         command = "sweep sis.toml q=0:1:3 gamma=0.1,0.2"
         table = pandas.read_csv(io.StringIO(jaxepi(command)[1]))
-        np.testing.assert_allclose(table["threshold"], 0.8 * (1 - table["q"]) - table["gamma"])
+        assert_allclose(table["threshold"], 0.8 * (1 - table["q"]) - table["gamma"])
         assert json.loads(jaxepi(f"{command} --json")[1])["table"]["q"] == table["q"].tolist()
         assert jaxepi(f"{command} --out a.nc --out a.svg") == (0, "Wrote a.nc\nWrote a.svg\n", "")
-        np.testing.assert_allclose(je.load("a.nc")["threshold"].values.ravel(), table["threshold"])
+        assert_allclose(je.load("a.nc")["threshold"].values.ravel(), table["threshold"])
         assert "<svg" in (tmp_path / "a.svg").read_text("utf-8")
 
     def test_simulate(self, jaxepi):
         assert jaxepi("simulate sis.toml --method gillespie --paths 2 --seed 7 --out a.csv")[0] == 0
         run = je.load("a.csv")
         assert (run.method, run.request.key.tolist()) == ("gillespie", [0, 7])
-        np.testing.assert_array_equal(run["S"] + run["I"], np.full((2, 101), 1000))
+        assert_array_equal(run["S"] + run["I"], np.full((2, 101), 1000))
 
     def test_optimize(self, jaxepi):
         command = "optimize sis.toml q=0:1 --cost 3*q --margin 0.2 --json --out best.toml"

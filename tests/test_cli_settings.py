@@ -2,8 +2,8 @@
 
 import argparse
 
-import numpy as np
 import pytest
+from assertions import assert_array_equal
 
 import jaxepi as je
 from jaxepi.cli import answers
@@ -21,7 +21,7 @@ def test_the_order_of_settings_does_not_matter(model):
     for order in (settings.items(), reversed(settings.items())):
         found = _with_settings(model, dict(order))
         assert found.parameters == {"a": 5, "b": 6}
-        np.testing.assert_array_equal(found.environment.generator, [[-10, 10], [2, -2]])
+        assert_array_equal(found.environment.generator, [[-10, 10], [2, -2]])
 
 
 @pytest.mark.parametrize(

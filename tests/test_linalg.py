@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from assertions import assert_allclose
 
 from jaxepi import linalg
 
@@ -17,4 +18,4 @@ def test_batched_solve_and_its_gradient_match_lapack(size):
         )
 
     for ours, theirs in zip(both(linalg.solve), both(jax.numpy.linalg.solve), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+        assert_allclose(ours, theirs, rtol=1e-8)

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from common import assert_covers, sis
+from assertions import assert_covers
+from common import sis
 
 import jaxepi as je
 
@@ -32,14 +33,14 @@ def kendall(ts):
 
 def test_extinction_by_each_time():
     found = je.extinction_probability(sir(), TS, key=0)
-    assert_covers(found, kendall(TS))
-    assert found.value[0] == 0 < found.error[0] < found.error[1] < 0.005
+    assert_covers(found, kendall(TS), max_error=0.005)
+    assert found.value[0] == 0 < found.error[0] < found.error[1]
 
 
 def test_extinction_is_not_undone_by_later_imports():
     found = je.extinction_probability(sir(I=1, beta=0, imports=1), 20 * TS, key=0)
     assert found.value[-1] == 1
-    assert found.error[-1] > 0
+    assert 0 < found.error[-1] < 1e-3
 
 
 def test_leaps_widen_the_error_by_their_bias():
@@ -48,22 +49,28 @@ def test_leaps_widen_the_error_by_their_bias():
     usual, coarse = (
         je.extinction_probability(model, TS, key=0, method="tau-leap", dt=dt) for dt in (None, 0.5)
     )
-    assert_covers(usual, kendall(TS))
-    assert_covers(coarse, kendall(TS))
+    assert_covers(usual, kendall(TS), max_error=0.02)
+    assert_covers(coarse, kendall(TS), max_error=0.07)
     assert coarse.error[1] > 2 * usual.error[1]
 
 
 def test_a_major_outbreak():
     found = je.outbreak_probability(sir(), key=0, cases=[3, 200])
-    assert_covers(found, [1 - (1 / 3) ** 2, 1 - (1 / 2) ** 2])
-    assert_covers(je.outbreak_probability(sir().with_initial(S=10**4), key=0), 0.75)
-    assert_covers(je.outbreak_probability(sir(gamma=0), key=0, cases=3, within=0.25), 1 - 1 / np.e)
+    assert_covers(found, [1 - (1 / 3) ** 2, 1 - (1 / 2) ** 2], max_error=0.005)
+    assert_covers(
+        je.outbreak_probability(sir().with_initial(S=10**4), key=0), 0.75, max_error=0.005
+    )
+    assert_covers(
+        je.outbreak_probability(sir(gamma=0), key=0, cases=3, within=0.25),
+        1 - 1 / np.e,
+        max_error=0.006,
+    )
 
 
 def test_paths_that_are_never_decided_widen_the_error():
     with pytest.warns(je.AccuracyWarning, match="neither died out"):
         found = je.outbreak_probability(sir(gamma=0).with_initial(S=5), key=0, cases=100)
-    assert found.error >= 0.5
+    assert 0.5 <= found.error <= 1
 
 
 @pytest.mark.parametrize(

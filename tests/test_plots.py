@@ -4,6 +4,7 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -68,11 +69,11 @@ def spans(collection):
 def test_the_shading_follows_the_switches(known):
     ax = blank()
     assert known.plot("S", ax=ax, shade=True) is ax
-    np.testing.assert_allclose(ax.lines[0].get_xydata(), np.column_stack([TS, 1 + TS]))
+    assert_allclose(ax.lines[0].get_xydata(), np.column_stack([TS, 1 + TS]))
     dry, wet, last = ax.collections
-    np.testing.assert_allclose(spans(dry), [(0, 1.95), (4.95, 6.05)])
-    np.testing.assert_allclose(spans(wet), [(1.95, 4.95)])
-    np.testing.assert_allclose(spans(last), [(6.05, 8)])
+    assert_allclose(spans(dry), [(0, 1.95), (4.95, 6.05)])
+    assert_allclose(spans(wet), [(1.95, 4.95)])
+    assert_allclose(spans(last), [(6.05, 8)])
     assert len({to_hex(shading.get_facecolor()[0]) for shading in ax.collections}) == 3
     assert legend(ax) == ["S", "dry", "wet", r"\$"]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "S")
@@ -85,7 +86,7 @@ def test_the_log_axis_goes_below_underflow_with_its_slope(known):
     _, infected, guide = ax.lines
     assert known["I"][0, -1] == 0
     expected = np.log(2) - 100 * TS - 200 * np.clip(TS - 1.95, 0, 3)
-    np.testing.assert_allclose(infected.get_ydata(), expected, atol=1e-5)
+    assert_allclose(infected.get_ydata(), expected, atol=1e-5)
     assert (*guide.get_xy1(), guide.get_slope()) == pytest.approx((0, np.log(2), 50))
     assert legend(ax) == ["S", "I", "slope λ = 50 ± 2"]
     low, high = ax.get_ylim()
@@ -104,7 +105,7 @@ def test_an_empty_compartment_leaves_a_gap_in_the_logarithm(known):
 )
 def test_a_fan_chart_holds_the_order_statistics(hidden, options, ranks):
     ax, ordered = hidden.plot("I", color="red", **options), np.sort(hidden["I"], axis=0)
-    np.testing.assert_array_equal(ax.lines[0].get_ydata(), ordered[10])
+    assert_array_equal(ax.lines[0].get_ydata(), ordered[10])
     for band, (low, high) in zip(ax.collections, ranks, strict=True):
         corners = {tuple(corner) for corner in band.get_paths()[0].vertices}
         assert corners == {
@@ -115,9 +116,9 @@ def test_a_fan_chart_holds_the_order_statistics(hidden, options, ranks):
 
 def test_one_path_of_many(hidden):
     ax = hidden.plot("I", path=7, shade=True, label="eighth")
-    np.testing.assert_array_equal(ax.lines[0].get_ydata(), hidden["I"][7])
+    assert_array_equal(ax.lines[0].get_ydata(), hidden["I"][7])
     shaded = [any(left <= t <= right for left, right in spans(ax.collections[1])) for t in TS]
-    np.testing.assert_array_equal(shaded, hidden.regime[7] == 1)
+    assert_array_equal(shaded, hidden.regime[7] == 1)
     assert legend(ax) == ["eighth", "regime 0", "regime 1"]
 
 
@@ -125,13 +126,13 @@ def test_a_phase_portrait_is_coloured_by_regime(hidden):
     ax = blank()
     assert je.plot_phase(hidden, "S", "I", ax=ax, path=3) is ax
     points, (orbit,) = np.column_stack([hidden["S"][3], hidden["I"][3]]), ax.collections
-    np.testing.assert_array_equal(orbit.get_segments(), np.stack([points[:-1], points[1:]], 1))
+    assert_array_equal(orbit.get_segments(), np.stack([points[:-1], points[1:]], 1))
     key = {line.get_label(): line for line in ax.lines}
     expected = [key[f"regime {k}"].get_color() for k in hidden.regime[3, :-1]]
     assert [to_hex(tint).upper() for tint in orbit.get_colors()] == expected
     assert set(expected) == set(COLOURS[:2])
-    np.testing.assert_array_equal(key["start"].get_xydata()[0], points[0])
-    np.testing.assert_array_equal(key["end"].get_xydata()[0], points[-1])
+    assert_array_equal(key["start"].get_xydata()[0], points[0])
+    assert_array_equal(key["end"].get_xydata()[0], points[-1])
     assert ax.viewLim.contains(*points.min(0))
     assert ax.viewLim.contains(*points.max(0))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("S", "I")
@@ -141,7 +142,7 @@ def test_a_phase_portrait_in_three_dimensions(hidden):
     ax = je.plot_phase(hidden, "I", "S", "R", log=True)
     # R starts empty, so its logarithm starts at the second time.
     points = np.column_stack([hidden.log(name)[0, 1:] for name in "ISR"])
-    np.testing.assert_array_equal(np.asarray(ax.collections[0]._segments3d)[:, 0], points[:-1])
+    assert_array_equal(np.asarray(ax.collections[0]._segments3d)[:, 0], points[:-1])
     limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
     assert np.all((limits[:, 0] <= points) & (points <= limits[:, 1]))
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_zlabel()) == ("ln I", "ln S", "ln R")
@@ -152,12 +153,10 @@ def test_the_signal_against_its_filter(hidden):
     second, chance = np.asarray(hidden.regime[2]), np.asarray(hidden.posterior[2, :, 1])
     ax = blank()
     assert je.plot_filter(hidden, ax=ax, path=2) is ax
-    np.testing.assert_allclose(
-        [line.get_ydata() for line in ax.lines], 3 - 4 * np.array([second, chance])
-    )
+    assert_allclose([line.get_ydata() for line in ax.lines], 3 - 4 * np.array([second, chance]))
     assert (legend(ax), ax.get_ylabel()) == (["hidden", "filter"], "signal")
     ax = je.plot_filter(hidden, path=2, regime=1)
-    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [second, chance])
+    assert_allclose([line.get_ydata() for line in ax.lines], [second, chance])
     assert ax.get_ylabel() == "probability of regime 1"
 
 

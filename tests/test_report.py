@@ -8,7 +8,8 @@ import re
 
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_covers, sis
+from assertions import assert_covers
+from common import TWO_REGIMES, sis
 from matplotlib.figure import Figure
 from scipy import integrate
 
@@ -56,8 +57,7 @@ def test_growth_rates_and_critical_values(endemic):
     expected = {"beta": np.array([1.5, 0.75]), "gamma": 2, "q": 0.6, "cull": 1}
     assert endemic.crossings.searched.keys() == expected.keys()
     for name, value in expected.items():
-        assert_covers(endemic.crossings.searched[name].critical, value)
-        assert np.max(endemic.crossings.searched[name].critical.error) < 1e-10
+        assert_covers(endemic.crossings.searched[name].critical, value, max_error=1e-10)
     assert endemic.crossings.idle == ["speed"]
 
 
@@ -71,7 +71,7 @@ def test_the_endemic_mean_is_that_of_the_switched_logistic_law(endemic):
         integrate.quad(lambda x, k=k: x**k * density(x), 1 / 6, 7 / 12)[0] for k in (0, 1)
     )
     mean = endemic.law.mean("I")
-    assert abs(mean.value - 1000 * moment / mass) < 4 * mean.error < 10
+    assert_covers(mean, 1000 * moment / mass, max_error=2.5)
 
 
 def test_the_page_is_whole_and_names_stay_text(endemic):

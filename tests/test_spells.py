@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import assert_mean
-from numpy.testing import assert_allclose
+from assertions import assert_allclose, assert_mean, assert_within
 from scipy import linalg, stats
 
 import jaxepi as je
@@ -80,7 +79,8 @@ def test_laws_are_told_apart_and_recovered():
         assert fit.holding[regime] == name
         for parameter, value in parameters.items():
             estimate = getattr(fit.environment.holding[number], parameter)
-            assert abs(estimate - value) < 4 * fit.laws.loc[(regime, name), f"{parameter}_error"]
+            error = fit.laws.loc[(regime, name), f"{parameter}_error"]
+            assert_within(estimate, value, error, max_error=0.03 * value)
     assert fit.aic < fit.markov_aic
     assert "* LogNormal" in repr(fit)
 
@@ -88,15 +88,15 @@ def test_laws_are_told_apart_and_recovered():
 def test_errors_are_calibrated_when_gaps_cut_most_spells():
     rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=3), []
     truth = {"mean": 12, "shape": 4}
-    for _ in range(25):
+    for _ in range(100):
         states = alternating(rng, [law, law], 200).astype(float)
         states[::25] = np.nan
         record = as_record(states, None, None)
         for regime in record.names:
             found, errors, _ = fit_two_parameters("Gamma", tally(record.spells_of(regime)), step=1)
             scores.append([(found[name] - truth[name]) / errors[name] for name in truth])
-    assert_mean(scores, 0)
-    assert_mean(np.square(scores), 1)
+    assert_mean(scores, 0, max_error=0.1)
+    assert_mean(np.square(scores), 1, max_error=0.15)
 
 
 def test_a_daily_chain_keeps_its_rates_and_shares():

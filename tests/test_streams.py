@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
@@ -15,7 +16,7 @@ def test_generator_is_jax_threefry_bit_for_bit():
         rng.integers(2**32, size=2000, dtype="u4"),
     )
     ours = streams.Stream(*jnp.asarray(key)).bits(counters[:1000], counters[1000:])
-    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counters))
+    assert_array_equal(np.concatenate(ours), threefry_2x32(key, counters))
 
 
 @pytest.mark.parametrize(
@@ -29,7 +30,7 @@ def test_draws_have_their_law(transform, law):
 
 def test_tails_end_where_documented(precision):
     ends = jnp.array([0, 2**32 - 1], jnp.uint32)
-    np.testing.assert_allclose(streams.normal(ends), [-5.42, 5.42], atol=0.01)
+    assert_allclose(streams.normal(ends), [-5.42, 5.42], atol=0.01)
     assert streams.exponential(ends)[0] == pytest.approx(22.2, abs=0.05)
     assert streams.exponential(ends)[1] > 0
     assert 0 < streams.uniform(ends)[0] < streams.uniform(ends)[1] < 1
@@ -49,4 +50,4 @@ def test_bad_keys_are_refused(key):
 def test_normals_are_the_quantiles_to_single_precision():
     levels = np.concatenate([np.arange(1000), np.arange(1000, 2**24, 997)])
     found = streams.normal(jnp.asarray(levels << 8, jnp.uint32))
-    np.testing.assert_allclose(found, stats.norm.ppf((levels + 0.5) / 2**24), rtol=1e-6)
+    assert_allclose(found, stats.norm.ppf((levels + 0.5) / 2**24), rtol=1e-6)

@@ -3,7 +3,8 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import THREE_REGIMES, assert_mean, stationary
+from assertions import assert_allclose, assert_array_equal, assert_mean
+from common import THREE_REGIMES, stationary
 from reference import REFERENCE
 from scipy import linalg, stats
 
@@ -29,7 +30,7 @@ def test_the_filter_against_brute_force_with_uneven_steps_and_a_gap():
         joint[last] += chance * np.nanprod(
             stats.norm.pdf(increments, signal[hidden] * steps, steps**0.5)
         )
-    np.testing.assert_allclose(found.posterior[-1], joint / joint.sum(), rtol=1e-10)
+    assert_allclose(found.posterior[-1], joint / joint.sum(), rtol=1e-10)
     assert found.loglik == pytest.approx(np.log(joint.sum()), rel=1e-10)
 
 
@@ -37,7 +38,7 @@ def test_the_filter_survives_a_huge_step_signal_and_rate():
     environment = je.Filtered(je.Markov([[-1e6, 1e6], [3e6, -3e6]]), [0, 1e4])
     with pytest.warns(je.AccuracyWarning, match="longer than"):
         found = je.wonham_filter(environment, [0, 1e3, 1e6], [0, 1e7, -5])
-    np.testing.assert_allclose(found.posterior, [[0.75, 0.25]] * 3, rtol=1e-9)
+    assert_allclose(found.posterior, [[0.75, 0.25]] * 3, rtol=1e-9)
     assert np.isfinite(found.loglik)
 
 
@@ -45,8 +46,8 @@ def test_the_filter_survives_a_huge_step_signal_and_rate():
 def test_the_stationary_mean_and_variance_of_the_posterior(name):
     run = je.simulate(je.example(name), TS, key=0, paths=8192, dt=0.002)
     first, mean = np.asarray(run.posterior[:, 3:, 0]), REFERENCE[name]["filter_mean"]
-    assert_mean(first.mean(1), mean)
-    assert_mean(((first - mean) ** 2).mean(1), REFERENCE[name]["filter_variance"])
+    assert_mean(first.mean(1), mean, max_error=2e-4)
+    assert_mean(((first - mean) ** 2).mean(1), REFERENCE[name]["filter_variance"], max_error=4e-6)
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
@@ -56,15 +57,15 @@ def test_the_posterior_stays_on_the_simplex_with_a_coarse_step(rate, strength):
     model = je.example("hidden-extinction").with_environment(environment)
     posterior = je.simulate(model, TS, key=0, paths=2048, dt=1.0).posterior
     assert posterior.min() >= 0
-    np.testing.assert_allclose(posterior.sum(2), 1, rtol=1e-12)
+    assert_allclose(posterior.sum(2), 1, rtol=1e-12)
 
 
 def test_true_and_filtered_systems_share_their_noise_and_hidden_path():
     filtered = je.example("hidden-extinction").with_initial(I=0)
     true = filtered.with_environment(filtered.environment.markov)
     seen, real = (je.simulate(m, TS, key=3, paths=2048, dt=0.01) for m in (filtered, true))
-    np.testing.assert_array_equal(seen.regime, real.regime)
-    np.testing.assert_allclose(seen["S"], real["S"], rtol=1e-12)
+    assert_array_equal(seen.regime, real.regime)
+    assert_allclose(seen["S"], real["S"], rtol=1e-12)
     assert real.posterior is None
 
 

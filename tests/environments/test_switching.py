@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import THREE_REGIMES, assert_mean, stationary
+from assertions import assert_allclose, assert_mean
+from common import THREE_REGIMES, stationary
 from scipy import stats
 
 import jaxepi as je
@@ -63,17 +64,17 @@ def test_a_bad_environment_names_its_offender(make, message):
 
 def test_a_markov_chain_has_the_law_of_its_generator():
     chain, exits = je.Markov(THREE_REGIMES), -np.diag(THREE_REGIMES)
-    np.testing.assert_allclose(chain.occupancy(), stationary(THREE_REGIMES), rtol=1e-12)
+    assert_allclose(chain.occupancy(), stationary(THREE_REGIMES), rtol=1e-12)
     first, second = spells(chain)
     pairs = np.eye(9)[3 * first.regime + second.regime]
     jumps = THREE_REGIMES / exits[:, None] + np.eye(3)
-    assert_mean(pairs, (stationary(THREE_REGIMES)[:, None] * jumps).ravel())
+    assert_mean(pairs, (stationary(THREE_REGIMES)[:, None] * jumps).ravel(), max_error=0.003)
     assert stats.kstest(second.duration * exits[second.regime], "expon").pvalue > 1e-4
 
 
 def test_a_rare_regime_keeps_its_digits(float32):
     occupancy = je.Markov([[-1e-6, 1e-6], [1e6, -1e6]]).occupancy()
-    assert occupancy[1] == pytest.approx(1e-12, rel=1e-5)
+    assert occupancy[1] == pytest.approx(1e-12, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)
@@ -81,10 +82,11 @@ def test_spells_are_exact_and_start_in_the_stationary_state(law, exact):
     first, second = spells(je.SemiMarkov(SWAP, [law, je.Fixed(duration=1.5)]))
     assert stats.kstest(second.duration[second.regime == 0], exact.cdf).pvalue > 1e-4
     assert np.all(second.duration[second.regime == 1] == 1.5)
-    assert_mean(first.regime == 0, exact.mean() / (exact.mean() + 1.5))
+    assert_mean(first.regime == 0, exact.mean() / (exact.mean() + 1.5), max_error=0.003)
     # What is left of the spell under way has the mean E[τ²] / 2 E[τ].
-    assert_mean(first.duration[first.regime == 0], exact.moment(2) / (2 * exact.mean()))
-    assert_mean(first.duration[first.regime == 1], 0.75)
+    left = exact.moment(2) / (2 * exact.mean())
+    assert_mean(first.duration[first.regime == 0], left, max_error=0.04 * left)
+    assert_mean(first.duration[first.regime == 1], 0.75, max_error=0.007)
 
 
 @pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)

@@ -3,8 +3,8 @@ import warnings
 
 import equinox as eqx
 import jax
-import numpy as np
 import pytest
+from assertions import assert_allclose
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -168,7 +168,7 @@ def test_an_unused_parameter_gets_a_warning():
 def test_an_environment_follows_the_parameters_in_it():
     model = from_text(changed(GENERATOR, '[["-a", "a"], [2, -2]]').replace("0.4", "0.4\na = 1"))
     for each in (model.with_parameters(a=6), turned(from_text(to_text(model)), {"a": 6})):
-        np.testing.assert_allclose(each.occupancy(), [0.25, 0.75])
+        assert_allclose(each.occupancy(), [0.25, 0.75])
     # The first regime has the share 2 / (2 + a).
     slope = jax.grad(lambda a: turned(model, {"a": a}).occupancy()[0])(1.0)
     assert slope == pytest.approx(-2 / 9)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import TWO_REGIMES, noisy_sis, sis
 
 import jaxepi as je
@@ -78,7 +79,7 @@ def test_a_file_of_format_1_keeps_its_meaning():
     numbers = {name: value.tolist() for name, value in model.parameters.items()}
     assert numbers == {"size": 1000, "beta": [0.5, 0.2], "gamma": 0.25, "sigma": 0.1, "rho": 0.5}
     rates = model.evaluate(model.equations.expressions, 0.0, model.initial, 0)
-    np.testing.assert_allclose(rates, [0.5 * 1.25 * 9.9, 2.5, 1])
+    assert_allclose(rates, [0.5 * 1.25 * 9.9, 2.5, 1])
     assert [(seen.name, seen.law) for seen in model.equations.observations] == [
         ("cases", "poisson")
     ]

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from scipy import stats
 
 from jaxepi.inference.densities import negative_binomial, normal, poisson
@@ -22,14 +23,14 @@ def test_a_count_far_in_the_tail_keeps_its_probability():
 def test_counts_match_scipy_in_both_precisions(precision):
     digits = {"float64": 1e-8, "float32": 1e-5}[precision]
     found = jax.jit(poisson)(*arrays(COUNTS, MEANS)).log_density
-    np.testing.assert_allclose(found, stats.poisson.logpmf(COUNTS, MEANS), digits, digits)
+    assert_allclose(found, stats.poisson.logpmf(COUNTS, MEANS), digits, digits)
     for size in (0.03125, 2, 4096):
         # SciPy takes a chance of success, which rounds to 1 at the smallest mean.
         expected = stats.nbinom.logpmf(COUNTS, size, size / (size + MEANS[1:]))
         found = jax.jit(negative_binomial)(*arrays(COUNTS, MEANS[1:], size)).log_density
-        np.testing.assert_allclose(found, expected, digits, digits)
+        assert_allclose(found, expected, digits, digits)
     found = jax.jit(negative_binomial)(*arrays(COUNTS, MEANS[1:], 1e25)).log_density
-    np.testing.assert_allclose(found, stats.poisson.logpmf(COUNTS, MEANS[1:]), digits, digits)
+    assert_allclose(found, stats.poisson.logpmf(COUNTS, MEANS[1:]), digits, digits)
 
 
 def test_a_mean_of_zero_allows_only_zero_and_has_a_slope():
@@ -42,7 +43,7 @@ def test_a_mean_of_zero_allows_only_zero_and_has_a_slope():
 
 def test_the_normal_law_and_arguments_that_are_not_allowed():
     found = jax.jit(normal)(*arrays(1, [3, 3, 1, 3, np.nan], [2, 0, 0, -1, 1]))
-    np.testing.assert_allclose(found.log_density[:2], [stats.norm.logpdf(1, 3, 2), -np.inf])
+    assert_allclose(found.log_density[:2], [stats.norm.logpdf(1, 3, 2), -np.inf])
     assert found.valid.tolist() == [True, True, False, False, False]
     found = jax.jit(negative_binomial)(*arrays(1, [-1, 1, 0, np.inf], [1, 0, 0, 1]))
     assert found.valid.tolist() == [False, False, True, False]

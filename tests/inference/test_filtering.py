@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from common import assert_covers, assert_mean, sis
+from assertions import assert_covers, assert_mean
+from common import sis
 from scipy import linalg, optimize, stats
 
 import jaxepi as je
@@ -62,11 +63,11 @@ def test_the_filter_matches_the_exact_one_and_its_error_is_honest(data):
     total, laws = exact(data["cases"])
     found = [je.loglik(ARRIVALS, data, particles=200, key=key) for key in range(60)]
     values, errors = np.array([(one.value, one.error) for one in found]).T
-    assert_mean(np.exp(values - total), 1)
+    assert_mean(np.exp(values - total), 1, max_error=0.03)
     # The sum of the squared misses, in errors, is chi-squared if they are honest.
     assert stats.chi2.sf(np.sum((values - total) ** 2) / np.mean(errors**2), 60) > 1e-3
     assert np.mean(errors) < 2 * values.std()
-    assert_mean([one.posterior for one in found], laws, bias=1 / 200)
+    assert_mean([one.posterior for one in found], laws, bias=1 / 200, max_error=0.004)
 
 
 def test_a_report_that_no_particle_explains_is_named(data):
@@ -93,8 +94,7 @@ def test_gamma_spells_match_their_chain_of_phases_under_jit(data):
     leaving = np.repeat([0.6, 0.9], 3)
     phases = np.roll(np.diag(leaving), 1, axis=1) - np.diag(leaving)
     found = jax.jit(lambda model: je.loglik(model, data, particles=2000, replicates=16))(model)
-    assert_covers(found, exact(data["cases"], phases, RATES.repeat(3))[0])
-    assert found.error < 0.1
+    assert_covers(found, exact(data["cases"], phases, RATES.repeat(3))[0], max_error=0.1)
 
 
 def test_a_small_sis_matches_its_master_equation():
@@ -115,8 +115,7 @@ def test_a_small_sis_matches_its_master_equation():
     total, _ = forward(np.eye(42)[5], [step * chance for chance in chances])
     data = {"time": 2 * np.arange(1, 11), "ill": reports}
     found = je.loglik(model, data, particles=4000, replicates=16, method="gillespie")
-    assert_covers(found, total)
-    assert found.error < 0.02
+    assert_covers(found, total, max_error=0.02)
 
 
 def test_iterated_filtering_finds_the_exact_maximum_and_its_spread(data):
@@ -137,5 +136,5 @@ def test_iterated_filtering_finds_the_exact_maximum_and_its_spread(data):
     mean = np.average(grid, axis=0, weights=weights)
     sd = np.average((grid - mean) ** 2, axis=0, weights=weights) ** 0.5
     draws = np.log(list(found.draws.values()))
-    np.testing.assert_array_less(np.abs(draws.mean(1) - mean), 4 * sd / 200**0.5)
-    np.testing.assert_array_less(np.abs(draws.std(1) - sd), 4 * sd / 400**0.5)
+    assert np.all(np.abs(draws.mean(1) - mean) < 4 * sd / 200**0.5)
+    assert np.all(np.abs(draws.std(1) - sd) < 4 * sd / 400**0.5)

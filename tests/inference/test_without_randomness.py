@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pandas
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from matplotlib.figure import Figure
 from scipy import integrate, optimize, stats
 
@@ -65,7 +66,7 @@ def test_it_matches_scipy_after_a_burn_in_and_around_missing_reports():
     found, expected = je.loglik(SIR, pandas.DataFrame(data)[::-1]), by_scipy(data)
     assert found.method == "exact"
     assert abs(found.value - expected.sum()) < found.error < 1e-6
-    np.testing.assert_allclose(found.terms, expected, rtol=1e-8)
+    assert_allclose(found.terms, expected, rtol=1e-8)
 
 
 def test_its_gradient_matches_differences_under_jit():
@@ -97,7 +98,7 @@ def test_the_fit_is_the_maximum_that_scipy_finds(fitted):
     data = table()
     best = optimize.minimize(lambda x: -by_scipy(data, *np.exp(x)).sum(), np.log([1.7, 0.5, 10]))
     assert fitted.converged
-    np.testing.assert_allclose(list(fitted.parameters.values()), np.exp(best.x), rtol=1e-4)
+    assert_allclose(list(fitted.parameters.values()), np.exp(best.x), rtol=1e-4)
     assert fitted.loglik.value == pytest.approx(-best.fun, abs=1e-6)
     assert fitted.model.parameters["beta"] == pytest.approx(fitted.parameters["beta"])
     assert "95% interval" in repr(fitted)
@@ -132,8 +133,8 @@ def test_the_uncertainty_reaches_the_thresholds(fitted):
 def test_the_plot_shows_the_reports_and_the_fitted_curve(fitted):
     curve, dots = fitted.plot("cases", ax=Figure().add_subplot()).lines
     susceptible = solution(fitted.parameters["beta"], fitted.parameters["gamma"], np.arange(15))[0]
-    np.testing.assert_allclose(curve.get_ydata(), -0.5 * np.diff(susceptible), rtol=1e-6)
-    np.testing.assert_array_equal(dots.get_ydata(), table()["cases"])
+    assert_allclose(curve.get_ydata(), -0.5 * np.diff(susceptible), rtol=1e-6)
+    assert_array_equal(dots.get_ydata(), table()["cases"])
 
 
 def test_too_few_reports_to_tell_the_rates_apart_get_a_warning():
@@ -184,7 +185,7 @@ def test_the_time_of_a_jump_is_fitted_without_gradients():
     times, counts = np.arange(1, 11), np.array([18, 23, 20, 17, 61, 118, 125, 121, 110, 130])
     found = je.fit(model, {"time": times, "y": counts}, {"rate": (1, 300), "start": (0, 10)})
     table, rate = found.table(), counts[5:].mean() - 20
-    np.testing.assert_allclose(table["value"], [rate, 5 - (61 - 20) / rate], rtol=1e-3)
+    assert_allclose(table["value"], [rate, 5 - (61 - 20) / rate], rtol=1e-3)
 
     grid = np.meshgrid(np.geomspace(60, 150, 300), np.linspace(3.5, 5.5, 300))
     means = 20 + grid[0][..., None] * np.clip(times - grid[1][..., None], 0, 1)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from assertions import assert_allclose
 from common import noisy_sis, python, sis
 from distributed import Client, LocalCluster
 
@@ -45,6 +46,7 @@ def test_the_result_is_the_local_one_though_a_worker_is_killed(client, tmp_path)
     remote = je.summarize(*arguments, **options, client=client, store=tmp_path)
     killer.join()
     assert len(finished) < len(list(tmp_path.glob("piece-*")))
+    assert all(values.notnull().all() for values in remote.values())
     xarray.testing.assert_allclose(remote, local, rtol=1e-12)
 
 
@@ -56,7 +58,7 @@ def test_workers_take_the_callers_precision_and_functions(client, precision):
     grid = {"beta": np.linspace(0.1, 1, 70)}
     found = je.sweep(model, grid, client=client)["threshold"]
     assert found.dtype == precision
-    np.testing.assert_allclose(found, np.sin(grid["beta"]) - 0.4, atol=8 * np.finfo(precision).eps)
+    assert_allclose(found, np.sin(grid["beta"]) - 0.4, atol=8 * np.finfo(precision).eps)
 
 
 def test_the_command_line_takes_an_address(client):
@@ -68,4 +70,4 @@ def test_the_command_line_takes_an_address(client):
     table = pd.read_csv(io.StringIO(done.stdout))
     models = (je.example("sirs-mice").with_parameters(mu=mu) for mu in (0.005, 0.006, 0.007))
     local = [float(je.threshold(model)) for model in models]
-    np.testing.assert_allclose(table["threshold"], local, rtol=1e-12)
+    assert_allclose(table["threshold"], local, rtol=1e-12)

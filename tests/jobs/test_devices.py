@@ -5,8 +5,10 @@ import re
 
 import equinox as eqx
 import jax
+import jax.export
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import noisy_sis, python
 
 import jaxepi as je
@@ -47,7 +49,7 @@ def test_paths_and_points_are_sharded_over_all_devices(tmp_path, request):
     done = python("-c", WORK + ON_FOUR_DEVICES, saved, **variables)
     assert done.stdout.strip() == str([(4, False)] * 3), done.stderr
     exec(WORK, names := {})
-    np.testing.assert_allclose(np.load(saved), names["work"](), rtol=1e-12, atol=1e-15)
+    assert_allclose(np.load(saved), names["work"](), rtol=1e-12, atol=1e-15)
 
 
 @pytest.fixture
@@ -73,7 +75,9 @@ def assert_exports_for_cuda(function, model):
     text = export(*leaves).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("callback|lapack|xla_cpu", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+    return products
 
 
 @pytest.mark.parametrize("example", ["svirs-extinction", "sairs-persistence"])
@@ -95,7 +99,8 @@ def test_thresholds_and_their_gradients_export_for_cuda(
     # The checks before and after the computation give NaN, as under EQX_ON_ERROR=nan.
     for name in ("error_if", "branched_error_if"):
         monkeypatch.setattr(eqx, name, functools.partial(getattr(eqx, name), on_error="nan"))
-    assert_exports_for_cuda(lambda m: je.threshold(m, method=method).value, model)
+    products = assert_exports_for_cuda(lambda m: je.threshold(m, method=method).value, model)
+    assert products
 
 
 def test_other_backends_get_larger_chunks_and_no_cpu_options(as_on_a_gpu):

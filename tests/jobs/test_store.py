@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from assertions import assert_allclose
 from common import sis
 
 import jaxepi as je
@@ -69,16 +69,18 @@ def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
 
     whole = je.summarize(je.example("svirs-extinction"), [0, 1, 2, 3], key=0, paths=65_536, dt=0.02)
     table = pd.read_csv(out)
-    np.testing.assert_allclose(table["mean"], whole["mean"].values.ravel(), rtol=1e-12)
+    assert_allclose(table["mean"], whole["mean"].values.ravel(), rtol=1e-12)
     highest = whole["quantiles"][-1].values.ravel()
-    np.testing.assert_allclose(table["quantiles_0.95"], highest, rtol=1e-12)
+    assert_allclose(table["quantiles_0.95"], highest, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("job", "name"), [(summary, "summarize"), (grid, "sweep")])
 def test_stores_of_format_1_resume(job, name, tmp_path):
     store = shutil.copytree(SAVED / name, tmp_path / name)
     assert [path.name for path in sorted(store.iterdir())] == ["job.json", "piece-0.npz"]
-    xarray.testing.assert_allclose(job(store), job(None), rtol=1e-6)
+    resumed = job(store)
+    assert all(values.notnull().all() for values in resumed.values())
+    xarray.testing.assert_allclose(resumed, job(None), rtol=1e-6)
     assert (store / "piece-0.npz").read_bytes() == (SAVED / name / "piece-0.npz").read_bytes()
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy
+from assertions import assert_allclose
 from common import TWO_REGIMES
 
 import jaxepi as je
@@ -80,7 +81,7 @@ def test_dengue_meets_the_strong_condition_within_its_totals():
     for _ in range(2):
         deep = deep.jacobian(x) * first - first.jacobian(x) * deep
     expected = np.array(deep.subs(dict(zip(x, point, strict=True))), float).ravel()
-    np.testing.assert_allclose(found.vectors["[F0, [F0, F1]]"][[0, 1, 4]], expected, rtol=1e-9)
+    assert_allclose(found.vectors["[F0, [F0, F1]]"][[0, 1, 4]], expected, rtol=1e-9)
 
 
 def test_noise_and_seasons_enter_as_in_hormanders_condition():
@@ -93,8 +94,8 @@ def test_noise_and_seasons_enter_as_in_hormanders_condition():
     )
     found = je.brackets(model, [2, 3], time=np.pi / 2)
     assert found.strong.basis == ("W0", "[F0, W0]")
-    np.testing.assert_allclose(found.vectors["F0"], [1 - 0.25 * 2 / 2, 2 - 3])
-    np.testing.assert_allclose(found.vectors["[F0, W0]"], [0.5, -1])
+    assert_allclose(found.vectors["F0"], [1 - 0.25 * 2 / 2, 2 - 3])
+    assert_allclose(found.vectors["[F0, W0]"], [0.5, -1])
     # At t = 0 the coupling and its first derivative in time both vanish.
     assert je.brackets(model, [2, 3], time=0).depth == 3
     assert not je.brackets(model.with_parameters(k=0), [2, 3]).strong

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import TWO_REGIMES
 
 import jaxepi as je
@@ -12,14 +13,12 @@ def states(found):
 def test_sirs_has_the_reference_equilibrium():
     found = je.equilibria(je.example("sirs-mice"))
     (endemic,) = found.endemic(0)
-    np.testing.assert_allclose(
-        states([endemic])[0], [19.0852935161, 2.87743939189, 4.26287317316], rtol=1e-10
-    )
+    assert_allclose(states([endemic])[0], [19.0852935161, 2.87743939189, 4.26287317316], rtol=1e-10)
     assert endemic.stable
     assert found.endemic(1) == []
     assert [found.disease_free(k)[0].stability for k in (0, 1)] == ["unstable", "stable"]
     (free,) = found.disease_free()
-    np.testing.assert_allclose(free.eigenvalues, [0.092497260274, -0.006, -0.027], rtol=1e-10)
+    assert_allclose(free.eigenvalues, [0.092497260274, -0.006, -0.027], rtol=1e-10)
     assert "regime 0  endemic       19.0853" in repr(found)
     assert found.table().shape == (5, 3)
 
@@ -34,7 +33,7 @@ def test_sirs_has_the_reference_equilibrium():
 def test_dengue_has_the_reference_averaged_equilibrium(name, expected, in_first_regime):
     found = je.equilibria(je.example(name), starts=64)
     (endemic,) = found.endemic()
-    np.testing.assert_allclose([endemic[n] for n in ("S_H", "I_H", "I_V")], expected, rtol=1e-10)
+    assert_allclose([endemic[n] for n in ("S_H", "I_H", "I_V")], expected, rtol=1e-10)
     assert len(found.endemic(0)) == in_first_regime
 
 
@@ -59,22 +58,22 @@ def test_two_strains_coexist_within_their_total(size):
     found = je.equilibria(two_strains(size))
     both = np.linalg.solve([[6, 0, -3], [1.25, 3, 0], [1, 1, 1]], [1, 1, 1])
     expected = [[1, 0, 0], [1 / 6, 5 / 6, 0], [0.8, 0, 0.2], both]
-    np.testing.assert_allclose(states(found) / size, expected, rtol=1e-12)
+    assert_allclose(states(found) / size, expected, rtol=1e-12)
     assert [each.stable for each in found] == [False, False, False, True]
     # The total's own zero eigenvalue is not among them.
-    np.testing.assert_allclose(found.disease_free()[0].eigenvalues, [5, 0.25])
+    assert_allclose(found.disease_free()[0].eigenvalues, [5, 0.25])
 
 
 def test_a_backward_bifurcation_has_two_endemic_states():
     found = je.equilibria(two_strains(a=0.5, b=0.25, boost=8, takeover=0))
     shares = np.sort(np.roots([-8, 7, -1]))
-    np.testing.assert_allclose([each["A"] for each in found], [0, *shares], rtol=1e-12)
+    assert_allclose([each["A"] for each in found], [0, *shares], rtol=1e-12)
     assert [each.stability for each in found] == ["stable", "unstable", "stable"]
 
 
 def test_an_endemic_state_is_found_just_above_the_threshold_and_not_at_it():
     (faint,) = je.equilibria(two_strains(a=1 + 1e-6, b=0.5)).endemic()
-    assert faint["A"] == pytest.approx(1 - 1 / (1 + 1e-6), rel=1e-8)
+    assert faint["A"] == pytest.approx(1 - 1 / (1 + 1e-6), rel=1e-8, abs=0)
     (free,) = je.equilibria(two_strains(a=1, b=0.5))
     assert free.stability == "undecided"
 
@@ -101,8 +100,6 @@ def test_rates_are_averaged_over_regimes_and_seasons_far_from_the_start():
         period=2 * np.pi,
     )
     found, mean = je.equilibria(model), (2 * 1 * 2 + 4 * 5) / 3
-    np.testing.assert_allclose(sorted(each["S"] for each in found.disease_free()), [0, 1e7])
-    np.testing.assert_allclose(
-        states(found.endemic()), [[1e7 / mean, 1e7 * (1 - 1 / mean) / mean, 0]]
-    )
+    assert_allclose(sorted(each["S"] for each in found.disease_free()), [0, 1e7])
+    assert_allclose(states(found.endemic()), [[1e7 / mean, 1e7 * (1 - 1 / mean) / mean, 0]])
     assert "running counts that no rate depends on: D" in repr(found)

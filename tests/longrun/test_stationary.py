@@ -1,7 +1,8 @@
 import matplotlib
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_covers
+from assertions import assert_allclose, assert_array_equal, assert_covers, assert_within
+from common import TWO_REGIMES
 from matplotlib.figure import Figure
 from scipy import integrate, optimize, stats
 
@@ -23,6 +24,7 @@ def assert_density(density, mass):
     filled = exact * width > 1e-3
     scores = (density.values - exact)[filled] / density.error.values[filled]
     assert filled.sum() >= 20
+    assert np.median(density.error.values[filled] / exact[filled]) < 0.1
     # The errors come from 32 groups, and so the scores follow Student's law.
     assert np.abs(scores).max() < stats.t.isf(1e-4 / filled.sum(), 31)
     assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
@@ -45,8 +47,10 @@ def test_susceptibles_without_disease_are_inverse_gamma(hidden):
     # Du et al. (3.3), with shape 1 + 2 b1 / σ² and scale 2 a1 / σ².
     exact = stats.invgamma(3, scale=20)
     assert_density(hidden.density("S"), lambda a, b: exact.cdf(b) - exact.cdf(a))
-    assert_covers(hidden.mean("S"), exact.mean())
-    assert_covers(hidden.quantile("S", LEVELS), exact.ppf(LEVELS))
+    assert_covers(hidden.mean("S"), exact.mean(), max_error=0.3)
+    assert_covers(
+        hidden.quantile("S", LEVELS), exact.ppf(LEVELS), max_error=0.04 * exact.ppf(LEVELS)
+    )
     assert hidden.density("S").outside > 0
     assert hidden.mean("I").value == 0
     assert "disease-free law" in repr(hidden)
@@ -61,11 +65,11 @@ def test_the_posterior_has_the_density_of_the_filter(hidden):
 
     assert_density(hidden.density("posterior_0"), mass_of(weight, 0.01, 0.6))
     mean, variance = 0.0909090909091, 0.000317453246387
-    assert_covers(hidden.mean("posterior_0"), mean)
-    assert_covers(hidden.std("posterior_0"), variance**0.5)
+    assert_covers(hidden.mean("posterior_0"), mean, max_error=3e-4)
+    assert_covers(hidden.std("posterior_0"), variance**0.5, max_error=1e-4)
     # A posterior is calibrated: E[p | hidden regime 0] = E[p²] / E[p].
-    assert_covers(hidden.mean("posterior_0", regime=0), mean + variance / mean)
-    assert_covers(hidden.occupancy(), [mean, 1 - mean])
+    assert_covers(hidden.mean("posterior_0", regime=0), mean + variance / mean, max_error=5e-4)
+    assert_covers(hidden.occupancy(), [mean, 1 - mean], max_error=0.003)
 
 
 def test_the_ratio_of_vectors_to_hosts_has_its_density_far_below_underflow():
@@ -92,7 +96,7 @@ def test_the_ratio_of_vectors_to_hosts_has_its_density_far_below_underflow():
     # λ is the time mean of β y − γ − μ1.
     growth = (1.1 * law.mean(ratio, 0).value - 1.01 + 2.1 * law.mean(ratio, 1).value - 4) / 2
     error = (1.1 * law.mean(ratio, 0).error + 2.1 * law.mean(ratio, 1).error) / 2
-    assert abs(growth + 0.0212033124816) < 4 * error
+    assert_within(growth, -0.0212033124816, error, max_error=0.003)
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +109,7 @@ def test_sirs_time_means_balance_and_exceed_the_bound(mice):
     assert mice.converged
     assert infected.value - 4 * infected.error > sirs_mean_bound(mice.model) > 0
     gap = 0.04 * infected.value - 0.027 * recovered.value
-    assert abs(gap) < 4 * (0.04 * infected.error + 0.027 * recovered.error)
+    assert_within(gap, 0, 0.04 * infected.error + 0.027 * recovered.error, max_error=0.002)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +121,7 @@ def test_sairs_time_means_exceed_the_bounds(example, spells):
     for name, bound in sairs_mean_bounds(model).items():
         assert law.mean(name).value - 4 * law.mean(name).error > bound > 0
     # By time, and not by spell.
-    assert_covers(law.occupancy(), np.divide(spells, sum(spells)))
+    assert_covers(law.occupancy(), np.divide(spells, sum(spells)), max_error=0.004)
 
 
 def test_joint_densities_agree_with_the_single_ones(mice):
@@ -136,9 +140,9 @@ def test_plots_are_labelled_and_leave_the_style_alone(mice):
     assert mice.plot("S", "I", regime=0, ax=image) is image
     assert (line.get_xlabel(), line.get_ylabel()) == ("S", "density")
     assert (image.get_xlabel(), image.get_ylabel()) == ("S", "I")
-    np.testing.assert_array_equal(line.lines[0].get_ydata(), mice.density("S"))
+    assert_array_equal(line.lines[0].get_ydata(), mice.density("S"))
     drawn = image.collections[0].get_array().filled(0)
-    np.testing.assert_array_equal(drawn, mice.density("I", "S", regime=0))
+    assert_array_equal(drawn, mice.density("I", "S", regime=0))
     assert dict(matplotlib.rcParams) == before
 
 
@@ -156,7 +160,7 @@ def test_reachable_points_follow_the_flows_and_surround_the_law(mice):
         beta, end = [0.0056, 0.0013][found.regime[30, at]], found.times[30, at]
         state = integrate.solve_ivp(drift, (time, end), state, args=(beta,), rtol=1e-11, atol=0)
         state, time = state.y[:, -1], end
-        np.testing.assert_allclose(found.states[30, at], state, rtol=1e-6)
+        assert_allclose(found.states[30, at], state, rtol=1e-6)
     assert set(found.regime[30, :64]) == {0, 1}
     for name in "SIR":
         low, high = mice.quantile(name, [0.001, 0.999]).value
@@ -193,6 +197,7 @@ def test_errors_match_the_scatter_about_a_closed_form():
     for key in range(16):
         law = quick(closed_sis(), key, horizon=50, burn_in=20, pairs=[])
         found = law.mean("I"), law.std("I"), law.quantile("I", 0.5)
+        assert all(f.error < 0.02 * x for f, x in zip(found, exact, strict=True))
         scores.append([(f.value - x) / f.error for f, x in zip(found, exact, strict=True)])
     assert np.all(np.abs(np.mean(scores, axis=0)) < 4 / 16**0.5)
     low, high = np.sqrt(stats.chi2.ppf([1e-4, 1 - 1e-4], 16) / 16)
@@ -219,7 +224,7 @@ def test_only_a_negative_threshold_is_warned_of():
     with pytest.warns(je.AccuracyWarning, match="λ = -0.2 .* is negative"):
         law = quick(closed_sis(beta=[1.1, 0.2]), check_threshold=True, max_steps=10_000)
     assert "Died out on every path: I." in law.notes
-    assert_covers(law.mean("I"), 0)
+    assert_covers(law.mean("I"), 0, max_error=1e-3)
 
 
 def test_a_short_horizon_fails_the_check():
@@ -240,9 +245,11 @@ def test_a_season_is_weighted_by_time_in_single_precision():
     # X settles on 2 + cos(2πt − φ) / √(1 + 4π²). The window is not a whole number of periods.
     model = je.Model({"X": 5}, ["-> X: 2 + cos(2 * pi * t)", "X -> : X"], period=1)
     law, amplitude = quick(model, horizon=50.3, burn_in=20), (1 + 4 * np.pi**2) ** -0.5
-    assert_covers(law.mean("X"), 2)
-    assert_covers(law.std("X"), amplitude / 2**0.5)
-    assert_covers(law.quantile("X", LEVELS), 2 - amplitude * np.cos(np.pi * np.array(LEVELS)))
+    assert_covers(law.mean("X"), 2, max_error=1e-3)
+    assert_covers(law.std("X"), amplitude / 2**0.5, max_error=1e-4)
+    assert_covers(
+        law.quantile("X", LEVELS), 2 - amplitude * np.cos(np.pi * np.array(LEVELS)), max_error=1e-3
+    )
 
 
 def test_heavy_tails_and_coarse_steps_show():
@@ -253,7 +260,7 @@ def test_heavy_tails_and_coarse_steps_show():
         quick(model, horizon=2000)
     coarse = quick(model.with_parameters(b=1, s=0.1), horizon=12_000, dt=0.4)
     # The bias is then several standard errors, and only its estimate covers it.
-    assert_covers(coarse.std("X"), stats.invgamma(201, scale=200).std())
+    assert_covers(coarse.std("X"), stats.invgamma(201, scale=200).std(), max_error=0.002)
 
 
 @pytest.mark.parametrize(

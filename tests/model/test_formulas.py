@@ -1,8 +1,8 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import TWO_REGIMES, sis
 
 import jaxepi as je
@@ -24,10 +24,10 @@ def infection(model):
 
 def test_numbers_follow_the_parameters_that_define_them():
     model = derived()
-    np.testing.assert_allclose(model.parameters["beta"], [1.2, 0.16])
+    assert_allclose(model.parameters["beta"], [1.2, 0.16])
     changes = {"days": 2, "size": 50}
     for each in (model.with_parameters(**changes), checked(turned(model, changes))):
-        np.testing.assert_allclose(each.parameters["beta"], [1.5, 0.25])
+        assert_allclose(each.parameters["beta"], [1.5, 0.25])
         assert (each.initial["S"], each.formulas) == (40, model.formulas)
 
 
@@ -50,7 +50,7 @@ def test_frozen_and_averaged_models_still_follow():
     assert infection(model.in_regime(1).with_parameters(days=2)) == pytest.approx(0.25)
     assert infection(model.averaged().with_parameters(days=2)) == pytest.approx(3.25 / 3)
     frozen = jax.vmap(lambda k: infection(turned(model.in_regime(k), {"days": 2})))(jnp.arange(2))
-    np.testing.assert_allclose(frozen, [1.5, 0.25])
+    assert_allclose(frozen, [1.5, 0.25])
 
 
 def test_what_cannot_follow_is_refused():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import assert_covers
+from assertions import assert_allclose, assert_covers
 from scipy import integrate
 
 import jaxepi as je
@@ -41,14 +41,14 @@ def test_contact_matrices_are_found_however_they_are_written(term):
     rates = tuple(model.equations.expressions)
     assert len(mixings(rates, frozenset(symbols_of(model.compartments)))) == 8
     found = np.array(model.evaluate(rates, 0.0, model.initial, 0))
-    np.testing.assert_allclose(found[:8] - found[8:], drift(0, np.ones(8)), rtol=1e-12)
+    assert_allclose(found[:8] - found[8:], drift(0, np.ones(8)), rtol=1e-12)
 
 
 def test_paths_growth_and_its_slopes():
     model = ages("beta * S{i} * c{i}_{j} * I{j} / N{j}")
     run = je.simulate(model, [0, 20], key=0)
     truth = integrate.solve_ivp(drift, (0, 20), np.ones(8), rtol=1e-11, atol=0).y[:, -1]
-    np.testing.assert_allclose([run[f"I{i}"][0, -1] for i in GROUPS], truth, rtol=1e-8)
+    assert_allclose([run[f"I{i}"][0, -1] for i in GROUPS], truth, rtol=1e-8)
 
     values, right = np.linalg.eig(CONTACTS)
     top, left = np.argmax(values.real), np.linalg.inv(right)

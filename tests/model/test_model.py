@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import TWO_REGIMES, noisy_sis, sis
 
 import jaxepi as je
@@ -105,7 +106,7 @@ def test_averaging_takes_the_mean_of_rates_and_not_of_parameters():
         environment=je.Markov(TWO_REGIMES),
         period=1,
     )
-    np.testing.assert_allclose(rates(model.averaged()), [(2 * 2 + 20) / 3, 1])
+    assert_allclose(rates(model.averaged()), [(2 * 2 + 20) / 3, 1])
 
 
 def test_a_model_shows_its_equations():

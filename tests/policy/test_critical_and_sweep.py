@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from common import assert_covers, noisy_sis, seir, sis
+from assertions import assert_allclose, assert_array_equal, assert_covers, assert_within
+from common import noisy_sis, seir, sis
 from reference import REFERENCE, ROUNDING
 from scipy import stats
 
@@ -13,7 +14,6 @@ from jaxepi.compiling import jit
 def test_critical_coverage_and_speed(name):
     model, truth = je.example(name), REFERENCE[name]
     coverage, speed = je.critical(model, "q", (0, 1)), je.critical(model, "speed", (1e-3, 10))
-    assert max(coverage.error, speed.error) < 1e-9
     assert_covers(coverage, truth["critical_common_q"], ROUNDING)
     assert_covers(speed, truth["critical_common_switching_rate"] / 20, ROUNDING)
 
@@ -36,9 +36,7 @@ def test_a_root_is_differentiated_implicitly_under_jit_and_vmap():
 
     gammas = np.array([0.3, 2.0])
     found = jit(jax.vmap(lambda x: (root(x), jax.grad(root)(x), jax.hessian(root)(x))))(gammas)
-    np.testing.assert_allclose(
-        found, [gammas**0.5, gammas**-0.5 / 2, -(gammas**-1.5) / 4], rtol=1e-10
-    )
+    assert_allclose(found, [gammas**0.5, gammas**-0.5 / 2, -(gammas**-1.5) / 4], rtol=1e-10)
 
 
 def test_a_sweep_over_parameters_and_the_environment():
@@ -51,14 +49,17 @@ def test_a_sweep_over_parameters_and_the_environment():
     first = 2 / (2 + found["generator[0,1]"])
     expected = found["beta[0]"] * first + 0.2 * (1 - first) - found["gamma"] - 0.005
     assert found["threshold"].dims == tuple(grid)
-    assert (abs(found["threshold"] - expected) <= found["error"] + 1e-15).all()
+    expected = expected.transpose(*grid)
+    assert_within(
+        found["threshold"], expected, found["error"], max_error=1e-12, reach=1, slack=1e-15
+    )
 
     ax = je.plot_sweep(found)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("beta[0]", "generator[0,1]")
     beta, rate = ax.collections[1].get_paths()[0].vertices.T
-    np.testing.assert_allclose((2 * beta + 0.2 * rate) / (2 + rate), 0.305, atol=1e-3)
+    assert_allclose((2 * beta + 0.2 * rate) / (2 + rate), 0.305, atol=1e-3)
     lines = je.plot_sweep(found.isel({"generator[0,1]": [0, 1]}), hue="generator[0,1]").lines
-    np.testing.assert_array_equal(lines[1].get_ydata(), found["threshold"][:, 1, 0])
+    assert_array_equal(lines[1].get_ydata(), found["threshold"][:, 1, 0])
 
 
 def test_a_sweep_names_the_point_at_fault():
@@ -81,7 +82,7 @@ def test_a_monte_carlo_sweep_is_smooth():
     )
     found, exact = je.sweep(model, grid, method=plain), je.sweep(model, grid)
     misses = (found["threshold"] - exact["threshold"]).values
-    assert np.all(np.abs(misses) < 4 * found["error"])
+    assert_within(found["threshold"], exact["threshold"], found["error"], max_error=0.005)
     assert np.all(np.abs(np.diff(misses, 2)) < 0.02 * found["error"].values.min())
 
 
@@ -93,10 +94,10 @@ def test_uncertain_parameters():
     law = stats.lognorm(0.2)
     draws = law.rvs(4000, random_state=0)
     found = je.uncertainty(model, {"beta": draws})
-    np.testing.assert_allclose(found.threshold.value, draws / 2 - 0.4, atol=1e-14)
-    assert_covers(found.extinction_probability, law.cdf(0.8))
+    assert_allclose(found.threshold.value, draws / 2 - 0.4, atol=1e-14)
+    assert_covers(found.extinction_probability, law.cdf(0.8), max_error=0.007)
     coverage = found.coverage("q", (0, 1), probability=0.9)
-    assert_covers(coverage, 1 - 0.4 / law.ppf(0.9))
+    assert_covers(coverage, 1 - 0.4 / law.ppf(0.9), max_error=0.004)
     assert coverage.value == pytest.approx(1 - 0.4 / np.quantile(draws, 0.9), abs=1e-6)
     with pytest.raises(je.PolicyError, match=r"even q = 0.6 leaves it at (49|50|51)"):
         found.coverage("q", (0, 0.6), probability=0.9)

@@ -4,7 +4,8 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_mean, noisy_sis, seir
+from assertions import assert_allclose, assert_mean
+from common import TWO_REGIMES, noisy_sis, seir
 from scipy.optimize import minimize
 
 import jaxepi as je
@@ -54,10 +55,9 @@ def test_the_cheapest_policy_matches_slsqp_and_ends_the_disease_as_promised():
     assert [policy.cost, policy.constant.cost] == pytest.approx(best, rel=1e-6)
     assert policy.saving == pytest.approx(best[1] - best[0], rel=1e-4)
 
-    logs = je.simulate(policy.model.with_initial(I=1e-200), [0, 20, 520], key=0, paths=1024).log(
-        "I"
-    )
-    assert_mean((logs[:, 2] - logs[:, 1]) / 500, -0.05)
+    faint = policy.model.with_initial(I=1e-200)
+    logs = je.simulate(faint, [0, 20, 520], key=0, paths=4096, dt=0.02).log("I")
+    assert_mean((logs[:, 2] - logs[:, 1]) / 500, -0.05, max_error=0.004)
 
 
 def test_the_lowest_rate_within_a_budget_matches_slsqp():
@@ -84,7 +84,7 @@ def test_a_linear_cost_in_single_precision_with_its_optimum_on_a_bound(float32):
     policy = je.optimize(
         model, {"beta": (0.2, 1)}, lambda c: jnp.dot(jnp.array([1, 3]), 1 - c["beta"])
     )
-    np.testing.assert_allclose(policy.parameters["beta"], [0.2, 0.815], atol=1e-3)
+    assert_allclose(policy.parameters["beta"], [0.2, 0.815], atol=1e-3)
     assert policy.threshold.value <= 0
 
 
@@ -105,6 +105,7 @@ def test_monte_carlo_gradients_find_the_same_policy():
         lambda beta: np.sum(1 / beta), lambda beta: 100 * (-0.05 - rate(beta)), 2, [(0.01, 1)] * 2
     )
     assert sampled.cost == pytest.approx(best, rel=1e-3)
+    assert sampled.threshold.error < 1e-4
     assert rate(sampled.parameters["beta"]) <= -0.05 + 4 * sampled.threshold.error
 
 
@@ -146,4 +147,4 @@ def test_a_search_that_strays_falls_back_on_the_constant_policy(monkeypatch):
     monkeypatch.setattr(sys.modules["jaxepi.policy.optimize"], "minimise", straying)
     with pytest.warns(je.AccuracyWarning, match="may not be the best"):
         policy = je.optimize(noisy_sis(), {"beta": (0, 1)}, "1 - beta")
-    np.testing.assert_allclose(policy.parameters["beta"], [0.405, 0.405], atol=1e-6)
+    assert_allclose(policy.parameters["beta"], [0.405, 0.405], atol=1e-6)

@@ -5,6 +5,7 @@ from pathlib import Path
 import equinox as eqx
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import TWO_REGIMES
 
 import jaxepi as je
@@ -44,7 +45,7 @@ def test_the_threshold_and_its_derivatives():
         "age": -0.06,
     }
     for name, slope in expected.items():
-        np.testing.assert_allclose(found[name].value, slope, rtol=1e-12)
+        assert_allclose(found[name].value, slope, rtol=1e-12)
 
 
 def test_paths_with_changed_parameters():
@@ -54,7 +55,7 @@ def test_paths_with_changed_parameters():
     for infected, size, beta in zip(run["I"][:, 0], [1000, 800], [0.8, 1], strict=True):
         level = size * (1 - 0.4 / beta)
         logistic = level / (1 + (level / 10 - 1) * np.exp((0.4 - beta) * ts))
-        np.testing.assert_allclose(infected, logistic, rtol=1e-8)
+        assert_allclose(infected, logistic, rtol=1e-8)
 
 
 def test_a_model_file_of_format_1(tmp_path):

@@ -11,6 +11,7 @@ from pathlib import Path
 import diffrax
 import numpy as np
 import pytest
+from assertions import assert_allclose
 
 import jaxepi as je
 from jaxepi.compat import enable_x64
@@ -97,7 +98,7 @@ def test_paths_are_as_released(solver, environment, precision):
     # or one regime is still far outside these tolerances.
     for name, values in released.items():
         rtol = 2e-6 if precision == "float64" else 2e-5
-        np.testing.assert_allclose(found[name], values, rtol=rtol, equal_nan=False, err_msg=name)
+        assert_allclose(found[name], values, rtol=rtol)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_mean, sis, stationary
+from assertions import assert_allclose, assert_mean
+from common import sis, stationary
 from oracles import piecewise_ode
 from scipy import linalg
 
@@ -35,7 +36,8 @@ def test_disease_free_means_follow_their_moment_equations():
     run = je.simulate(model, ts, key=0, paths=32_768)
     for regime in range(2):
         for at, name in enumerate("SV"):
-            assert_mean(run[name] * (run.regime == regime), exact[:, 3 * regime + at])
+            mean = exact[:, 3 * regime + at]
+            assert_mean(run[name] * (run.regime == regime), mean, max_error=0.01 * mean)
     assert np.all(run["I"] == 0)
 
 
@@ -164,9 +166,9 @@ def test_paths_match_an_independent_solution_on_the_same_noise():
     ours = je.simulate(model, ts, key=5, dt=dt)
     stock = je.simulate(model, ts, key=5, dt=dt, solver=diffrax.Heun())
     for at, name in enumerate("SVIR"):
-        np.testing.assert_allclose(ours[name][0], theirs[:, at], rtol=dt / 10)
-        np.testing.assert_allclose(ours[name][0], through_diffrax.amounts[name], rtol=1e-6)
-        np.testing.assert_allclose(stock[name][0], theirs[:, at], rtol=1e-6)
+        assert_allclose(ours[name][0], theirs[:, at], rtol=dt / 10)
+        assert_allclose(ours[name][0], through_diffrax.amounts[name], rtol=1e-6)
+        assert_allclose(stock[name][0], theirs[:, at], rtol=1e-6)
 
 
 def test_switches_and_outputs_fall_at_their_exact_times():
@@ -177,8 +179,8 @@ def test_switches_and_outputs_fall_at_their_exact_times():
     )  # fmt: skip
     run = je.simulate(model, [0.1, 0.3333, 1.0, 2.5], key=0, dt=0.25)
     spent = [0, 0.023 + 2.103, 0.023 + 8.77, 0.023 + 8.77 + 77.71 + 0.7229]
-    np.testing.assert_allclose(run["clock"][0], spent, rtol=1e-13)
-    np.testing.assert_allclose(run.new("clock")[0], np.diff(spent, prepend=0), rtol=1e-13)
+    assert_allclose(run["clock"][0], spent, rtol=1e-13)
+    assert_allclose(run.new("clock")[0], np.diff(spent, prepend=0), rtol=1e-13)
     assert run.regime.tolist() == [[0, 1, 2, 0]]
 
 
@@ -195,8 +197,8 @@ def test_the_default_step_resolves_a_fast_epidemic_in_ten_million(precision):
         lambda t, y, _: [-3e-7 * np.exp(y[1]), 3e-7 * np.exp(y[0]) - 0.2], np.log([1e7 - 1, 1]), ts
     )
     run = je.simulate(model, ts, key=0)
-    np.testing.assert_allclose(np.c_[run.log("S")[0], run.log("I")[0]], logs, atol=0.015)
-    np.testing.assert_allclose(run["S"] + run["I"] + run["R"], 1e7, rtol=2e-6)
+    assert_allclose(np.c_[run.log("S")[0], run.log("I")[0]], logs, atol=0.015)
+    assert_allclose(run["S"] + run["I"] + run["R"], 1e7, rtol=2e-6)
 
     coarse = je.simulate(model, ts, key=0, dt=1.0)
     assert not coarse.limited.any()
@@ -218,5 +220,5 @@ def test_noise_along_a_flow_keeps_positivity_the_total_and_its_growth_rate():
     )
     run = je.simulate(model, [0, 1, 50, 250], key=0, paths=512)
     assert run["S"].min() > 0
-    np.testing.assert_allclose(run["S"] + run["I"], 10, rtol=1e-12)
-    assert_mean((run.log("I")[:, 3] - run.log("I")[:, 2]) / 200, 1 - 0.4 - 2)
+    assert_allclose(run["S"] + run["I"], 10, rtol=1e-12)
+    assert_mean((run.log("I")[:, 3] - run.log("I")[:, 2]) / 200, 1 - 0.4 - 2, max_error=0.01)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_mean, noisy_sis, sis
+from assertions import assert_allclose, assert_array_equal, assert_mean, assert_within
+from common import TWO_REGIMES, noisy_sis, sis
 from scipy import linalg, stats
 
 import jaxepi as je
@@ -81,12 +82,12 @@ def test_the_closed_forms_are_the_published_ones(case):
     for name, values in {"mean": mean, "sd": np.sqrt(variance)}.items():
         path = Path(os.environ["JAXEPI_DATA"], "dsmts", f"dsmts-{case}-{name}.csv")
         published = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1]
-        np.testing.assert_allclose(values, published, atol=1e-5)
+        assert_allclose(values, published, atol=1e-5)
 
 
 @both_methods
 def test_arrivals_that_switch(method):
-    assert_mean(follow(population(arrive=[0, 10]), 10, method)["X"][:, -1], 47.5)
+    assert_mean(follow(population(arrive=[0, 10]), 10, method)["X"][:, -1], 47.5, max_error=0.25)
 
 
 @both_methods
@@ -102,7 +103,7 @@ def test_quotas_share_what_there_is():
     with pytest.warns(je.LimitWarning):
         run = follow(population(Y=1000, quota=3e6, back=1e6), 1, "tau-leap", paths=256)
     assert run["Y"][:, 1:].max() == 0
-    assert_mean(run["X"][:, -1], 250)
+    assert_mean(run["X"][:, -1], 250, max_error=1)
 
 
 def test_leaps_follow_a_large_population_with_competing_exits():
@@ -110,15 +111,17 @@ def test_leaps_follow_a_large_population_with_competing_exits():
     staying = np.exp(-4 * np.asarray(run.ts))
     for name, chance in {"X": staying, "Y": 0.75 * (1 - staying)}.items():
         mean, variance = 1e6 * chance[1:], 1e6 * (chance * (1 - chance))[1:]
-        assert_mean(run[name][:, 1:], mean, bias=1e-3 * mean)
-        assert_mean((run[name][:, 1:] - run[name][:, 1:].mean(0)) ** 2, variance)
+        assert_mean(run[name][:, 1:], mean, bias=1e-3 * mean, max_error=3e-4 * mean)
+        assert_mean(
+            (run[name][:, 1:] - run[name][:, 1:].mean(0)) ** 2, variance, max_error=0.04 * variance
+        )
     assert run.steps.max() < 300
 
 
 def test_long_leaps_never_overdraw():
     run = follow(population(1000, death=40, move=60), 50, "tau-leap", paths=256, dt=10)
     assert run["X"].min() == 0
-    assert_mean(run["Y"][:, -1], 600)
+    assert_mean(run["Y"][:, -1], 600, max_error=1.5)
 
 
 @both_methods
@@ -129,9 +132,9 @@ def test_a_run_that_dies_out_takes_no_more_steps(method):
 
 def test_a_path_depends_only_on_the_key_and_its_number():
     few, many = (follow(population(20, birth=1, death=1), 5, paths=n) for n in (3, 600))
-    np.testing.assert_array_equal(few["X"], many["X"][:3])
+    assert_array_equal(few["X"], many["X"][:3])
     again = je.simulate(few.model, few.ts, paths=3, chunk_size=256, **few.request.arguments())
-    np.testing.assert_array_equal(again["X"], few["X"])
+    assert_array_equal(again["X"], few["X"])
     assert again.method == "gillespie"
     assert "event by event" in repr(again)
 
@@ -147,8 +150,8 @@ def test_counts_are_exact_in_float32(method, float32):
     with pytest.warns(je.AccuracyWarning, match="taken as 100,000,000"):
         run = one_by_one(method, X=10**8 + 1, move=1e-5, paths=100)
     assert np.all(run["X"] + run["Y"] == 10**8)
-    assert_mean(run["Y"][:, -1], 1e8 * -np.expm1(-1e-5))
-    assert_mean(run["X"][:, -1] % 2, 0.5)
+    assert_mean(run["Y"][:, -1], 1e8 * -np.expm1(-1e-5), max_error=5)
+    assert_mean(run["X"][:, -1] % 2, 0.5, max_error=0.06)
 
 
 def test_products_of_counts_do_not_wrap_around(float32):
@@ -213,7 +216,7 @@ def test_sis_follows_its_master_equation():
     for at in (1, 2):
         law = first @ linalg.expm(ts[at] * generator)
         assert_law(21 * run.regime[:, at] + run["I"][:, at], law)
-    np.testing.assert_array_equal(np.exp(run.log("I")).round(), run["I"])
+    assert_array_equal(np.exp(run.log("I")).round(), run["I"])
 
 
 def test_summaries_weigh_each_count_by_the_time_that_it_lasts():
@@ -221,7 +224,7 @@ def test_summaries_weigh_each_count_by_the_time_that_it_lasts():
     names = ["I", "new(R)"]
     found = je.summarize(model, [0, 2], key=0, paths=4096, method="gillespie", names=names)
     average, error = found.time_average_mean.values, found.time_average_error.values
-    np.testing.assert_array_less(abs(average - (1 - np.exp(-2)) / 2), 4 * error)
+    assert_within(average, (1 - np.exp(-2)) / 2, error, max_error=0.008)
     assert found.peak_mean[0] == 1
 
 
@@ -235,10 +238,10 @@ def test_transformations_and_sets_give_the_same_paths():
 
     gammas = jnp.array([0.0, 0.8])
     mapped, new = jax.jit(jax.vmap(final))(gammas)
-    np.testing.assert_array_equal(new[0].cumsum(1), mapped["I"][0] - 3)
+    assert_array_equal(new[0].cumsum(1), mapped["I"][0] - 3)
     sets = simulate(model, over={"gamma": gammas})
-    np.testing.assert_array_equal(sets["I"], mapped["I"])
-    np.testing.assert_array_equal(sets.select(1)["I"], mapped["I"][1])
+    assert_array_equal(sets["I"], mapped["I"])
+    assert_array_equal(sets.select(1)["I"], mapped["I"][1])
 
 
 CHANGES = {

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_mean
+from assertions import assert_mean
 from scipy import stats
 
 import jaxepi as je
@@ -36,9 +36,9 @@ def test_events_follow_the_integral_of_the_rate_on_any_grid(ts):
     run = je.simulate(forced(), ts, key=0, paths=PATHS, method="gillespie")
     means = {"ramp": 20, "late": 2, "pulse": 3 * np.sqrt(np.pi), "spells": 1.5 * (1.5**2 - 1)}
     for name, mean in means.items():
-        assert_mean(run[name][:, -1], mean)
-        assert_mean((run[name][:, -1] - mean) ** 2, mean)
-    assert_mean(run["alive"][:, -1], 20 * np.exp(-1))
+        assert_mean(run[name][:, -1], mean, max_error=0.01 * mean)
+        assert_mean((run[name][:, -1] - mean) ** 2, mean, max_error=0.025 * mean)
+    assert_mean(run["alive"][:, -1], 20 * np.exp(-1), max_error=0.03)
     assert run["late"][:, 1].max() == 0
     assert run.steps.mean() < 150
 
@@ -61,7 +61,7 @@ def test_a_function_of_time_under_a_schedule(float32):
         environment=je.Schedule([0.1, 0.3], [0, 1, 2]),
     )
     run = je.simulate(model, [0, 0.1, 0.3, 1], key=0, paths=2048, method="gillespie")
-    assert_mean(run["X"], [0, 0, 2, 7])
+    assert_mean(run["X"], [0, 0, 2, 7], max_error=0.08)
     assert np.all(run.regime == np.array([0, 1, 2, 2]))
     narrow = model.with_parameters(base=10, height=1e4, width=0.002)
     with pytest.raises(je.SimulationError, match="narrowest peak"):
@@ -71,7 +71,7 @@ def test_a_function_of_time_under_a_schedule(float32):
 def test_leaps_take_rates_at_their_midpoint():
     model = je.Model({"X": 0}, ["-> X: 1e6 * t"])
     X = je.simulate(model, [0, 0.3, 2], key=0, paths=256, method="tau-leap", dt=0.5)["X"]
-    assert_mean(X, [0, 4.5e4, 2e6])
+    assert_mean(X, [0, 4.5e4, 2e6], max_error=[0, 20, 120])
 
 
 def test_bounds_hold_every_function_and_close_in():
@@ -132,4 +132,4 @@ def test_a_rare_flow_is_not_lost_beside_a_common_one(float32):
     dithers, tickets = np.meshgrid(np.arange(128), 2**32 - 4 * np.arange(1, 4097))
     words = (2**31 + dithers.ravel()).astype(np.uint32), tickets.ravel().astype(np.uint32)
     rare = jax.jit(jax.vmap(lambda words: next_event(situation, jnp.inf, words).moved[1]))(words)
-    assert int(rare.sum()) / 128 / 2**30 == pytest.approx(1e-8, rel=1e-3)
+    assert int(rare.sum()) / 128 / 2**30 == pytest.approx(1e-8, rel=1e-3, abs=0)

@@ -4,7 +4,8 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_mean, noisy_sis, seir, sis
+from assertions import assert_allclose, assert_array_equal, assert_mean
+from common import TWO_REGIMES, noisy_sis, seir, sis
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -48,8 +49,8 @@ def test_random_models_stay_positive_conserve_and_repeat(structure, seed):
         )
         amounts = np.stack([run[name] for name in "XYZ"])
         assert amounts.min() >= 0
-        np.testing.assert_allclose(amounts.sum(0), sum(initial.values()), rtol=1e-12)
-        np.testing.assert_array_equal(amounts[:, :5], np.stack([again[name] for name in "XYZ"]))
+        assert_allclose(amounts.sum(0), sum(initial.values()), rtol=1e-12)
+        assert_array_equal(amounts[:, :5], np.stack([again[name] for name in "XYZ"]))
 
 
 def test_path_k_is_the_same_whatever_the_batch():
@@ -57,8 +58,8 @@ def test_path_k_is_the_same_whatever_the_batch():
     whole = je.simulate(model, ts, key=7, paths=3000)
     for options in ({"paths": 1}, {"paths": 100, "chunk_size": 7}):
         part = je.simulate(model, ts, key=7, **options)
-        np.testing.assert_array_equal(part.regime, whole.regime[: options["paths"]])
-        np.testing.assert_allclose(part["I"], whole["I"][: options["paths"]], rtol=1e-13)
+        assert_array_equal(part.regime, whole.regime[: options["paths"]])
+        assert_allclose(part["I"], whole["I"][: options["paths"]], rtol=1e-13)
     assert len(np.unique(whole["I"][:, -1])) == 3000
     assert not np.any(je.simulate(model, ts, key=8, paths=3000)["I"][:, -1] == whole["I"][:, -1])
 
@@ -68,17 +69,17 @@ def test_a_quota_stops_at_an_empty_source_and_says_so(noise):
     model = je.Model({"S": 5, "V": 0, "X": 1}, ["S -> V: 12", "-> S: 2"], noise=noise)
     with pytest.warns(je.LimitWarning, match=r"out of S were limited.*first by t = 0.6"):
         run = je.simulate(model, [0, 0.3, 0.6, 3], key=0)
-    np.testing.assert_allclose(run["S"][0], [5, 2, 0, 0], atol=1e-12)
-    np.testing.assert_allclose(run["V"][0], [0, 3.6, 6.2, 11], rtol=1e-12)
+    assert_allclose(run["S"][0], [5, 2, 0, 0], atol=1e-12)
+    assert_allclose(run["V"][0], [0, 3.6, 6.2, 11], rtol=1e-12)
     assert run.limited.tolist() == [[False, False, True, True]]
     assert "limited" in repr(run)
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 def test_the_logarithm_falls_at_the_rate_lambda_for_20000_units(precision):
-    run = je.simulate(je.example("svirs-extinction"), [0, 20_000], key=0, paths=16, dt=0.02)
+    run = je.simulate(je.example("svirs-extinction"), [0, 20_000], key=0, paths=128, dt=0.02)
     assert np.median(run["I"][:, 1]) == 0
-    assert_mean(run.log("I")[:, 1] / 20_000, -0.0718750084)
+    assert_mean(run.log("I")[:, 1] / 20_000, -0.0718750084, max_error=0.0035)
 
 
 @pytest.mark.parametrize("noise", [[], ["I: 1e-12 * I"]], ids=["adaptive", "fixed steps"])
@@ -89,7 +90,7 @@ def test_an_epidemic_comes_back_from_1e_minus_400(noise, precision):
         environment=je.Schedule([930], [0, 1]),
     )
     run = je.simulate(model, [0, 930, 1500, 2000], key=0, dt=0.01 if noise else None)
-    np.testing.assert_allclose(run.log("I")[0, 1:3], np.log(10) - np.array([930, 360]), atol=0.05)
+    assert_allclose(run.log("I")[0, 1:3], np.log(10) - np.array([930, 360]), atol=0.05)
     assert run.log("I")[0, 1] < np.log(10) * -400
     assert run["I"][0, 3] == pytest.approx(500, rel=1e-4)
 
@@ -104,7 +105,7 @@ def test_strains_underflow_separately_and_imports_revive_them():
     )
     run = je.simulate(model, [0, 499, 520], key=0)
     assert run.log("B")[0, 1] == pytest.approx(np.log(0.1) - 998, abs=1e-6)
-    assert run["B"][0, 2] == pytest.approx(5e-10, rel=1e-6)
+    assert run["B"][0, 2] == pytest.approx(5e-10, rel=1e-6, abs=0)
     assert run["A"][0, 2] == pytest.approx(0.5, rel=1e-6)
 
 
@@ -165,7 +166,7 @@ def test_a_whole_population_that_dies_out_keeps_its_prevalence_or_says_so():
         return sis(flows=["S -> I: 2.5 * S * I / N", "I -> S: I", "I -> : 0.5 * I"])
 
     run = je.simulate(dying(), [0, 500, 1000], key=0)
-    np.testing.assert_allclose(run["I"][0, 1:] / run["S"][0, 1:], 1, rtol=1e-6)
+    assert_allclose(run["I"][0, 1:] / run["S"][0, 1:], 1, rtol=1e-6)
     assert np.diff(run.log("I")[0])[1] == pytest.approx(-125)
     with (
         enable_x64(False),
@@ -186,7 +187,7 @@ def test_noise_into_a_magnified_compartment_is_not_lost():
 def test_noise_along_a_flow_counts_as_inflow():
     model = je.Model({"S": 1000, "I": 100}, ["S -> I: 0.1 * I"], noise=["S -> I: 0.2 * I"])
     run = je.simulate(model, [0, 1, 2], key=0, paths=8)
-    np.testing.assert_allclose(run.new("I")[:, 1:], np.diff(run["I"]), atol=1e-10)
+    assert_allclose(run.new("I")[:, 1:], np.diff(run["I"]), atol=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
@@ -199,6 +200,6 @@ def test_a_loss_that_is_steep_at_zero_ends_the_infection_in_finite_time(noise):
     def logs(model):
         return je.simulate(model, [0, 1, 3], key=0, dt=0.001, max_steps=50_000).log("I")[0]
 
-    np.testing.assert_allclose(logs(model), [0, np.log(0.25), -np.inf], rtol=1e-5)
+    assert_allclose(logs(model), [0, np.log(0.25), -np.inf], rtol=1e-5)
     linear = model.with_parameters(rate=30, power=1).with_initial(I=1e-300)
-    np.testing.assert_allclose(logs(linear), np.log(1e-300) - np.array([0, 30, 90]), rtol=1e-4)
+    assert_allclose(logs(linear), np.log(1e-300) - np.array([0, 30, 90]), rtol=1e-4)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from common import noisy_sis, sis
 from scipy import integrate, stats
 
@@ -25,7 +26,7 @@ def test_statistics_are_those_of_the_simulated_paths():
     )
     run = je.simulate(noisy_sis(), TS, **options, chunk_size=64)
     values = np.stack([run["S"], run.log("I"), run.new("I")], axis=1)
-    close = functools.partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-11)
+    close = functools.partial(assert_allclose, rtol=1e-10, atol=1e-11)
     close(found["mean"], values.mean(0))
     close(found["std"], values.std(0, ddof=1))
     close(found["error"], values.std(0, ddof=1) / 5001**0.5)
@@ -57,10 +58,10 @@ def test_peaks_and_time_averages_look_between_the_times(precision):
         atol=1e-14,
     )
     log_area = integrate.quad(lambda t: np.log(truth.sol(t)[2]), 0, 40)[0]
-    np.testing.assert_allclose(found["peak_mean"][0], 0.5 + 0.5 * np.log(0.5 / 0.99), rtol=1e-5)
-    np.testing.assert_allclose(found["peak_time_mean"][0], truth.t_events[0][0], atol=0.01)
+    assert_allclose(found["peak_mean"][0], 0.5 + 0.5 * np.log(0.5 / 0.99), rtol=1e-5)
+    assert_allclose(found["peak_time_mean"][0], truth.t_events[0][0], atol=0.01)
     averages = [truth.y[2, -1] / 0.4 / 40, log_area / 40]
-    np.testing.assert_allclose(found["time_average_mean"], averages, rtol=1e-4)
+    assert_allclose(found["time_average_mean"], averages, rtol=1e-4)
     assert found["mean"][1, 0] == found["quantiles"][0, 1, 0] == -np.inf
     assert not any(np.isnan(values).any() for values in found.values())
 
@@ -74,8 +75,8 @@ def test_thinned_quantiles_err_by_less_than_sampling_does():
     ranks = np.mean(samples <= digest.quantiles(levels)[..., None], axis=2)
     misses = (ranks.T - levels) / np.sqrt(levels * (1 - levels) / size)
     assert np.sqrt(np.mean(misses**2)) < 0.5
-    np.testing.assert_array_equal(digest.quantiles([0, 1]), [samples.min(1), samples.max(1)])
-    np.testing.assert_allclose(digest.moments()[1], samples.std(1, ddof=1), rtol=1e-9)
+    assert_array_equal(digest.quantiles([0, 1]), [samples.min(1), samples.max(1)])
+    assert_allclose(digest.moments()[1], samples.std(1, ddof=1), rtol=1e-9)
 
 
 def test_thinning_keeps_atoms():
@@ -97,12 +98,12 @@ def test_each_set_of_parameters_gets_its_own_run(paths):
         model = noisy_sis().with_parameters(gamma=over["gamma"][at], beta=over["beta"][at])
         model = model.with_environment(je.Markov(speed * model.environment.generator))
         alone = je.simulate(model, TS, key=1, paths=50)
-        np.testing.assert_allclose(run.select(at).log("I"), alone.log("I")[:paths], rtol=1e-11)
+        assert_allclose(run.select(at).log("I"), alone.log("I")[:paths], rtol=1e-11)
     assert run.to_xarray()["I"].gamma.values.tolist() == over["gamma"]
     if paths == 50:
-        np.testing.assert_allclose(run.select(2).new("I"), alone.new("I"), rtol=1e-11)
+        assert_allclose(run.select(2).new("I"), alone.new("I"), rtol=1e-11)
         summary = je.summarize(noisy_sis(), TS, key=1, paths=paths, over=over)
-        np.testing.assert_allclose(summary["mean"].sel(compartment="I"), run["I"].mean(1))
+        assert_allclose(summary["mean"].sel(compartment="I"), run["I"].mean(1))
 
 
 def test_sets_of_parameters_are_differentiable_and_checked_under_jit():
@@ -114,7 +115,7 @@ def test_sets_of_parameters_are_differentiable_and_checked_under_jit():
         return je.simulate(decay, [0, 2], key=0, over={"k": rates})["X"][:, 0, 1].sum()
 
     rates = jnp.array([0.5, 1, 2])
-    np.testing.assert_allclose(slopes(rates), -2 * np.exp(-2 * rates), rtol=1e-6)
+    assert_allclose(slopes(rates), -2 * np.exp(-2 * rates), rtol=1e-6)
     with pytest.raises(Exception, match="negative or undefined rate"):
         jax.block_until_ready(slopes(-rates))
 

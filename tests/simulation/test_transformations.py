@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose
 from common import noisy_sis, sis
 
 import jaxepi as je
@@ -29,8 +30,8 @@ def test_both_modes_match_finite_differences_inside_jit_and_vmap():
 
     points = jnp.array([[0.8, 0.2, 0.1, 10], [0.5, 0.9, 0.0, 3]])
     expected = np.array([central_differences(jax.jit(outcome), point) for point in points])
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(outcome)))(points), expected, rtol=1e-6)
-    np.testing.assert_allclose(jax.jacfwd(outcome)(points[0]), expected[0], rtol=1e-6)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(outcome)))(points), expected, rtol=1e-6)
+    assert_allclose(jax.jacfwd(outcome)(points[0]), expected[0], rtol=1e-6)
 
 
 def test_gradients_below_underflow_and_at_an_empty_compartment(float32):
@@ -44,7 +45,7 @@ def test_gradients_below_underflow_and_at_an_empty_compartment(float32):
         run = je.simulate(model, [0, 200], key=0)
         return run.log("I")[0, 1] + run["R"][0, 1]
 
-    np.testing.assert_allclose(jax.grad(outcome, (0, 1))(2.0, 0.0), [-200, 1], rtol=1e-4)
+    assert_allclose(jax.grad(outcome, (0, 1))(2.0, 0.0), [-200, 1], rtol=1e-4)
 
 
 def test_the_weights_of_a_module_stay_differentiable():
@@ -88,8 +89,8 @@ def test_a_run_can_leave_vmap_with_its_inflows():
     model = noisy_sis()
     batched = jax.vmap(lambda key: je.simulate(model, TS, key=key, paths=2))(jnp.arange(3))
     single = je.simulate(model, TS, key=2, paths=2)
-    np.testing.assert_allclose(batched["I"][2], single["I"], rtol=1e-12)
-    np.testing.assert_allclose(batched.new("I")[2], single.new("I"), rtol=1e-12)
+    assert_allclose(batched["I"][2], single["I"], rtol=1e-12)
+    assert_allclose(batched.new("I")[2], single.new("I"), rtol=1e-12)
     # S has no noise, so its balance closes exactly.
-    np.testing.assert_allclose(np.diff(single["S"]), (single.new("S") - single.new("I"))[:, 1:])
+    assert_allclose(np.diff(single["S"]), (single.new("S") - single.new("I"))[:, 1:])
     assert single.to_xarray()["new_I"].sel(time=5).values.tolist() == single.new("I")[:, 2].tolist()

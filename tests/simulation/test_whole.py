@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_allclose
 
 import jaxepi as je
 from jaxepi.compat import SMALL_CALLS
@@ -34,7 +35,7 @@ class Weighted(eqx.Module):
 def test_unusual_functions(make, rate):
     model = je.Model({"S": 1, "X": 0}, ["-> X: f(S)"], functions={"f": make()})
     run = je.simulate(model, [0, 1], key=0, paths=64, solver=diffrax.Euler())
-    np.testing.assert_allclose(run["X"][:, 1], rate, rtol=1e-12)
+    assert_allclose(run["X"][:, 1], rate, rtol=1e-12)
 
 
 @pytest.mark.skipif(not SMALL_CALLS, reason="Loops are not marked with this jaxlib.")

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_mean, sis, stationary
+from assertions import assert_allclose, assert_mean
+from common import sis, stationary
 from oracles import piecewise_ode
 from scipy import stats
 
@@ -31,8 +32,8 @@ def test_a_schedule_with_deep_troughs_to_one_part_in_a_million():
     exact = piecewise_ode(rhs, [0.98, 0, np.log(0.01), np.log(0.01)], ts, times, regimes)
     run = je.simulate(model, ts, key=0)
     assert exact[:, 3].min() < -120
-    np.testing.assert_allclose(np.c_[run["S"][0], run["R"][0]], exact[:, :2], rtol=1e-6)
-    np.testing.assert_allclose(np.c_[run["A"][0], run["I"][0]], np.exp(exact[:, 2:]), rtol=1e-6)
+    assert_allclose(np.c_[run["S"][0], run["R"][0]], exact[:, :2], rtol=1e-6)
+    assert_allclose(np.c_[run["A"][0], run["I"][0]], np.exp(exact[:, 2:]), rtol=1e-6)
 
 
 def test_seasons_with_a_repeating_schedule():
@@ -48,7 +49,7 @@ def test_seasons_with_a_repeating_schedule():
 
     ts, times = np.linspace(-3, 30, 12), np.sort(np.r_[-2:35:7, 0:35:7])
     exact = piecewise_ode(rhs, [10], ts, times, [0, 1] * 6)[:, 0]
-    np.testing.assert_allclose(je.simulate(model, ts, key=0)["I"][0], exact, rtol=1e-7)
+    assert_allclose(je.simulate(model, ts, key=0)["I"][0], exact, rtol=1e-7)
 
 
 def test_time_spent_in_semi_markov_regimes():
@@ -63,7 +64,8 @@ def test_time_spent_in_semi_markov_regimes():
     shares = stationary(transitions - np.eye(3)) * [2, np.exp(0.125), 3]
     ts = np.array([0, 0.5, 20])
     run = je.simulate(model, ts, key=0, paths=16_384)
-    assert_mean(run["clock"], ts * (shares @ [1, 10, 100]) / shares.sum())
+    mean = ts * (shares @ [1, 10, 100]) / shares.sum()
+    assert_mean(run["clock"], mean, max_error=0.01 * mean)
 
 
 @pytest.mark.parametrize("output", [2.0, 2.5], ids=["at the switch", "after it"])
@@ -88,8 +90,8 @@ def test_the_derivative_in_the_time_of_a_scheduled_switch(output):
 def test_a_compartment_that_runs_dry_in_finite_time(infected, precision):
     model = je.Model({"X": 4, "Y": 0}, ["X -> Y: 2 * sqrt(X)"], infected=infected)
     run = je.simulate(model, [0, 1, 3], key=0)
-    np.testing.assert_allclose(run["X"][0], [4, 1, 0], rtol=1e-5)
-    np.testing.assert_allclose(run["Y"][0], [0, 3, 4], rtol=1e-5)
+    assert_allclose(run["X"][0], [4, 1, 0], rtol=1e-5)
+    assert_allclose(run["Y"][0], [0, 3, 4], rtol=1e-5)
 
 
 def test_derivatives_at_an_equilibrium_and_in_an_empty_compartment():
@@ -132,4 +134,4 @@ def test_a_long_chain_spreads_by_the_poisson_law():
     flows = [f"X{k} -> X{k + 1}: X{k}" for k in range(29)]
     run = je.simulate(je.Model({f"X{k}": float(k == 0) for k in range(30)}, flows), [0, 10], key=0)
     found = [run[f"X{k}"][0, 1] for k in range(29)]
-    np.testing.assert_allclose(found, stats.poisson.pmf(range(29), 10), rtol=1e-7)
+    assert_allclose(found, stats.poisson.pmf(range(29), 10), rtol=1e-7)

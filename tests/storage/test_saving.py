@@ -10,6 +10,7 @@ import numpy as np
 import pandas
 import pytest
 import xarray
+from assertions import assert_allclose, assert_array_equal
 from common import TWO_REGIMES, noisy_sis, sis
 
 import jaxepi as je
@@ -34,7 +35,7 @@ def assert_same(one, other):
     assert eqx.tree_equal(one.model, other.model)
     xarray.testing.assert_identical(one.to_xarray(), other.to_xarray())
     for name in ("steps", "failed", "dt"):
-        np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
+        assert_array_equal(getattr(one, name), getattr(other, name))
     assert repr(one) == repr(other)
 
 
@@ -57,9 +58,9 @@ def test_other_programs_open_it(run, tmp_path, ending):
         table = pandas.read_csv(path)
         opened = table.set_index(["set", "path", "time"]).to_xarray()
         about = json.loads(path.with_suffix(".csv.json").read_text("utf-8"))["attrs"]
-        np.testing.assert_allclose(opened["posterior_wet, mild"], run.posterior[..., 1], 1e-12)
+        assert_allclose(opened["posterior_wet, mild"], run.posterior[..., 1], 1e-12)
         assert table["gamma"].tolist() == [0.4] * 6 + [5] * 6
-    np.testing.assert_allclose(opened["I"], run["I"], 1e-12)
+    assert_allclose(opened["I"], run["I"], 1e-12)
     assert (about["key"], about["dt"], about["precision"]) == (2**63 + 5, 0.1, "float64")
     assert f"jax {jax.__version__}" in about["versions"]
 
@@ -68,7 +69,7 @@ def test_a_run_keeps_its_precision(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     expected = np.asarray(run.log("I"))
     with enable_x64(False):
-        np.testing.assert_array_equal(je.load(path).log("I"), expected)
+        assert_array_equal(je.load(path).log("I"), expected)
 
 
 def test_large_counts_and_failed_paths_in_single_precision(float32, tmp_path, ending):
@@ -99,14 +100,12 @@ def test_format_1_still_opens(name, tmp_path, ending):
     if name == "run":
         assert_same(again, loaded)
         assert loaded.model.regimes == ("wet", "dry")
-        np.testing.assert_allclose(loaded.log("I")[:, 1, 2], np.log(10) - 10 * np.array([4, 400]))
+        assert_allclose(loaded.log("I")[:, 1, 2], np.log(10) - 10 * np.array([4, 400]))
         return
     xarray.testing.assert_identical(again, loaded)
     assert 'kind = "markov"' in loaded.attrs["model"]
     if name == "sweep":
-        np.testing.assert_allclose(
-            loaded["threshold"], [[0.2 - 0.005, 0.2], [-0.005, 0]], atol=1e-12
-        )
+        assert_allclose(loaded["threshold"], [[0.2 - 0.005, 0.2], [-0.005, 0]], atol=1e-12)
     else:
         assert loaded["quantiles"].sel(compartment="S", time=0).values.tolist() == [990, 990]
         assert loaded["below"].shape == (1, 3)

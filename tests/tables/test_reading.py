@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from assertions import assert_array_equal
 from common import python
 
 import jaxepi as je
@@ -122,7 +123,7 @@ def column(cells, **options):
     ],
 )
 def test_numbers(cells, options, expected):
-    np.testing.assert_array_equal(column(cells, **options), expected)
+    assert_array_equal(column(cells, **options), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from assertions import assert_allclose, assert_array_equal
 from numpy import nan
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxepi as je
 
@@ -137,16 +137,16 @@ TOTALS = {"time": [1, 2, 4, 5, 7, 8], "a": [10, None, 30, 25, 40, 41], "b": [Non
 )
 def test_running_totals(options, counts, intervals):
     table = read(TOTALS, series="a", cumulative=True, **options)
-    assert_array_equal(table["a"], counts)
+    assert_array_equal(table["a"], counts, equal_nan=True)
     assert_array_equal(table["interval"], intervals)
 
 
 def test_each_running_total_has_its_own_intervals():
     table = read(TOTALS, series={"I": "a", "D": "b"}, cumulative=True, decreases="merge")
     assert list(table) == ["time", "I", "D", "interval_I", "interval_D"]
-    assert_array_equal(table["interval_D"], [nan, nan, 2, 1, 2, 1])
+    assert_array_equal(table["interval_D"], [nan, nan, 2, 1, 2, 1], equal_nan=True)
     mixed = read(TOTALS, cumulative="b", interval=1)
-    assert_array_equal(mixed["a"], np.array(TOTALS["a"], float))
+    assert_array_equal(mixed["a"], np.array(TOTALS["a"], float), equal_nan=True)
     assert list(mixed) == ["time", "a", "b", "interval", "interval_b"]
 
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_covers, noisy_sis, seir, sis
+from assertions import assert_allclose, assert_covers
+from common import TWO_REGIMES, noisy_sis, seir, sis
 
 import jaxepi as je
 from jaxepi.compiling import jit
@@ -35,15 +36,13 @@ def test_first_and_second_derivatives(function):
     def both(x):
         return jax.jvp(jax.grad(function), (x,), (1.0,))
 
-    np.testing.assert_allclose(
-        jit(both)(jnp.array(0.7)), differences(function, 0.7, 1e-2), rtol=1e-5
-    )
+    assert_allclose(jit(both)(jnp.array(0.7)), differences(function, 0.7, 1e-2), rtol=1e-5)
 
 
 def test_vmap_over_enough_points_for_lapack_to_use_its_threads():
     betas = np.linspace(0, 2, 20_000)
     found = jit(jax.vmap(lambda beta: je.threshold(seir(beta))))(betas)
-    np.testing.assert_allclose(found.value, np.sqrt(0.125**2 + betas / 2) - 0.375, atol=1e-12)
+    assert_allclose(found.value, np.sqrt(0.125**2 + betas / 2) - 0.375, atol=1e-12)
     assert found.verdict[[0, -1]].tolist() == ["extinction", "persistence"]
 
 

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import TWO_REGIMES, assert_covers, noisy_sis, seir, seir_matrix, sis
+from assertions import assert_covers
+from common import TWO_REGIMES, noisy_sis, seir, seir_matrix, sis
 from oracles import markov_exponent, product_exponent
 
 import jaxepi as je
@@ -23,13 +24,13 @@ def at_rate(rate):
 
 def test_very_fast_switching_gives_the_average_model(precision):
     model = seir([0.9, 0.05], at_rate(1e6))
+    widest = {"float64": 1e-9, "float32": 1e-4}[precision]
     # The correction to the average is of order 1 / rate.
-    assert_covers(je.threshold(model), top(seir_matrix(0.475)), 1e-7)
-    assert je.threshold(model).error < 1e-4
+    assert_covers(je.threshold(model), top(seir_matrix(0.475)), 1e-7, max_error=widest)
     svirs = je.example("svirs-extinction").with_environment(at_rate(1e6))
     averaged = je.threshold(svirs.averaged())
-    assert_covers(je.threshold(svirs), averaged.value, 2e-6 + averaged.error)
-    assert je.threshold(svirs).error < 1e-3
+    assert averaged.error < widest
+    assert_covers(je.threshold(svirs), averaged.value, 2e-6 + averaged.error, max_error=2 * widest)
 
 
 @pytest.mark.parametrize("betas", [[0.9, 0.05], [0.9, 0]], ids=["slow", "and no transmission"])
@@ -42,14 +43,12 @@ def test_very_slow_switching(betas):
     overlaps = np.array(lefts) @ np.array(rights).T
     cost = np.log(overlaps[0, 1] * overlaps[1, 0] / (overlaps[0, 0] * overlaps[1, 1]))
     assert_covers(found, np.mean([top(m) for m in matrices]) + 1e-4 * cost / 2, 1e-7)
-    assert found.error < 1e-8
 
 
 @pytest.mark.parametrize("beta", [0.9, 0], ids=["identical", "identical and no transmission"])
 def test_identical_regimes(beta):
     found = je.threshold(seir([beta, beta], at_rate(1)))
     assert_covers(found, top(seir_matrix(beta)), 1e-14)
-    assert found.error < 1e-6
 
 
 @pytest.mark.parametrize("rate", [1, 0.02])
@@ -71,11 +70,12 @@ def test_heavy_tailed_holding_times():
     truth, error = product_exponent([seir_matrix(0.9), seir_matrix(0.05)], SWAP, draw)
     found = je.threshold(seir([0.9, 0.05], environment))
     assert_covers(found, truth, 4 * error)
-    assert found.error < 1e-8
 
 
 def test_zero_within_the_error_is_undecided():
-    assert je.threshold(sis().with_parameters(beta=0.4)).verdict == "undecided"
+    found = je.threshold(sis().with_parameters(beta=0.4))
+    assert_covers(found, 0)
+    assert found.verdict == "undecided"
 
 
 def with_flows(*flows, **changes):

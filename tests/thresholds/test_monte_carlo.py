@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import THREE_REGIMES, TWO_REGIMES, assert_covers, noisy_sis, seir, sis
+from assertions import assert_covers
+from common import THREE_REGIMES, TWO_REGIMES, noisy_sis, seir, seir_matrix, sis
 from reference import REFERENCE, ROUNDING
 from scipy import integrate, stats
 
@@ -18,13 +19,13 @@ SMALL, SMALLEST = je.MonteCarlo(paths=512), je.MonteCarlo(paths=256)
 def test_examples(name):
     found = je.threshold(je.example(name), method=SMALL)
     assert found.method == "monte-carlo"
-    assert found.error < 1e-4
-    assert_covers(found, REFERENCE[name]["threshold"], ROUNDING)
+    assert_covers(found, REFERENCE[name]["threshold"], ROUNDING, max_error=1e-4)
 
 
 def test_intervals_cover_the_truth_at_their_stated_rate():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
     found = [je.threshold(model, method=SMALLEST, key=key) for key in range(60)]
+    assert all(estimate.error < 1e-3 for estimate in found)
     misses = np.array([(estimate.value - truth) / estimate.error for estimate in found])
     assert stats.binomtest(np.sum(np.abs(misses) > 1.96), len(misses), 0.05).pvalue > 1e-3
     assert misses.std() > 0.6
@@ -36,7 +37,8 @@ def test_intervals_cover_the_truth_under_a_heavy_tail():
     model = je.Model({"S": 1, "I": 1}, flows, noise=["S: S"], infected=["I"])
     truth = stats.invgamma(3).expect(lambda s: s / (1 + s)) - 1
     found = [je.threshold(model, method=SMALLEST, key=key) for key in range(150)]
-    misses = sum(int(abs(estimate.value - truth) > 1.96 * estimate.error) for estimate in found)
+    assert all(estimate.error < 1e-3 for estimate in found)
+    misses = sum(not abs(estimate.value - truth) <= 1.96 * estimate.error for estimate in found)
     assert stats.binomtest(misses, len(found), 0.05, "greater").pvalue > 1e-3
 
 
@@ -50,15 +52,15 @@ def test_runs_are_averaged_until_the_target_is_met():
 
     found = average_until(run, as_stream(0), 0.04)
     assert 0.1 / len(errors) ** 0.5 <= found.error * (1 + 1e-12) <= 0.04
-    assert_covers(found, 2)
+    assert_covers(found, 2, max_error=0.04)
 
 
 def test_a_target_error_is_met_or_warned_of():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
     target = float(je.threshold(model, method=SMALLEST).error) / 4.5
     found = je.threshold(model, method=SMALLEST, target_error=target)
-    assert found.error <= target
-    assert_covers(found, truth)
+    assert target < 1e-4
+    assert_covers(found, truth, max_error=target)
     with pytest.warns(je.AccuracyWarning, match="out of reach"):
         je.threshold(model, method=SMALLEST, target_error=1e-14)
 
@@ -66,7 +68,8 @@ def test_a_target_error_is_met_or_warned_of():
 def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
     model = seir([0.9, 0.05], je.Markov([[-1e6, 1e6], [1e6, -1e6]]))
     found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=2000))
-    assert_covers(found, je.threshold(model.averaged()).value)
+    # Nothing has been learnt, so the error is as large as the rates, and no larger.
+    assert_covers(found, np.linalg.eigvals(seir_matrix(0.475)).max(), max_error=0.9 + 0.5 + 0.25)
     assert found.verdict == "undecided"
 
 
@@ -88,8 +91,7 @@ def test_noise_on_two_infected_compartments(sigma):
         for k in (0, 1)
     )
     found = je.threshold(model, method=SMALL)
-    assert_covers(found, 0.5 * first / total - 0.25 - sigma**2 / 2)
-    assert found.error < 0.05
+    assert_covers(found, 0.5 * first / total - 0.25 - sigma**2 / 2, max_error=0.005)
 
 
 def test_seasons_together_with_switching():
@@ -108,8 +110,7 @@ def test_seasons_together_with_switching():
     truth = 0.5 * 7 / 3 * (1 + 0.5 / (1 + 4 * np.pi**2)) - 1
     found = je.threshold(model)
     assert found.method == "monte-carlo"
-    assert found.error < 1e-4
-    assert_covers(found, truth)
+    assert_covers(found, truth, max_error=1e-4)
 
 
 SEMI_MARKOV = je.SemiMarkov(
@@ -125,8 +126,9 @@ def test_gradients_agree_with_collocation_for_the_environments_numbers_too(envir
     sampled, exact = je.sensitivity(model, method=je.MonteCarlo(paths=1024)), je.sensitivity(model)
     assert {"beta", "speed"} < set(sampled)
     for name, slope in sampled.items():
-        assert_covers(slope, exact[name].value, exact[name].error)
-        assert np.max(slope.error) < 0.3 * np.abs(exact[name].value).max(), name
+        truth = exact[name].value
+        assert np.max(exact[name].error) < 1e-9
+        assert_covers(slope, truth, 1e-9, max_error=0.06 * np.abs(truth).max())
 
 
 def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
@@ -140,15 +142,14 @@ def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
 
 
 def test_a_model_whose_growth_needs_no_disease_free_process():
-    assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195)
+    assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195, max_error=1e-6)
 
 
-def test_a_logistic_host_that_noise_almost_drives_out():
+def test_the_burn_in_outlasts_the_troughs_of_a_noisy_logistic_host():
     flows = ["-> S: 0.3 * S", "S -> : 0.1 * S + 0.2 * S^2", "S -> I: S * I", "I -> : 0.31 * I"]
     model = je.Model({"S": 1, "I": 0}, flows, infected=["I"], noise=["S: 0.6 * S"])
-    found = je.threshold(model)
-    assert found.method == "monte-carlo"
-    assert_covers(found, 1 - 0.36 / 0.4 - 0.31)
+    found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=10**6))
+    assert_covers(found, 1 - 0.36 / 0.4 - 0.31, max_error=0.005)
 
 
 def test_slow_demography_that_nothing_disturbs_needs_no_burn_in():
@@ -167,5 +168,4 @@ def test_slow_demography_that_nothing_disturbs_needs_no_burn_in():
     total, growth = (
         integrate.quad(lambda s, k=k: weight(s) * (s / (1 + s)) ** k, 0.25, 0.5)[0] for k in (0, 1)
     )
-    assert found.error < 1e-5
-    assert_covers(found, growth / total - 0.2, 1e-5)
+    assert_covers(found, growth / total - 0.2, 1e-5, max_error=1e-5)
