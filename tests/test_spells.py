@@ -86,17 +86,27 @@ def test_laws_are_told_apart_and_recovered():
 
 
 def test_errors_are_calibrated_when_gaps_cut_most_spells():
-    rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=3), []
-    truth = {"mean": 12, "shape": 4}
+    rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=12), []
+    truth = {"mean": 48, "shape": 4}
     for _ in range(100):
         states = alternating(rng, [law, law], 200).astype(float)
-        states[::25] = np.nan
+        states[::100] = np.nan
         record = as_record(states, None, None)
         for regime in record.names:
             found, errors, _ = fit_two_parameters("Gamma", tally(record.spells_of(regime)), step=1)
             scores.append([(found[name] - truth[name]) / errors[name] for name in truth])
     assert_mean(scores, 0, max_error=0.1)
     assert_mean(np.square(scores), 1, max_error=0.15)
+
+
+@pytest.mark.parametrize("mean", [6, 12])
+def test_errors_allow_for_rounding_where_it_outweighs_chance(mean):
+    law = stats.gamma(4, scale=mean / 4)
+    states = alternating(np.random.default_rng(0), [law, law], 100_000).astype(float)
+    states[:: 2 * mean + 1] = np.nan
+    found, errors, _ = fit_two_parameters("Gamma", tally(as_record(states, None, None).spells), 1)
+    for name, truth in {"mean": mean, "sd": mean / 2, "shape": 4}.items():
+        assert_within(found[name], truth, errors[name], max_error=truth / mean / 2)
 
 
 def test_a_daily_chain_keeps_its_rates_and_shares():

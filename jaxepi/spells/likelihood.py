@@ -6,6 +6,7 @@ T is about half a step short of K, and that time was spent in the regime too. Th
 reported therefore has the mean of K, and the standard deviation of T.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -136,7 +137,23 @@ def fit_two_parameters(name: str, spells: Tally, step: float) -> HoldingFit | No
     slopes = _slopes(lambda logs: np.array([*estimates(logs).values()]), found.x)
     errors = np.sqrt(np.sum(slopes * np.linalg.solve(information, slopes), axis=0))
     best = estimates(found.x)
+    # A switch may fall anywhere in its step. One Newton step shows how that could move the spread.
+    nearest, reported = (
+        _rounded_to_nearest(family),
+        np.log([best["mean"] / step, best["sd"] / best["mean"]]),
+    )
+    pull = _slopes(lambda logs: log_likelihood(nearest, *np.exp(logs), spells), reported)
+    errors = np.hypot(errors, np.linalg.solve(information, pull)[1] * slopes[1])
     return HoldingFit(best, dict(zip(best, errors, strict=True)), -found.fun)
+
+
+def _rounded_to_nearest(family: Family) -> Family:
+    """The family in which K is the whole number nearest to T, and at least 1."""
+
+    def tails(x: np.ndarray, **parameters: float) -> tuple[np.ndarray, np.ndarray]:
+        return family.tails(np.where(x > 0, x + 0.5, 0), **parameters)
+
+    return dataclasses.replace(family, tails=tails)
 
 
 def _slopes(function: Callable[[np.ndarray], float | np.ndarray], point: np.ndarray) -> np.ndarray:

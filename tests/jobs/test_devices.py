@@ -75,7 +75,7 @@ def assert_exports_for_cuda(function, model):
     text = export(*leaves).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search("callback|lapack|xla_cpu", text)
-    products = [line for line in text.splitlines() if "dot_general" in line]
+    products = [line for line in text.splitlines() if "dot_general %" in line]
     assert all("HIGHEST" in line for line in products)
     return products
 

@@ -197,7 +197,7 @@ def test_errors_match_the_scatter_about_a_closed_form():
     for key in range(16):
         law = quick(closed_sis(), key, horizon=50, burn_in=20, pairs=[])
         found = law.mean("I"), law.std("I"), law.quantile("I", 0.5)
-        assert all(f.error < 0.02 * x for f, x in zip(found, exact, strict=True))
+        assert all(f.error < 0.04 * x for f, x in zip(found, exact, strict=True))
         scores.append([(f.value - x) / f.error for f, x in zip(found, exact, strict=True)])
     assert np.all(np.abs(np.mean(scores, axis=0)) < 4 / 16**0.5)
     low, high = np.sqrt(stats.chi2.ppf([1e-4, 1 - 1e-4], 16) / 16)

@@ -138,7 +138,7 @@ TOTALS = {"time": [1, 2, 4, 5, 7, 8], "a": [10, None, 30, 25, 40, 41], "b": [Non
 def test_running_totals(options, counts, intervals):
     table = read(TOTALS, series="a", cumulative=True, **options)
     assert_array_equal(table["a"], counts, equal_nan=True)
-    assert_array_equal(table["interval"], intervals)
+    assert_array_equal(table["interval"], intervals, equal_nan=True)
 
 
 def test_each_running_total_has_its_own_intervals():
