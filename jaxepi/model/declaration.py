@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import graphlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from sympy import Expr, Symbol
 
 from ..errors import ModelError, suggestion
-from .equations import Equations, Flow
+from .equations import BrownianTerm, Equations, Flow, Term
 from .limits import LONGEST_NAME, MOST_COMPARTMENTS, MOST_ENTRIES, MOST_NODES_IN_ALL, extent
 from .observations import read_observation
 from .parsing import parse
@@ -17,6 +17,7 @@ from .places import about, error_about, excerpt
 from .spelling import canonical, has_superscript, is_name, plain
 
 _Names = tuple[str, ...]
+T = TypeVar("T", bound=Term)
 
 
 class Declaration(NamedTuple):
@@ -110,20 +111,22 @@ def read(declaration: Declaration) -> Equations:
                 f"{MOST_NODES_IN_ALL:,} numbers, names and operations. Simplify the rates."
             )
 
-    terms: dict[str, list[Flow]] = {"flows": [], "noise": []}
-    for key, kind in {"flows": "flow", "noise": "noise term"}.items():
+    def terms(key: str, kind: type[T]) -> tuple[T, ...]:
+        found = []
         for at, text in enumerate(getattr(declaration, key)):
             with about(key, at):
-                terms[key].append(_term(text, kind, declaration, values))
-                count(terms[key][-1].rate)
+                found.append(_term(text, kind, declaration, values))
+                count(found[-1].rate)
+        return tuple(found)
+
     equations = Equations(
         compartments=compartments,
         infected=infected,
         parameters=declaration.parameters,
         functions=declaration.functions,
         definitions=tuple((name, plain(text)) for name, text in declaration.definitions),
-        flows=tuple(terms["flows"]),
-        noise=tuple(terms["noise"]),
+        flows=terms("flows", Flow),
+        noise=terms("noise", BrownianTerm),
         observations=(),
     )
     observations, functions, targets = [], declaration.functions, equations.targets
@@ -190,21 +193,26 @@ def _written_out(declaration: Declaration) -> dict[str, Expr]:
     return values
 
 
-def _term(text: str, kind: str, declaration: Declaration, values: Mapping[str, Expr]) -> Flow:
-    where = f"the {kind} {excerpt(text)}"
+def _term(text: str, kind: type[T], declaration: Declaration, values: Mapping[str, Expr]) -> T:
+    noun, forms = "flow", '"S -> I: rate", "-> S: rate" or "I -> : rate"'
     head, colon, _ = plain(text).partition(":")
+    if kind is BrownianTerm:
+        noun, forms = "noise term", '"I: amplitude" or "S -> I: amplitude"'
+        head = head if "->" in head else f"-> {head}"
+    where, usage = f"the {noun} {excerpt(text)}", f"a {noun} is written as {forms}"
+    source, target = _ends(head if colon else "", declaration.compartments, where, usage)
+    rate = parse(text, where, values, declaration.functions, after=":")
+    return kind(source, target, rate, plain(text))
+
+
+def _ends(head: str, compartments: _Names, where: str, usage: str) -> tuple[str | None, str | None]:
+    """The source and the target of "S -> I"."""
     ends = [end.strip() for end in head.split("->")]
-    if kind == "noise term" and len(ends) == 1:
-        ends.insert(0, "")
-    if not colon or len(ends) != 2 or not any(ends):
-        forms = '"S -> I: rate", "-> S: rate" or "I -> : rate"'
-        if kind == "noise term":
-            forms = '"I: amplitude" or "S -> I: amplitude"'
-        raise ModelError(f"In {where}: a {kind} is written as {forms}.")
+    if len(ends) != 2 or not any(ends):
+        raise ModelError(f"In {where}: {usage}.")
     source, target = (
-        lookup(end, declaration.compartments, "compartment", where) if end else None for end in ends
+        lookup(end, compartments, "compartment", where) if end else None for end in ends
     )
     if source == target:
         raise ModelError(f"In {where}: the source and the target must differ.")
-    rate = parse(text, where, values, declaration.functions, after=":")
-    return Flow(source, target, rate, plain(text))
+    return source, target

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import sympy
@@ -14,11 +14,9 @@ from .observations import Observation
 from .symbols import symbols_in
 
 
-class Flow(NamedTuple):
-    """Mass moving from `source` to `target`; None is the world outside the model.
-
-    For a noise term `rate` is the amplitude, and noise on a compartment has no source.
-    """
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """Mass moving from `source` to `target`; None is the world outside the model."""
 
     source: str | None
     target: str | None
@@ -36,8 +34,20 @@ class Flow(NamedTuple):
         """+1 if it fills the compartment, −1 if it drains it, and 0 otherwise."""
         return (self.target == name) - (self.source == name)
 
+    def at_rate(self, rate: Expr) -> Self:
+        """The same term with another rate."""
+        return dataclasses.replace(self, rate=rate)
 
-def incidence_matrix(terms: tuple[Flow, ...], names: tuple[str, ...]) -> Array:
+
+class Flow(Term):
+    """A term of the drift."""
+
+
+class BrownianTerm(Term):
+    """A noise term, whose `rate` is its amplitude. Noise on a compartment has no source."""
+
+
+def incidence_matrix(terms: Sequence[Term], names: tuple[str, ...]) -> Array:
     """The change in each compartment (row) per unit of each term (column)."""
     signs = [[term.sign(name) for term in terms] for name in names]
     return jnp.array(signs, float).reshape(len(names), len(terms))
@@ -53,7 +63,7 @@ class Equations:
     functions: tuple[str, ...]
     definitions: tuple[tuple[str, str], ...]
     flows: tuple[Flow, ...]
-    noise: tuple[Flow, ...]
+    noise: tuple[BrownianTerm, ...]
     observations: tuple[Observation, ...]
 
     def __hash__(self) -> int:
@@ -91,7 +101,7 @@ class Equations:
         """The net rate of change of a compartment."""
         return sympy.Add(*(flow.sign(name) * flow.rate for flow in self.flows if name in flow.ends))
 
-    def touching(self, names: Iterable[str]) -> list[Flow]:
+    def touching(self, names: Iterable[str]) -> list[Term]:
         """The flows and noise terms that change any of these compartments."""
         wanted = set(names)
         return [term for term in self.flows + self.noise if wanted & set(term.ends)]

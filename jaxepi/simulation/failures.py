@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..model import Model
+from ..model import Flow, Model
 from ..model.probing import may_be_negative
 from ..model.settings import describe_setting, row
 from .discrete import DiscreteEngine, overflow_remedy
@@ -88,7 +88,7 @@ def _cause(model: Model, path: LastState, max_steps: int, discrete: bool) -> str
             continue
         if not np.isfinite(rate):
             return f"{term.text!r} is not finite there ({rate:g})."
-        checked = term in model.equations.flows and not may_be_negative(term, model.compartments)
+        checked = isinstance(term, Flow) and not may_be_negative(term, model.compartments)
         if rate < 0 and checked:
             return f"the flow {term.text!r} has a negative rate ({rate:g})."
         if rate < 0 and discrete:

@@ -10,7 +10,7 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
-from ..model import Equations, Flow
+from ..model import BrownianTerm, Equations, Flow
 from ..model.probing import may_be_negative
 from ..model.symbols import TIME, Choice, at_zero, mentions, per_capita, slope, symbols_of
 
@@ -20,7 +20,7 @@ _FEW_TERMS = 32
 class Noise(NamedTuple):
     """A noise term, as amplitude = intensity × the product of `factors`."""
 
-    term: Flow
+    term: BrownianTerm
     factors: tuple[str, ...]
     """The ends whose amount divides the amplitude, so that the noise cannot empty them."""
     intensity: Expr
@@ -156,7 +156,7 @@ def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:
     return isinstance(rate, sympy.Mul) and all(_keeps_sign(a, compartments) for a in rate.args)
 
 
-def _noise(term: Flow, infected: tuple[str, ...]) -> Noise:
+def _noise(term: BrownianTerm, infected: tuple[str, ...]) -> Noise:
     factors, intensity = [], term.rate
     for name in term.ends:
         if (quotient := per_capita(intensity, name)) is not None:

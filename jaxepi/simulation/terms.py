@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from sympy import Expr
 
-from ..model import Flow, Model
+from ..model import Flow, Model, Term
 from .layout import Layout, layout_of
 
 Amounts = dict[str, Array]
@@ -73,11 +73,11 @@ class Conditions(eqx.Module):
         )
 
     def transfers(
-        self, terms: Sequence[Flow], t: Any, amounts: Amounts, amplitudes: bool = False
+        self, terms: Sequence[Term], t: Any, amounts: Amounts, amplitudes: bool = False
     ) -> Transfers:
         """The rate of each term, in the units of each of its ends."""
 
-        def group(term: Flow, end: str | None) -> int | None:
+        def group(term: Term, end: str | None) -> int | None:
             return self.layout.group_of(end or term.ends[0]) if self.scales else None
 
         wanted: dict[int | None, list[Expr]] = {}
@@ -96,7 +96,7 @@ class Conditions(eqx.Module):
             for term in terms
         ]
 
-    def changes(self, terms: Sequence[Flow], transfers: Transfers, like: State) -> State:
+    def changes(self, terms: Sequence[Term], transfers: Transfers, like: State) -> State:
         """The change of state that these transfers add up to."""
         amounts, inflows = jax.tree.map(jnp.zeros_like, like)
         for term, (taken, given) in zip(terms, transfers, strict=True):
@@ -104,14 +104,14 @@ class Conditions(eqx.Module):
                 amounts[term.source] -= taken
             if term.target is not None:
                 amounts[term.target] += given
-            if term.target in inflows and counts_as_inflow(term, self.model):
+            if term.target in inflows and counts_as_inflow(term):
                 inflows[term.target] += given * self.scale(term.target)
         return State(amounts, inflows)
 
 
-def counts_as_inflow(term: Flow, model: Model) -> bool:
+def counts_as_inflow(term: Term) -> bool:
     """Noise along a flow is part of that flow; noise on a compartment is not an inflow."""
-    return term.source is not None or term in model.equations.flows
+    return term.source is not None or isinstance(term, Flow)
 
 
 class FlowTerm(diffrax.AbstractTerm):

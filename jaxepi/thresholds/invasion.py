@@ -12,7 +12,7 @@ from sympy import Expr
 
 from .. import linalg
 from ..environments import AbstractEnvironment, Averaged, Schedule
-from ..model import Model
+from ..model import BrownianTerm, Model
 from ..model.equations import incidence_matrix
 from ..modules import replaced
 from .linearisation import Structure, blocks, origins, structure_of
@@ -89,7 +89,7 @@ class Invasion(eqx.Module):
         if structure.renewed or (one_exit and not background.noise):
             terms = structure.lasting
         rates = [term.rate for term in terms]
-        noisy = {term.text for term in terms} & {term.text for term in background.noise}
+        noisy = any(isinstance(term, BrownianTerm) for term in terms)
         switching = model.switches and model.depends_on_regime(rates)
         return not (noisy or switching or model.depends_on_time(rates))
 

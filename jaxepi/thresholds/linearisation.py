@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import sympy
 from sympy import Expr, Symbol
 
 from ..errors import ThresholdError
-from ..model import Equations, Flow
+from ..model import BrownianTerm, Equations, Flow, Term
 from ..model.symbols import at_zero, is_affine, mentions, per_capita, slope, symbols_of
 from ..simulation.layout import components
+
+T = TypeVar("T", bound=Term)
 
 INFECTIVITY = "infectivity factor"
 """A parameter that multiplies the new infections. The space keeps it apart from users' names."""
@@ -20,7 +22,7 @@ INFECTIVITY = "infectivity factor"
 class Linearised(NamedTuple):
     """One term of the infected equations, as Σ_j slopes[j] × (infected compartment j)."""
 
-    term: Flow
+    term: Term
     slopes: dict[str, Expr]
 
     def rate_in(self, names: tuple[str, ...]) -> Expr:
@@ -33,7 +35,7 @@ def linearised(equations: Equations) -> tuple[Linearised, ...]:
     """Every flow and noise term that changes the infected, to first order in them."""
     infected = equations.infected
 
-    def expand(term: Flow) -> Linearised:
+    def expand(term: Term) -> Linearised:
         used = [name for name in infected if Symbol(name) in term.rate.free_symbols]
         # Emptying the others first keeps the derivative of a large force of infection small.
         alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
@@ -57,7 +59,7 @@ def blocks(equations: Equations) -> tuple[Equations, ...]:
     terms = linearised(equations)
     for term, slopes in terms:
         if (
-            term in equations.flows
+            isinstance(term, Flow)
             and term.source in equations.infected
             and slopes.keys() - {term.source}
         ):
@@ -74,15 +76,15 @@ def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
     flows, noise = [], []
     for linear in linearised(equations):
         term, rate = linear.term, linear.rate_in(group)
-        is_flow = term in equations.flows
+        is_flow = isinstance(term, Flow)
         if is_flow and term.source not in equations.infected:
             rate *= Symbol(INFECTIVITY)
-        (flows if is_flow else noise).append(term._replace(rate=rate))
+        (flows if is_flow else noise).append(term.at_rate(rate))
     flows, noise = _within(flows, group), _within(noise, group)
 
-    def disease_free(terms: Iterable[Flow]) -> list[Flow]:
+    def disease_free(terms: Iterable[T]) -> list[T]:
         free = (term for term in terms if not set(term.ends) & set(equations.infected))
-        return [term._replace(rate=at_zero(term.rate, equations.infected)) for term in free]
+        return [term.at_rate(at_zero(term.rate, equations.infected)) for term in free]
 
     free_flows, free_noise = disease_free(equations.flows), disease_free(equations.noise)
     background = _influencing(equations, flows + noise, free_flows + free_noise)
@@ -98,10 +100,11 @@ def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
     )
 
 
-def _within(terms: Iterable[Flow], names: tuple[str, ...]) -> list[Flow]:
+def _within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
     """The terms that change these compartments, with every other end cut off."""
     return [
-        term._replace(
+        dataclasses.replace(
+            term,
             source=term.source if term.source in names else None,
             target=term.target if term.target in names else None,
         )
@@ -110,7 +113,9 @@ def _within(terms: Iterable[Flow], names: tuple[str, ...]) -> list[Flow]:
     ]
 
 
-def _influencing(equations: Equations, seeds: list[Flow], terms: list[Flow]) -> tuple[str, ...]:
+def _influencing(
+    equations: Equations, seeds: Sequence[Term], terms: Sequence[Term]
+) -> tuple[str, ...]:
     """The uninfected compartments that the `seeds` depend on, directly or through `terms`."""
     healthy = [name for name in equations.compartments if name not in equations.infected]
     found = {name for name in healthy if mentions([term.rate for term in seeds], [Symbol(name)])}
@@ -143,7 +148,7 @@ class Structure:
     """The disease-free process alone."""
     transient: tuple[str, ...]
     """Its compartments that drain and receive nothing in the long run, such as the recovered."""
-    lasting: tuple[Flow, ...]
+    lasting: tuple[Term, ...]
     """Its flows and noise terms that remain once those are empty."""
     renewed: bool
     """Whether it has a birth that does not depend on the state."""
@@ -151,8 +156,8 @@ class Structure:
     smooth_at_zero: bool
     """Whether no compartment of it is ever held up at zero by the limit on flows."""
     infected_flows: tuple[Flow, ...]
-    infected_noise: tuple[Flow, ...]
-    held_noise: tuple[Flow, ...]
+    infected_noise: tuple[BrownianTerm, ...]
+    held_noise: tuple[BrownianTerm, ...]
     """The part of it that does not vanish with its compartments, and is held up at zero."""
     growth: Expr | None
     """With one infected compartment, the drift of its logarithm."""
@@ -171,7 +176,7 @@ def structure_of(block: Equations) -> Structure:
         noise=tuple(_within(block.noise, names)),
     )
     transient = _transient(background)
-    terms = [t._replace(rate=at_zero(t.rate, transient)) for t in background.touching(names)]
+    terms = [t.at_rate(at_zero(t.rate, transient)) for t in background.touching(names)]
 
     noise, growth = tuple(_within(block.noise, infected)), None
     if len(infected) == 1:

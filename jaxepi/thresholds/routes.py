@@ -12,7 +12,7 @@ from sympy import Symbol
 from ..checks import in_working_precision
 from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
 from ..errors import ThresholdError, suggestion
-from ..model import Flow
+from ..model import BrownianTerm, Flow
 from ..model.jumps import guard_jumps
 from ..model.symbols import is_affine
 from ..simulation.path import Status
@@ -189,9 +189,7 @@ def _suits_poisson(invasion: Invasion) -> bool:
         # Only then does the stationary law have the tails that the nodes are placed for.
         and structure.affine
         and all(is_affine(term.rate, invasion.names) for term in structure.background.noise)
-        and any(
-            term.text in {n.text for n in structure.background.noise} for term in structure.lasting
-        )
+        and any(isinstance(term, BrownianTerm) for term in structure.lasting)
         and not invasion.is_seasonal
         and (not model.switches or isinstance(model.environment, Markov))
         and (len(model.regimes) if model.switches else 1) <= most_regimes

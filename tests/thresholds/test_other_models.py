@@ -33,6 +33,12 @@ def test_a_closed_sis_with_noise_along_its_flow():
     exact(sis(flows=flows, noise=["S -> I: 0.001 * S * I"]), 0.8 - 0.4 - 0.5)
 
 
+def test_a_noise_term_with_the_text_of_a_flow_is_still_noise():
+    flows = ["S -> I: beta * S * I / N", "I -> S: gamma * I"]
+    exact(sis(flows=flows, noise=flows[:1]), 0.8 - 0.4 - 0.8**2 / 2)
+    exact(sis(flows=flows, noise=flows[1:]), 0.8 - 0.4 - 0.4**2 / 2)
+
+
 def test_seir_in_a_constant_environment():
     exact(seir(0.9), top(seir_matrix(0.9)))
     assert_covers(je.r0(seir(0.9)), 3.6, 1e-13)
