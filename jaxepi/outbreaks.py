@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .checks import as_floats, as_positive, as_scalar
 from .compiling import is_transformed, jit
-from .errors import AccuracyWarning, ModelError, SimulationError
+from .errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
 from .model import Model
 from .simulation.batch import Batch
 from .simulation.discrete import INFECTIONS
@@ -72,7 +72,8 @@ def outbreak_probability(
 ) -> Estimate:
     """The chance of a major outbreak: that the infection reaches `cases` before it dies out.
 
-    The cases are those infected at the start, and all who enter the infected compartments later.
+    The cases are those infected at the start, and the model's `infections`. Without those, they
+    are all who enter the infected compartments later, apart from what is shed into a reservoir.
 
     Args:
         cases: the size of a major outbreak, or a list of sizes. The default is N^(2/3), up to
@@ -125,7 +126,7 @@ def _plan(model: Model, ts: Any, key: Any, method: str, dt: Any, max_steps: int)
         )
     if not model.infected:
         raise ModelError('The model must name its infected compartments, as in infected=["I"].')
-    if not _first_cases(model):
+    if not any(round(float(model.initial[name])) for name in model.infected):
         raise ModelError(
             "No one is infected at the start. Bring in a case, as in "
             f"model.with_initial({model.infected[0]}=1)."
@@ -133,25 +134,32 @@ def _plan(model: Model, ts: Any, key: Any, method: str, dt: Any, max_steps: int)
     return plan
 
 
-def _first_cases(model: Model) -> int:
-    return sum(round(float(model.initial[name])) for name in model.infected)
-
-
 def _further_cases(model: Model, cases: Any) -> np.ndarray:
     """The new infections that make an outbreak major."""
-    first = _first_cases(model)
+    equations, counted = model.equations, model.equations.new_cases
+    targets = {flow.target for flow in counted}
+    if not equations.infections and len(targets) > 1 and not any(f.source for f in counted):
+        warnings.warn(
+            f"All of {[flow.text for flow in counted]} are counted as cases, since none has a "
+            "source to tell infection from shedding. Say which are cases in infections=.",
+            ModelWarning,
+            stacklevel=3,
+        )
+    others = equations.downstream(equations.entries) - equations.downstream(counted)
+    sizes = {name: float(value) for name, value in model.initial.items() if name not in others}
+    first = sum(round(sizes.get(name, 0)) for name in model.infected)
     if cases is None:
-        population = sum(map(float, model.initial_values))
+        population = sum(sizes.values())
         cases = min(round(population ** (2 / 3)), _MOST_DEFAULT_CASES)
         if cases < 3 * first:
             raise ValueError(
                 f"With {first:,} infected among {population:,.0f}, minor and major outbreaks have "
                 "no plain divide. Give the size of a major one in cases=."
             )
-    sizes = np.asarray(as_floats(cases, "cases"), float)
-    if not sizes.size or np.any(sizes <= first):
+    wanted = np.asarray(as_floats(cases, "cases"), float)
+    if not wanted.size or np.any(wanted <= first):
         raise ValueError(f"cases must be above the {first:,} infected at the start, not {cases!r}.")
-    return sizes - first
+    return wanted - first
 
 
 @jit

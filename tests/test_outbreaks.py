@@ -67,6 +67,26 @@ def test_a_major_outbreak():
     )
 
 
+def waterborne(infection="S -> I: S * W / 1e12", **changes):
+    """A case sheds 4 on average, and each of those infects 1/2, so it has 2 offspring."""
+    flows = [infection, "I -> : I", "-> W: 4 * I", "W -> : 2 * W"]
+    return je.Model({"S": 10**12, "I": 0, "W": 5}, flows, infected=["I", "W"], **changes)
+
+
+def test_shed_pathogens_are_not_cases():
+    # Each pathogen infects nobody with the chance 2/3.
+    found = je.outbreak_probability(waterborne(), key=0, cases=[1, 100])
+    # Its line dies out with the chance w = 2 / (3 − i), where a case's does with i = 1 / (5 − 4 w).
+    assert_covers(found, [1 - (2 / 3) ** 5, 1 - (5 / 6) ** 5], max_error=0.005)
+
+
+def test_cases_without_a_source_are_told_from_shedding_only_by_name():
+    named = waterborne("-> I: W", infections=["-> I"])
+    assert_covers(je.outbreak_probability(named, key=0, cases=1), 1 - (2 / 3) ** 5, max_error=0.005)
+    with pytest.warns(je.ModelWarning, match="infections="):
+        je.outbreak_probability(waterborne("-> I: W"), key=0, cases=6)
+
+
 def test_paths_that_are_never_decided_widen_the_error():
     with pytest.warns(je.AccuracyWarning, match="neither died out"):
         found = je.outbreak_probability(sir(gamma=0).with_initial(S=5), key=0, cases=100)

@@ -128,7 +128,10 @@ def _check_misplaced(source: Source) -> None:
             place = (section, key)
             if key not in KEYS + SECTIONS or f'"{key}"' in source.row(place).partition("=")[0]:
                 continue
-            if section == "observations":
+            if key == "infections":
+                # Files may have this as a name, used or not, and only the key holds arrows.
+                is_meant = "->" not in plain(str(value))
+            elif section == "observations":
                 is_meant = key != "title" and isinstance(value, str) and "(" in value
             elif section == "environment":
                 is_meant = key == "period"

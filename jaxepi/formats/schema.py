@@ -10,7 +10,7 @@ from ..model.places import Place, error_about, excerpt
 
 FORMAT = 1
 MOST_BYTES = 2_000_000
-KEYS = ("format", "title", "time_unit", "infected", "flows", "noise", "period")
+KEYS = ("format", "title", "time_unit", "infected", "infections", "flows", "noise", "period")
 """Those that come before any section."""
 SECTIONS = ("initial", "parameters", "definitions", "observations", "environment")
 

@@ -34,6 +34,7 @@ def to_text(model: Model, *, title: str = "", time_unit: str = "") -> str:
         "title": title or None,
         "time_unit": time_unit or None,
         "infected": declared.infected or None,
+        "infections": declared.infections or None,
         "flows": declared.flows,
         "noise": declared.noise or None,
         "period": model.period,

@@ -13,6 +13,7 @@ from ..compiling import is_transformed
 from ..errors import ModelError
 from ..model import Model, as_model
 from ..model.declaration import lookup
+from ..model.periodicity import NOT_PERIODIC, breaks_period
 
 
 def as_concrete(model: Any, question: str) -> Model:
@@ -35,6 +36,8 @@ def require_recurring(model: Model) -> None:
             "The rates depend on t, so the model has no long run unless they repeat. Declare "
             "period=..., or replace them with their final values."
         )
+    if is_forced(model) and breaks_period(model, model.equations.expressions):
+        raise ModelError(NOT_PERIODIC)
 
 
 def rounding_of(model: Model) -> float:

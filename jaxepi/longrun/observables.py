@@ -72,6 +72,7 @@ def observables_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -
         flows=tuple(f"-> {model.compartments[0]}: {name}" for name in names),
         noise=(),
         observations=(),
+        infections=(),
     )
     try:
         expressions = [flow.rate for flow in read(declaration).flows]

@@ -31,6 +31,7 @@ class Declaration(NamedTuple):
     flows: _Names
     noise: _Names
     observations: tuple[tuple[str, str], ...]
+    infections: _Names = ()
 
     @classmethod
     def of(cls, equations: Equations) -> "Declaration":
@@ -44,6 +45,7 @@ class Declaration(NamedTuple):
             flows=tuple(flow.text for flow in equations.flows),
             noise=tuple(term.text for term in equations.noise),
             observations=tuple((seen.name, seen.text) for seen in equations.observations),
+            infections=tuple(text for text, _ in equations.infections),
         )
 
 
@@ -135,7 +137,13 @@ def read(declaration: Declaration) -> Equations:
             where = f"the observation {name}, {excerpt(text)}"
             observations.append(read_observation(name, text, where, values, functions, targets))
             count(*observations[-1].arguments)
-    return dataclasses.replace(equations, observations=tuple(observations))
+    infections = []
+    for at, text in enumerate(declaration.infections):
+        with about("infections", at):
+            infections.append((plain(text), _infection_flows(text, equations)))
+    return dataclasses.replace(
+        equations, observations=tuple(observations), infections=tuple(infections)
+    )
 
 
 def check_count(key: str, count: int) -> None:
@@ -203,6 +211,28 @@ def _term(text: str, kind: type[T], declaration: Declaration, values: Mapping[st
     source, target = _ends(head if colon else "", declaration.compartments, where, usage)
     rate = parse(text, where, values, declaration.functions, after=":")
     return kind(source, target, rate, plain(text))
+
+
+def _infection_flows(text: str, equations: Equations) -> tuple[Flow, ...]:
+    """The flows between the ends in "S -> I", or just those with the rate in "S -> I: rate"."""
+    where, (head, _, rate) = f"the infection {excerpt(text)}", plain(text).partition(":")
+    usage = 'an infection is written as "S -> I", with the ends of a flow'
+    source, target = _ends(head, equations.compartments, where, usage)
+    if target not in equations.infected or source in equations.infected:
+        raise ModelError(
+            f"In {where}: a new infection must enter the infected compartments, "
+            f"{list(equations.infected)}, from outside them."
+        )
+    flows = tuple(
+        flow
+        for flow in equations.flows
+        if (flow.source, flow.target) == (source, target)
+        and "".join(rate.split()) in ("", "".join(flow.text.partition(":")[2].split()))
+    )
+    if not flows:
+        known = [flow.text for flow in equations.entries]
+        raise ModelError(f"In {where}: the model has no such flow. Choose from {excerpt(known)}.")
+    return flows
 
 
 def _ends(head: str, compartments: _Names, where: str, usage: str) -> tuple[str | None, str | None]:

@@ -34,6 +34,7 @@ def as_text(model: "Model") -> str:
     sections = {
         "initial": [assignments(model.initial)],
         "infected": [", ".join(equations.infected)],
+        "infections": [", ".join(text for text, _ in equations.infections)],
         "flows": [flow.text for flow in equations.flows],
         "noise": [term.text for term in equations.noise],
         "definitions": [f"{name} = {text}" for name, text in equations.definitions],

@@ -65,6 +65,8 @@ class Equations:
     flows: tuple[Flow, ...]
     noise: tuple[BrownianTerm, ...]
     observations: tuple[Observation, ...]
+    infections: tuple[tuple[str, tuple[Flow, ...]], ...] = ()
+    """Each entry that the user gave for the new infections, with the flows that it names."""
 
     def __hash__(self) -> int:
         return self._hash
@@ -96,6 +98,37 @@ class Equations:
         filled = {flow.target for flow in self.flows}
         filled |= {term.target for term in self.noise if term.source}
         return tuple(name for name in self.compartments if name in filled)
+
+    @property
+    def entries(self) -> tuple[Flow, ...]:
+        """The flows that enter the infected compartments from outside them."""
+        infected = self.infected
+        return tuple(f for f in self.flows if f.target in infected and f.source not in infected)
+
+    @property
+    def new_infections(self) -> tuple[Flow, ...]:
+        """The flows that R0 counts: those declared, or else all the `entries`."""
+        return tuple(flow for _, flows in self.infections for flow in flows) or self.entries
+
+    @property
+    def new_cases(self) -> tuple[Flow, ...]:
+        """The flows that count towards the size of an outbreak.
+
+        Unless they are declared, they are the `entries` to wherever someone uninfected can end up.
+        The others, such as shedding, fill a reservoir. If no entry has a source, all count.
+        """
+        hosts = self.downstream(flow for flow in self.entries if flow.source is not None)
+        if self.infections or not hosts:
+            return self.new_infections
+        return tuple(flow for flow in self.entries if flow.target in hosts)
+
+    def downstream(self, flows: Iterable[Flow]) -> set[str]:
+        """The infected compartments that these flows lead to, at once or through others."""
+        found, reached = set(), {flow.target for flow in flows}
+        while more := reached.intersection(self.infected) - found:
+            found |= more
+            reached = {flow.target for flow in self.flows if flow.source in more}
+        return found
 
     def drift(self, name: str) -> Expr:
         """The net rate of change of a compartment."""

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from sympy import Expr
 
-from ..checks import as_positive, in_working_precision, is_traced
+from ..checks import as_positive, in_working_precision, is_traced, refuse
 from ..environments import AbstractEnvironment, Averaged
 from ..environments.base import regime_index
 from ..modules import rebuilt, replaced
@@ -20,7 +20,8 @@ from .averaging import evaluate_over_regimes
 from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, read
 from .equations import Equations
 from .formulas import Formula, FormulaReader, followed, in_order, without
-from .places import about
+from .periodicity import NOT_PERIODIC, breaks_period
+from .places import about, error_about
 from .probing import with_rates_checked
 from .symbols import TIME, is_affine, mentions, symbols_of
 from .values import (
@@ -57,6 +58,8 @@ class Model(eqx.Module):
         observations: the law of each column of reports, such as
             `{"cases": "poisson(rho * new(I))"}`. The others are `negative_binomial(mean, size)`
             and `normal(mean, sd)`.
+        infections: the flows that are new infections, as in `["S -> I"]`, for `r0` and
+            `outbreak_probability`. Add a flow's rate to pick one of several with the same ends.
     """
 
     equations: Equations = eqx.field(static=True)
@@ -80,6 +83,7 @@ class Model(eqx.Module):
         environment: AbstractEnvironment | None = None,
         period: ArrayLike | str | None = None,
         observations: Mapping[str, str] | None = None,
+        infections: Sequence[str] | None = None,
     ) -> None:
         initial = as_mapping(initial, "initial")
         parameters = as_mapping(parameters, "parameters")
@@ -94,8 +98,11 @@ class Model(eqx.Module):
                 flows=as_strings(flows, "flows"),
                 noise=as_strings(() if noise is None else noise, "noise"),
                 observations=as_texts(observations, "observations"),
+                infections=as_strings(() if infections is None else infections, "infections"),
             )
         )
+        if infections is not None and not infections:
+            raise error_about(("infections",), "infections must name a flow, or be left out.")
         reader = self._reader()
         values = read_parameters(parameters, reader)
         self.parameter_values = tuple(values.values())
@@ -218,6 +225,8 @@ class Model(eqx.Module):
         """
         weights, equations = self.occupancy(), self.equations
         seasons = self.period is not None and self.depends_on_time(equations.expressions)
+        if seasons:
+            weights = refuse(weights, breaks_period(self, equations.expressions), NOT_PERIODIC)
         model = self.with_environment(
             Averaged(weights=weights, names=self.regimes, seasons=seasons)
         )

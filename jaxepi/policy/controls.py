@@ -9,10 +9,14 @@ import numpy as np
 from jax import Array
 from sympy import Expr, Symbol
 
+from ..environments import Averaged, Schedule
 from ..errors import ModelError
 from ..model import Model
 from ..model.dials import find_dial, turned
 from ..model.parsing import parse
+from ..model.periodicity import breaks_period
+from ..model.symbols import TIME, mentions
+from ..modules import replaced
 from .points import as_bounds
 
 Cost = Callable[[dict[str, Array]], Any] | str
@@ -89,6 +93,7 @@ class PriceTag(eqx.Module):
         if isinstance(cost, str):
             symbols: dict[str, Expr] = {name: Symbol(name) for name in model.parameters}
             self.cost = parse(cost, f"the cost {cost!r}", symbols, model.equations.functions)
+            _check_seasons(model, box, self.cost, cost)
         elif callable(cost):
             self.cost = cost
         else:
@@ -104,10 +109,37 @@ class PriceTag(eqx.Module):
         """The cost of these controls."""
         if isinstance(self.cost, Expr):
             model = turned(self.model, settings)
-            return model.evaluate([self.cost], 0.0, {}, model.occupancy())[0]
+            mean = Averaged(weights=model.occupancy(), names=model.regimes, seasons=True)
+            return replaced(model, environment=mean).evaluate([self.cost], 0.0, {}, 0)[0]
         cost = jnp.asarray(self.cost(settings), float)
         if cost.shape:
             raise ModelError(
                 f"cost must return one number, not shape {cost.shape}. Sum over the regimes."
             )
         return cost
+
+
+def _check_seasons(model: Model, box: Box, cost: Expr, text: str) -> None:
+    """Refuse a cost whose mean over time is not its mean over the regimes and one period."""
+    if not mentions([cost], [TIME]):
+        return
+    schedule = model.environment
+    if (
+        isinstance(schedule, Schedule)
+        and schedule.period is not None
+        and model.depends_on_regime([cost])
+    ):
+        raise ModelError(
+            f"The cost {text!r} depends on both t and the regime of a repeating Schedule, which "
+            "cannot be averaged apart. Give its mean over time as a function of the controls."
+        )
+    inside = turned(model, box.settings(jnp.linspace(0.3, 0.7, box.size)))
+    # If the model was averaged over its seasons, the cost still has them.
+    inside = replaced(
+        inside, environment=Averaged(weights=model.occupancy(), names=model.regimes, seasons=False)
+    )
+    if model.period is None or breaks_period(inside, [cost]):
+        raise ModelError(
+            f"The cost {text!r} depends on t, and must repeat with a period that the model "
+            "declares to have a mean over time."
+        )

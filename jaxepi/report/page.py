@@ -65,12 +65,16 @@ def as_html(title: str, findings: Findings) -> str:
     templates.tests["missing"] = lambda part: isinstance(part, Missing)
     templates.filters |= {"number": _number, "supported": _supported}
     model = findings.model
+    named = ", ".join(text for text, _ in model.equations.infections)
     return templates.get_template("page.html").render(
         vars(findings),
         title=title,
         sentence=verdict_sentence(findings),
         equations=[map(Markup, sides) for sides in as_mathml(model.equations)],
         environment=describe_environment(model),
+        new_infections=f"the flows {named}"
+        if named
+        else "all flows into the infected set from outside",
         environment_tables=environment_tables(model),
         constants={name: value for name, value in model.parameters.items() if not value.ndim},
         shares=np.asarray(model.occupancy()).tolist(),

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..checks import concrete
 from ..errors import ThresholdError
+from ..model.periodicity import NOT_PERIODIC
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ class Fault(enum.IntFlag):
 
 
 _MESSAGES = {
-    Fault.NOT_PERIODIC: "The rates do not repeat with the period that the model declares.",
+    Fault.NOT_PERIODIC: NOT_PERIODIC,
     Fault.UNRELATED_PERIODS: (
         "The model and its Schedule repeat with unrelated periods. Make one a whole multiple of "
         "the other."
@@ -71,7 +72,7 @@ _MESSAGES = {
     ),
     Fault.SELF_SUSTAINING: (
         "R0 is infinite: the infected do not decline even without new infections. Check that each "
-        "infected compartment has a way out."
+        "infected compartment has a way out, and that infections=, if given, lists every route."
     ),
 }
 

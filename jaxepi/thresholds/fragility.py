@@ -1,4 +1,4 @@
-"""Numbers in which λ jumps, because any change to them breaks a conserved total.
+"""Numbers in which λ jumps, because any change to them breaks a conserved total or the period.
 
 In a closed population without waning, λ at a vaccination rate of zero is not the limit of λ at
 small rates, since any such rate reaches everyone in the end.
@@ -17,16 +17,40 @@ from ..compiling import in_full_precision
 from ..errors import ThresholdError
 from ..model.equations import incidence_matrix
 from ..model.jumps import with_zeros
+from ..model.periodicity import over_a_period
 from ..modules import frozen, replaced
 from .equilibrium import Rest, equilibrium, flow_rates
 from .invasion import Invasion
 
 
-def breaks_total(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | None = None) -> Any:
-    """Which of `numbers`, from which `vary` makes an invasion, make a conserved total drift.
+def jumps_in(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | None = None) -> Any:
+    """In which of `numbers`, from which `vary` makes an invasion, λ has no derivative.
 
     Passing its equilibrium as `rest` saves finding it again.
     """
+    return jax.tree.map(jnp.logical_or, _breaks_total(vary, numbers, rest), _detunes(vary, numbers))
+
+
+def _detunes(vary: Callable[[Any], Invasion], numbers: Any) -> Any:
+    """Which of `numbers` put the rates out of step with their period."""
+    if not vary(numbers).is_seasonal:
+        return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
+
+    def rates(numbers: Any) -> Array:
+        model = vary(numbers).model
+        return over_a_period(model, model.equations.expressions)
+
+    def breaks(slopes: Array) -> Array:
+        now, later = slopes
+        size = jnp.abs(slopes).max((0, 1))
+        tolerance = jnp.finfo(slopes.dtype).eps ** 0.25
+        return jnp.any(jnp.abs(later - now) > tolerance * size, (0, 1, 2))
+
+    return jax.tree.map(breaks, jax.jacfwd(rates)(frozen(numbers)))
+
+
+def _breaks_total(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | None) -> Any:
+    """Which of `numbers` make a conserved total drift."""
     invasion = frozen(vary(numbers))
     if not invasion.names:
         return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
@@ -47,7 +71,7 @@ def breaks_total(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | Non
 
 @eqx.filter_custom_jvp
 def guard_totals(invasion: Invasion) -> Invasion:
-    """The invasion, which refuses to be differentiated in a parameter that breaks a total."""
+    """The invasion, which refuses to be differentiated in a parameter in which λ jumps."""
     return invasion
 
 
@@ -56,15 +80,20 @@ def guard_totals(invasion: Invasion) -> Invasion:
 def _guard_totals_jvp(primals: Any, tangents: Any) -> Any:
     (invasion,), (tangent,) = primals, tangents
     model = invasion.model
-    found = breaks_total(
-        lambda v: Invasion(replaced(model, parameter_values=v)), model.parameter_values
-    )
+
+    def vary(values: Any) -> Invasion:
+        return Invasion(replaced(model, parameter_values=values))
+
+    # A period that moves too, as by a formula, may keep in step.
+    check = jumps_in if tangent.model.period is None else _breaks_total
+    found = check(vary, model.parameter_values, None)
     moved = [
         f.any() for f, t in zip(found, tangent.model.parameter_values, strict=True) if t is not None
     ]
     message = (
         "λ jumps here, and has no derivative: any change in a parameter would break a total that "
-        "the disease-free population conserves. sensitivity() shows which, by an infinite error."
+        "the disease-free population conserves, or the period of the rates. sensitivity() shows "
+        "which, by an infinite error."
     )
     return refuse(invasion, jnp.array(moved, bool), message, ThresholdError), with_zeros(
         invasion, tangent

@@ -15,6 +15,7 @@ from ..simulation.layout import components
 
 T = TypeVar("T", bound=Term)
 
+NO_INFECTED = 'λ is not defined: the model has no infected set. Declare one, as in infected=["I"].'
 INFECTIVITY = "infectivity factor"
 """A parameter that multiplies the new infections. The space keeps it apart from users' names."""
 
@@ -53,9 +54,7 @@ def blocks(equations: Equations) -> tuple[Equations, ...]:
     comes with just the part of the disease-free process that it depends on.
     """
     if not equations.infected:
-        raise ThresholdError(
-            'λ is not defined: the model has no infected set. Declare one, as in infected=["I"].'
-        )
+        raise ThresholdError(NO_INFECTED)
     terms = linearised(equations)
     for term, slopes in terms:
         if (
@@ -73,13 +72,12 @@ def blocks(equations: Equations) -> tuple[Equations, ...]:
 
 
 def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
-    flows, noise = [], []
+    flows, noise, new = [], [], set(equations.new_infections)
     for linear in linearised(equations):
         term, rate = linear.term, linear.rate_in(group)
-        is_flow = isinstance(term, Flow)
-        if is_flow and term.source not in equations.infected:
+        if term in new:
             rate *= Symbol(INFECTIVITY)
-        (flows if is_flow else noise).append(term.at_rate(rate))
+        (flows if isinstance(term, Flow) else noise).append(term.at_rate(rate))
     flows, noise = _within(flows, group), _within(noise, group)
 
     def disease_free(terms: Iterable[T]) -> list[T]:
@@ -95,6 +93,7 @@ def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
         parameters=(*equations.parameters, INFECTIVITY),
         definitions=(),
         observations=(),
+        infections=(),
         flows=(*_within(free_flows, background), *flows),
         noise=(*_within(free_noise, background), *noise),
     )

@@ -41,8 +41,9 @@ def r0(
 ) -> Estimate:
     """The factor by which the new infections must be divided to make λ = 0.
 
-    New infections are the flows that enter the infected set from outside it. In a constant
-    environment this is the next-generation value. The arguments are those of `threshold`.
+    New infections are the model's `infections`, or else all the flows that enter the infected set
+    from outside it. In a constant environment this is the next-generation value. The arguments are
+    those of `threshold`.
     """
     model, stream = prepared(model), as_stream(key)
 

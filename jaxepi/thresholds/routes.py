@@ -14,6 +14,7 @@ from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
 from ..errors import ThresholdError, suggestion
 from ..model import BrownianTerm, Flow
 from ..model.jumps import guard_jumps
+from ..model.periodicity import breaks_period
 from ..model.symbols import is_affine
 from ..simulation.path import Status
 from ..streams import Stream
@@ -214,15 +215,4 @@ def _period_faults(invasion: Invasion) -> Array:
     if len(periods := invasion.periods()) == 2:
         ratio = jnp.maximum(*periods) / jnp.minimum(*periods)
         faults |= flag(jnp.abs(ratio - jnp.round(ratio)) > tolerance, Fault.UNRELATED_PERIODS)
-    if invasion.is_seasonal and model.period is not None:
-        amounts = {name: value + 1 for name, value in model.initial.items()}
-
-        def rates(time: Array) -> Array:
-            found = model.evaluate(model.equations.expressions, time, amounts, model.occupancy())
-            return jnp.stack(found)
-
-        # Irrational phases stay clear of the jumps of a rate that is piecewise constant.
-        times = model.period * (jnp.arange(1, 17) * 0.6180339887 % 1)
-        now, later = jax.vmap(rates)(times), jax.vmap(rates)(times + model.period)
-        faults |= flag(jnp.abs(later - now) > tolerance * jnp.abs(now).max(0), Fault.NOT_PERIODIC)
-    return faults
+    return faults | flag(breaks_period(model, model.equations.expressions), Fault.NOT_PERIODIC)

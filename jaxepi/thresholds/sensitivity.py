@@ -22,10 +22,10 @@ from ..streams import Stream, as_stream
 from .driving import as_argument
 from .estimate import Estimate, Threshold
 from .faults import Fault, flag, refuse_faults
-from .fragility import breaks_total
+from .fragility import jumps_in
 from .invasion import Invasion, Solution, invasions
 from .routes import Method, Route, has_history
-from .solving import combined, compiled, prepared, routed, weakest_method
+from .solving import combined, compiled, contenders, prepared, routed, weakest_method
 from .summary import rate_and_error, value_and_error
 
 if TYPE_CHECKING:
@@ -181,12 +181,17 @@ def _solve(
     found = [block_with_slopes(at, route) for at, (_, route) in enumerate(pairs)]
     tables = [table for _, table in found]
     threshold, faults = combined(tables, weakest_method(pairs))
-    top = jnp.argmax(jnp.stack([rate_and_error(table)[0] for table in tables]))
-    values, errors = jnp.array([_with_errors(flat, *block) for block in found])[top]
+    rates, margins = jnp.array([rate_and_error(table) for table in tables]).T
+    slopes, spreads = jnp.array([_with_errors(flat, *block) for block in found]).swapaxes(0, 1)
+    values = slopes[jnp.argmax(rates)]
+    # Where strains tie, the derivative may be that of any of them.
+    errors = jnp.max(
+        jnp.abs(slopes - values) + spreads, 0, initial=0, where=contenders(rates, margins)[:, None]
+    )
     for at, (invasion, _) in enumerate(pairs):
         rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)
         vary, known = functools.partial(nudged, at), None if has_history(invasion) else rest
-        jumps = breaks_total(vary, jnp.zeros(len(flat)), known)
+        jumps = jumps_in(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
 
     estimates = []

@@ -85,8 +85,14 @@ def faults_of(tables: list[Solution]) -> Array:
 def largest(values: Array, errors: Array) -> tuple[Array, Array]:
     """The largest value, with the largest error among those that could be it."""
     top = jnp.argmax(values)
-    contends = values + REACH * errors >= values[top] - REACH * errors[top]
-    return values[top], jax.lax.stop_gradient(jnp.max(jnp.where(contends, errors, errors[top])))
+    widest = jnp.max(jnp.where(contenders(values, errors), errors, errors[top]))
+    return values[top], jax.lax.stop_gradient(widest)
+
+
+def contenders(values: Array, errors: Array) -> Array:
+    """Which of the values could be the largest."""
+    top = jnp.argmax(values)
+    return values + REACH * errors >= values[top] - REACH * errors[top]
 
 
 def weakest_method(pairs: list[tuple[Invasion, Route]]) -> str:

@@ -148,3 +148,17 @@ def test_a_search_that_strays_falls_back_on_the_constant_policy(monkeypatch):
     with pytest.warns(je.AccuracyWarning, match="may not be the best"):
         policy = je.optimize(noisy_sis(), {"beta": (0, 1)}, "1 - beta")
     assert_allclose(policy.parameters["beta"], [0.405, 0.405], atol=1e-6)
+
+
+def test_a_cost_that_depends_on_time_is_averaged_over_the_period():
+    effort = "c * (1 + sin(2 * pi * t / 365)) / 2"
+    flows = [f"S -> I: 0.3 * (1 - {effort} - d) * S * I", "I -> S: 0.2 * I"]
+    parameters, controls = {"c": 0, "d": 0}, {"c": (0, 0.6), "d": (0, 0.4)}
+    model = je.Model({"S": 1, "I": 0}, flows, infected=["I"], parameters=parameters, period=365)
+    # The least 3 c² / 8 + d² with c / 2 + d = 1/3.
+    assert je.optimize(model, controls, f"({effort})^2 + d^2").cost == pytest.approx(1 / 15)
+    with pytest.raises(je.ModelError, match="must repeat"):
+        je.optimize(model, controls, "(c + d) * exp(-t / 1000)")
+    terms = model.with_environment(je.Schedule([100], [0, 1], period=365)).with_parameters(c=[0, 0])
+    with pytest.raises(je.ModelError, match="cannot be averaged apart"):
+        je.optimize(terms, controls, effort)

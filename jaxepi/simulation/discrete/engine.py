@@ -29,7 +29,7 @@ from .path import DiscretePath
 from .rates import Situation, total
 
 INFECTIONS = "new infections"
-"""Can be `counted` like a compartment: all that enters the infected from outside them."""
+"""Can be `counted` like a compartment: the model's `new_cases`."""
 
 # A leap that would hold fewer events than this saves no work, so an exact step is taken instead.
 _FEWEST_IN_A_LEAP = 1
@@ -181,13 +181,13 @@ class DiscreteEngine(eqx.Module):
         return select(crowded, leapt._replace(window=path.window), event)
 
     def _changed(self, state: State, moved: list[Array]) -> State:
-        (amounts, inflows), infected = map(dict, state), self.model.infected
+        (amounts, inflows), cases = map(dict, state), set(self.model.equations.new_cases)
         for flow, count in zip(self.model.equations.flows, moved, strict=True):
             for name in flow.ends:
                 amounts[name] += flow.sign(name) * count
             if flow.target in inflows:
                 inflows[flow.target] += count
-            if INFECTIONS in inflows and flow.target in infected and flow.source not in infected:
+            if INFECTIONS in inflows and flow in cases:
                 inflows[INFECTIONS] += count
         return State(amounts, inflows)
 

@@ -1,0 +1,107 @@
+"""Whether rates repeat with the period that a model declares, for all time."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import sympy
+from jax import Array
+from sympy import Expr
+
+from ..compiling import jit
+from ..modules import frozen
+from .symbols import TIME, Choice, mentions, symbols_of
+
+if TYPE_CHECKING:
+    from .model import Model
+
+NOT_PERIODIC = (
+    "The rates do not repeat with the period that the model declares. If a rate changes once and "
+    "for all, write it as it is after the change, or put the change in a Schedule."
+)
+
+# Irrational phases stay clear of the jumps of a rate that is piecewise constant.
+_PHASES = tuple(at * 0.6180339887 % 1 for at in range(1, 17))
+_PERIODS_LATER = (1, 2, 5, 30, 1000, 30_000)
+
+
+@jit
+def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
+    """Whether any of the expressions differs from itself a whole number of periods later.
+
+    They are compared at scattered phases, and around each time that they single out, such as
+    `start` in `step(t - start)`. So a late change is seen, and so is a pulse that never returns.
+    """
+    model = frozen(model)
+    period, expressions = model.period, [e for e in expressions if model.depends_on_time([e])]
+    if period is None or not expressions:
+        return jnp.array(False)
+    eps = jnp.finfo(period.dtype).eps
+    tolerance, times = eps**0.4, _telling_times(model, expressions, period)
+
+    def differs(count: Array) -> Array:
+        later = times + count * period
+        # The phase is only as sure as the time's rounding, and the period's own digits.
+        blur = jnp.minimum(8 * eps * later + tolerance / 8 * count * period, period / 2)
+        near = _values(model, expressions, times + jnp.linspace(-1, 1, 9)[:, None] * blur)
+        slack = tolerance * jnp.abs(near).max((0, 1)) + jnp.abs(jnp.diff(near, axis=0)).max(0) / 2
+        found = _values(model, expressions, later)
+        outside = (found < near.min(0) - slack) | (found > near.max(0) + slack)
+        # Over a wide blur, a few samples do not show all that a rate does.
+        return jnp.any(outside & (blur < period / 100)[:, None, None])
+
+    return jax.vmap(differs)(jnp.array(_PERIODS_LATER, period.dtype)).any()
+
+
+def over_a_period(model: "Model", expressions: Sequence[Expr]) -> Array:
+    """The expressions at scattered phases, stacked on the same one period later."""
+    assert model.period is not None
+    phases = jnp.array(_PHASES) * jax.lax.stop_gradient(model.period)
+    return _values(model, expressions, jnp.stack([phases, phases + model.period]))
+
+
+def _values(model: "Model", expressions: Sequence[Expr], times: Array) -> Array:
+    """Shaped (*times, regimes, expressions), at a state in which nothing is empty."""
+    amounts = {name: jax.lax.stop_gradient(value) + 1 for name, value in model.initial.items()}
+
+    def at(time: Array, regime: Array) -> Array:
+        return jnp.stack(model.evaluate(expressions, time, amounts, regime))
+
+    over_regimes = jax.vmap(at, (None, 0))
+    found = jax.vmap(over_regimes, (0, None))(times.ravel(), jnp.arange(len(model.regimes)))
+    return found.reshape(*times.shape, *found.shape[1:])
+
+
+def _telling_times(model: "Model", expressions: Sequence[Expr], period: Array) -> Array:
+    """Scattered phases, and times at, before and between the zeros of the linear parts in t."""
+    states = symbols_of(model.compartments)
+    lines = sorted({line for e in expressions for line in _lines(e, states)}, key=str)
+    if not lines:
+        return jnp.array(_PHASES) * period
+    first, second = _values(model, lines, jnp.stack([0 * period, period]))
+    zeros = (period * first / (first - second)).ravel()
+    zeros = jnp.sort(jnp.where(jnp.isfinite(zeros) & (zeros > 0), zeros, 0))
+    before = jnp.maximum(zeros - _PHASES[0] * period, 0)
+    return jnp.concatenate(
+        [jnp.array(_PHASES) * period, zeros, before, (zeros[1:] + zeros[:-1]) / 2]
+    )
+
+
+def _lines(node: Any, states: set[sympy.Symbol]) -> Iterator[Expr]:
+    """The largest parts of an expression that are linear in time, and free of the state."""
+    if not mentions([node], [TIME]):
+        return
+    if _is_linear(node) and not mentions([node], states):
+        yield node
+        return
+    parts: Any = node.args
+    compared = [parts[0] - parts[1]] if isinstance(node, Choice) else []
+    for part in (*compared, *parts):
+        yield from _lines(part, states)
+
+
+def _is_linear(node: Any) -> bool:
+    timed = [part for part in node.args if mentions([part], [TIME])]
+    combines = isinstance(node, sympy.Add) or (isinstance(node, sympy.Mul) and len(timed) == 1)
+    return node == TIME or (combines and all(map(_is_linear, timed)))

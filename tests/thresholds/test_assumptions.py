@@ -1,0 +1,111 @@
+"""Models that break what the methods for λ assume, and others that only seem to."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from assertions import assert_covers
+from common import sis
+from oracles import floquet_exponent
+
+import jaxepi as je
+from jaxepi.model.periodicity import breaks_period
+
+
+def seasonal(factor, period=365, **parameters):
+    return sis(
+        flows=[f"S -> I: beta * ({factor}) * S * I / N", "I -> S: gamma * I"],
+        parameters={"beta": 0.8, "gamma": 0.4, "start": 1825} | parameters,
+        functions={"f": lambda t, start: jnp.where(t < start, 1.0, 0.3), "g": lambda t: t % 365},
+        period=period,
+    )
+
+
+@pytest.mark.parametrize(
+    ("factor", "repeats"),
+    [
+        ("1 + 0.9 * cos(2 * pi * t / 365)", True),
+        ("1 + sin(2 * 3.14159265 * t / 365 - 1)", True),
+        ("abs(sin(pi * t / 365))^9", True),
+        ("step(mod(t, 365) - 100) * step(101 - mod(t, 365)) * step(t)", True),
+        ("1 + sin(2 * pi * 52 * t / 365) * step(g(t) - 200)", True),
+        ("1 + 0.9 * cos(2 * pi * t / 366)", False),
+        ("1 - step(t - start) / 2", False),
+        ("1 - step(t - 20 * start) / 2", False),
+        ("1 + step(t - 100) * step(101 - t)", False),
+        ("1 + exp(-(t - start)^2)", False),
+        ("1 + min(t / start, 1)", False),
+        ("1 + step(floor(t / 365) - 3)", False),
+        ("f(t, start)", False),
+    ],
+)
+def test_rates_must_repeat_for_all_time(factor, repeats, precision):
+    model = seasonal(factor)
+    assert bool(breaks_period(model, model.equations.expressions)) != repeats
+
+
+@pytest.mark.parametrize(
+    "question", [je.threshold, je.stationary, je.equilibria, je.Model.averaged]
+)
+def test_a_late_change_is_refused_by_all_that_needs_a_period(question):
+    with pytest.raises(ValueError, match=r"do not repeat.*after the change"):
+        question(seasonal("1 - step(t - start) / 2"))
+
+
+def test_a_change_that_is_over_before_the_start_does_no_harm():
+    assert_covers(je.threshold(seasonal("1 - step(t - start) / 4", start=0)), 0.2)
+
+
+def test_a_parameter_that_sets_the_seasons_has_a_derivative_only_if_the_period_follows():
+    def model(period):
+        flows = [
+            "-> E: 0.25 * (1 + 0.9 * cos(2 * pi * t / T)) * I",
+            "E -> I: E / 8",
+            "I -> : I / 5",
+        ]
+        return je.Model(
+            {"E": 1, "I": 1}, flows, infected=["E", "I"], parameters={"T": 60}, period=period
+        )
+
+    def truth(T):
+        def matrix(t, _):
+            return np.array([[-1 / 8, 0.25 * (1 + 0.9 * np.cos(2 * np.pi * t / T))], [1 / 8, -0.2]])
+
+        return floquet_exponent(matrix, T)
+
+    assert_covers(je.sensitivity(model("T"))["T"], (truth(60.01) - truth(59.99)) / 0.02, 1e-11)
+    assert je.sensitivity(model(60))["T"].error == np.inf
+    with pytest.raises(Exception, match="or the period of the rates"):
+        jax.grad(lambda T: je.threshold(model(60).with_parameters(T=T)).value)(60.0)
+
+
+def test_at_a_tie_between_strains_the_error_spans_both_derivatives():
+    flows = ["S -> A: a * S * A", "S -> B: b * S * B", "A -> S: c * A", "B -> S: c * B"]
+    parameters = {"a": 0.5, "b": 0.5, "c": 0.2}
+    model = je.Model({"S": 1, "A": 0, "B": 0}, flows, infected=["A", "B"], parameters=parameters)
+    found = je.sensitivity(model)
+    for name in "ab":
+        assert_covers(found[name], [0, 1], max_error=1 + 1e-9)
+    assert_covers(found["c"], -1)
+    assert_covers(je.sensitivity(model.with_parameters(b=0.5 + 1e-9))["b"], 1)
+
+
+def traced(rate):
+    flows = ["S -> X: 0.5 * S * X / 1e6", f"X -> Y: {rate}", "X -> : X / 5", "Y -> : Y / 5"]
+    return je.Model(
+        {"S": 1e6, "X": 0, "Y": 0}, flows, infected=["X", "Y"], functions={"g": jnp.minimum}
+    )
+
+
+@pytest.mark.parametrize("rate", ["0.6 * X * Y / (X + Y)", "min(X, 3 * Y)", "g(X, Y) + X / 10"])
+def test_a_first_order_term_that_is_not_linear_is_not_dropped(rate, precision):
+    with pytest.raises(je.ThresholdError, match="not a sum of one term for each"):
+        je.threshold(traced(rate))
+
+
+@pytest.mark.parametrize(
+    ("rate", "slope"),
+    [("X * Y^2 / (X + Y)", 0), ("min(X / 10, 50 + Y)", 0.1), ("X / 10 + X * (X + Y)^0.05", 0.1)],
+)
+def test_terms_of_higher_order_are_dropped(rate, slope):
+    assert_covers(je.threshold(traced(rate)), 0.3 - slope)
