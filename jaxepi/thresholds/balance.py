@@ -44,9 +44,12 @@ def balance(
 
     null = _left_null_space(jax.lax.stop_gradient(matrix))
     # Solving for the null vectors again gives them their dependence on the parameters.
-    totals = linalg.solve((matrix - null @ (null.T / rows)).T, null / rows[:, None])
-    totals = totals / rows[:, None]
-    totals = totals / jax.lax.stop_gradient(jnp.maximum(jnp.abs(totals).max(0), eps**2))
+    guess = _largest_one(null / rows[:, None])
+    pinned = linalg.inverse(matrix - null @ guess.T).T
+    weights = pinned @ guess
+    # A slow equation has a small weight, which gets its digits from one step of refinement.
+    weights -= jax.lax.stop_gradient(pinned @ (matrix.T @ weights))
+    totals = _largest_one(weights / rows[:, None])
     inverse = linalg.inverse(matrix - null @ totals.T)
     target = -offset
     if origin is not None:
@@ -61,6 +64,12 @@ def balance(
         leaks=jnp.any(jnp.abs(null.T @ offset) > eps**0.6 * (jnp.abs(null.T) @ gross_offset)),
         rounding=eps * jax.lax.stop_gradient(jnp.abs(inverse)) @ gross_offset,
     )
+
+
+def _largest_one(columns: Array) -> Array:
+    """Each scaled to the size of the matrix that it is added to, whose digits it would swamp."""
+    sizes = jax.lax.stop_gradient(jnp.abs(columns).max(0))
+    return columns / jnp.maximum(sizes, jnp.finfo(columns.dtype).eps ** 2)
 
 
 def growth_rate(matrix: Array, rounding: Array) -> Array:

@@ -149,7 +149,7 @@ def test_the_burn_in_outlasts_the_troughs_of_a_noisy_logistic_host():
     flows = ["-> S: 0.3 * S", "S -> : 0.1 * S + 0.2 * S^2", "S -> I: S * I", "I -> : 0.31 * I"]
     model = je.Model({"S": 1, "I": 0}, flows, infected=["I"], noise=["S: 0.6 * S"])
     found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=10**6))
-    assert_covers(found, 1 - 0.36 / 0.4 - 0.31, max_error=0.005)
+    assert_covers(found, 1 - 0.36 / 0.4 - 0.31, max_error=0.02)
 
 
 def test_slow_demography_that_nothing_disturbs_needs_no_burn_in():

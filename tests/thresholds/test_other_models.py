@@ -170,9 +170,7 @@ def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(preci
         10 ** rng.uniform(-3, 1, (20, 2)), rng.uniform(1, 100, (20, 2)), strict=True
     ):
         found = je.threshold(model.with_parameters(a=a, b=b).with_initial(R=R, V=V))
-        assert float(found) == pytest.approx(
-            0.2 + (R + V) / 100, abs=1000 * np.finfo(precision).eps
-        )
+        assert_covers(found, 0.2 + (R + V) / 100, max_error=1e3 * np.finfo(precision).eps)
 
 
 def test_a_schedule_ends_in_its_last_regime_but_a_campaign_stays_done():
