@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import jaxepi as je
 
@@ -50,6 +51,18 @@ def stationary(generator):
     generator = np.asarray(generator, float)
     system = np.vstack([generator.T, np.ones(len(generator))])
     return np.linalg.lstsq(system, np.eye(len(system))[-1])[0]
+
+
+def slow_except(quick, cases):
+    """Arguments for `parametrize`, of which only the `quick` ones are among the quick tests."""
+    assert set(quick) <= set(cases)
+    return [
+        pytest.param(
+            *case if isinstance(case, tuple) else [case],
+            marks=[] if case in quick else pytest.mark.slow,
+        )
+        for case in cases
+    ]
 
 
 def python(*arguments, folder=None, **variables):

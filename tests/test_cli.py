@@ -53,6 +53,7 @@ def logistic(times, beta=0.8):
     return level / (1 + (level / 10 - 1) * np.exp(-rate * np.asarray(times)))
 
 
+@pytest.mark.slow
 def test_every_example_as_a_file_gives_its_threshold(jaxepi, tmp_path):
     assert set(json.loads(jaxepi("examples --json")[1])) == set(REFERENCE)
     for name in REFERENCE:
@@ -66,6 +67,7 @@ def test_every_example_as_a_file_gives_its_threshold(jaxepi, tmp_path):
         assert found["verdict"] == ("extinction" if right["threshold"] < 0 else "persistence")
 
 
+@pytest.mark.slow
 def test_the_report(tmp_path):
     done = python("-m", "jaxepi", "report", "svirs-extinction", folder=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
@@ -85,6 +87,7 @@ def test_the_report(tmp_path):
     assert not re.search(r"""(src|href)=["'](?!#|data:)|url\((?!#)|@import""", page)
 
 
+@pytest.mark.slow
 def test_a_second_process_reuses_compiled_code(tmp_path):
     (tmp_path / "sis.toml").write_text(SIS.replace("q = 0", "q = 0\nspare = 1"))
     variables = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
@@ -118,6 +121,7 @@ def test_help_reaches_a_pipe_whose_encoding_lacks_greek(encoding):
         assert "λ" in done.stdout
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_global():
     script = (
         "import jax, matplotlib; before = dict(jax.config.values), dict.copy(matplotlib.rcParams);"
@@ -150,6 +154,7 @@ class TestVerbs:
         assert_allclose(je.load("a.nc")["threshold"].values.ravel(), table["threshold"])
         assert "<svg" in (tmp_path / "a.svg").read_text("utf-8")
 
+    @pytest.mark.slow
     def test_simulate(self, jaxepi):
         assert jaxepi("simulate sis.toml --method gillespie --paths 2 --seed 7 --out a.csv")[0] == 0
         run = je.load("a.csv")
@@ -161,6 +166,7 @@ class TestVerbs:
         assert json.loads(jaxepi(command)[1])["cost"] == pytest.approx(3 * 0.75, abs=1e-5)
         assert je.load("best.toml").parameters["q"] == pytest.approx(0.75, abs=1e-5)
 
+    @pytest.mark.slow
     def test_fit(self, jaxepi, tmp_path):
         rows = (f"0{day}/01/2020;{ill:.9f}" for day, ill in enumerate(logistic(range(10), 1.2)))
         (tmp_path / "ill.csv").write_text(

@@ -37,12 +37,14 @@ def test_extinction_by_each_time():
     assert found.value[0] == 0 < found.error[0] < found.error[1]
 
 
+@pytest.mark.slow
 def test_extinction_is_not_undone_by_later_imports():
     found = je.extinction_probability(sir(I=1, beta=0, imports=1), 20 * TS, key=0)
     assert found.value[-1] == 1
     assert 0 < found.error[-1] < 1e-3
 
 
+@pytest.mark.slow
 def test_leaps_widen_the_error_by_their_bias():
     # The busy compartment keeps the path leaping, however few are infected.
     model = je.Model({"I": 2, "X": 0}, ["-> I: 2 * I", "I -> : I", "-> X: 1000"], infected=["I"])
@@ -54,6 +56,7 @@ def test_leaps_widen_the_error_by_their_bias():
     assert coarse.error[1] > 2 * usual.error[1]
 
 
+@pytest.mark.slow
 def test_a_major_outbreak():
     found = je.outbreak_probability(sir(), key=0, cases=[3, 200])
     assert_covers(found, [1 - (1 / 3) ** 2, 1 - (1 / 2) ** 2], max_error=0.005)
@@ -73,6 +76,7 @@ def waterborne(infection="S -> I: S * W / 1e12", **changes):
     return je.Model({"S": 10**12, "I": 0, "W": 5}, flows, infected=["I", "W"], **changes)
 
 
+@pytest.mark.slow
 def test_shed_pathogens_are_not_cases():
     # Each pathogen infects nobody with the chance 2/3.
     found = je.outbreak_probability(waterborne(), key=0, cases=[1, 100])
@@ -80,6 +84,7 @@ def test_shed_pathogens_are_not_cases():
     assert_covers(found, [1 - (2 / 3) ** 5, 1 - (5 / 6) ** 5], max_error=0.005)
 
 
+@pytest.mark.slow
 def test_cases_without_a_source_are_told_from_shedding_only_by_name():
     named = waterborne("-> I: W", infections=["-> I"])
     assert_covers(je.outbreak_probability(named, key=0, cases=1), 1 - (2 / 3) ** 5, max_error=0.005)
@@ -87,6 +92,7 @@ def test_cases_without_a_source_are_told_from_shedding_only_by_name():
         je.outbreak_probability(waterborne("-> I: W"), key=0, cases=6)
 
 
+@pytest.mark.slow
 def test_paths_that_are_never_decided_widen_the_error():
     with pytest.warns(je.AccuracyWarning, match="neither died out"):
         found = je.outbreak_probability(sir(gamma=0).with_initial(S=5), key=0, cases=100)

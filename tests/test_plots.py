@@ -100,6 +100,7 @@ def test_an_empty_compartment_leaves_a_gap_in_the_logarithm(known):
     assert guide.get_xy1() == pytest.approx((0.1, np.log(2)), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "ranks"), [({}, [(5, 15), (1, 19)]), ({"bands": [1]}, [(0, 20)])]
 )
@@ -114,6 +115,7 @@ def test_a_fan_chart_holds_the_order_statistics(hidden, options, ranks):
         assert to_hex(band.get_facecolor()[0]) == "#ff0000"
 
 
+@pytest.mark.slow
 def test_one_path_of_many(hidden):
     ax = hidden.plot("I", path=7, shade=True, label="eighth")
     assert_array_equal(ax.lines[0].get_ydata(), hidden["I"][7])
@@ -122,6 +124,7 @@ def test_one_path_of_many(hidden):
     assert legend(ax) == ["eighth", "regime 0", "regime 1"]
 
 
+@pytest.mark.slow
 def test_a_phase_portrait_is_coloured_by_regime(hidden):
     ax = blank()
     assert je.plot_phase(hidden, "S", "I", ax=ax, path=3) is ax
@@ -138,6 +141,7 @@ def test_a_phase_portrait_is_coloured_by_regime(hidden):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("S", "I")
 
 
+@pytest.mark.slow
 def test_a_phase_portrait_in_three_dimensions(hidden):
     ax = je.plot_phase(hidden, "I", "S", "R", log=True)
     # R starts empty, so its logarithm starts at the second time.
@@ -149,6 +153,7 @@ def test_a_phase_portrait_in_three_dimensions(hidden):
     ax.figure.canvas.draw()
 
 
+@pytest.mark.slow
 def test_the_signal_against_its_filter(hidden):
     second, chance = np.asarray(hidden.regime[2]), np.asarray(hidden.posterior[2, :, 1])
     ax = blank()
@@ -160,6 +165,7 @@ def test_the_signal_against_its_filter(hidden):
     assert ax.get_ylabel() == "probability of regime 1"
 
 
+@pytest.mark.slow
 def test_a_failed_path_is_drawn_only_as_far_as_it_got(hidden):
     model = hidden.model.with_parameters(end=4.05)
     run = je.simulate(model, TS, key=0, paths=PATHS, dt=0.02, throw=False)
@@ -171,6 +177,7 @@ def test_a_failed_path_is_drawn_only_as_far_as_it_got(hidden):
     assert je.plot_filter(run).lines[0].get_xdata()[-1] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [
@@ -185,6 +192,7 @@ def test_spells_shorter_than_the_output_step_bring_a_warning(hidden, draw):
         draw(coarse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

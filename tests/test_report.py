@@ -101,6 +101,7 @@ def test_json(endemic):
     assert found["endemic_law"]["compartments"]["I"]["mean"]["value"] == endemic.law.mean("I").value
 
 
+@pytest.mark.slow
 def test_a_verdict_that_some_parameters_cannot_reverse(tmp_path):
     findings = write_report(switching(gamma=3), tmp_path / "fading.html", **SMALL)
     text = Page((tmp_path / "fading.html").read_text(encoding="utf-8")).text
@@ -114,6 +115,7 @@ def test_a_verdict_that_some_parameters_cannot_reverse(tmp_path):
         assert reason in as_text("", findings)
 
 
+@pytest.mark.slow
 def test_an_infinite_r0_and_a_search_that_meets_a_negative_rate():
     findings = investigate(switching(gamma=0, q=0.9).with_initial(I=0), **SMALL)
     assert findings.r0.reason.startswith("R0 is infinite")
@@ -133,6 +135,7 @@ def barren():
     return investigate(model, **SMALL)
 
 
+@pytest.mark.slow
 def test_every_part_can_be_missing(barren):
     text = Page(as_html("", barren)).text
     for part in ("threshold", "r0", "by_regime", "sensitivity", "crossings", "run", "law"):
@@ -145,6 +148,7 @@ def test_every_part_can_be_missing(barren):
     assert barren.run.reason in as_text("", barren)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "expected"),
     [
@@ -172,6 +176,7 @@ def test_a_mistake_is_raised_and_not_reported(tmp_path):
         write_report(switching(), tmp_path / "missing" / "page.html")
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_total_that_depends_on_a_parameter_under_switching():
     flows = [
         "S -> : a * S",

@@ -85,6 +85,7 @@ def test_laws_are_told_apart_and_recovered():
     assert "* LogNormal" in repr(fit)
 
 
+@pytest.mark.slow
 def test_errors_are_calibrated_when_gaps_cut_most_spells():
     rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=12), []
     truth = {"mean": 48, "shape": 4}
@@ -99,6 +100,7 @@ def test_errors_are_calibrated_when_gaps_cut_most_spells():
     assert_mean(np.square(scores), 1, max_error=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [6, 12])
 def test_errors_allow_for_rounding_where_it_outweighs_chance(mean):
     law = stats.gamma(4, scale=mean / 4)

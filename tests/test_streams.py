@@ -19,6 +19,7 @@ def test_generator_is_jax_threefry_bit_for_bit():
     assert_array_equal(np.concatenate(ours), threefry_2x32(key, counters))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "law"),
     [(streams.normal, "norm"), (streams.exponential, "expon"), (streams.uniform, "uniform")],

@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from .model import Model
 
 NOT_PERIODIC = (
-    "The rates do not repeat with the period that the model declares. If a rate changes once and "
-    "for all, write it as it is after the change, or put the change in a Schedule."
+    "The rates do not repeat with the period that the model declares. Write a frequency exactly, "
+    "as in 2 * pi / 365. If a rate changes once and for all, write it as it is after the change, "
+    "or put the change in a Schedule."
 )
 
 # Irrational phases stay clear of the jumps of a rate that is piecewise constant.
 _PHASES = tuple(at * 0.6180339887 % 1 for at in range(1, 17))
-_PERIODS_LATER = (1, 2, 5, 30, 1000, 30_000)
+_PERIODS_LATER = (1, 2, 5, 30, 900)
 
 
 @jit
@@ -42,8 +43,9 @@ def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
 
     def differs(count: Array) -> Array:
         later = times + count * period
-        # The phase is only as sure as the time's rounding, and the period's own digits.
-        blur = jnp.minimum(8 * eps * later + tolerance / 8 * count * period, period / 2)
+        # A frequency that is written to enough digits for one period slips further over many.
+        slip = jnp.maximum(tolerance / 8, jnp.where(count > 1, 1e-5, 0))
+        blur = 8 * eps * later + slip * count * period
         near = _values(model, expressions, times + jnp.linspace(-1, 1, 9)[:, None] * blur)
         slack = tolerance * jnp.abs(near).max((0, 1)) + jnp.abs(jnp.diff(near, axis=0)).max(0) / 2
         found = _values(model, expressions, later)

@@ -34,6 +34,7 @@ def test_the_filter_against_brute_force_with_uneven_steps_and_a_gap():
     assert found.loglik == pytest.approx(np.log(joint.sum()), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_filter_survives_a_huge_step_signal_and_rate():
     environment = je.Filtered(je.Markov([[-1e6, 1e6], [3e6, -3e6]]), [0, 1e4])
     with pytest.warns(je.AccuracyWarning, match="longer than"):
@@ -42,6 +43,7 @@ def test_the_filter_survives_a_huge_step_signal_and_rate():
     assert np.isfinite(found.loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hidden-extinction", "hidden-persistence"])
 def test_the_stationary_mean_and_variance_of_the_posterior(name):
     run = je.simulate(je.example(name), TS, key=0, paths=8192, dt=0.002)
@@ -50,6 +52,7 @@ def test_the_stationary_mean_and_variance_of_the_posterior(name):
     assert_mean(((first - mean) ** 2).mean(1), REFERENCE[name]["filter_variance"], max_error=4e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 @pytest.mark.parametrize(("rate", "strength"), [(1e-3, 1e4), (300, 1), (5, 300)])
 def test_the_posterior_stays_on_the_simplex_with_a_coarse_step(rate, strength):
@@ -60,6 +63,7 @@ def test_the_posterior_stays_on_the_simplex_with_a_coarse_step(rate, strength):
     assert_allclose(posterior.sum(2), 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_true_and_filtered_systems_share_their_noise_and_hidden_path():
     filtered = je.example("hidden-extinction").with_initial(I=0)
     true = filtered.with_environment(filtered.environment.markov)

@@ -77,6 +77,7 @@ def test_a_rare_regime_keeps_its_digits(float32):
     assert occupancy[1] == pytest.approx(1e-12, rel=1e-5, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)
 def test_spells_are_exact_and_start_in_the_stationary_state(law, exact):
     first, second = spells(je.SemiMarkov(SWAP, [law, je.Fixed(duration=1.5)]))
@@ -89,6 +90,7 @@ def test_spells_are_exact_and_start_in_the_stationary_state(law, exact):
     assert_mean(first.duration[first.regime == 1], 0.75, max_error=0.007)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)
 def test_quadrature_over_a_holding_time(law, exact):
     durations, weights = jax.jit(lambda law: law.quadrature(257))(law)

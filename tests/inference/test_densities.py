@@ -20,6 +20,7 @@ def test_a_count_far_in_the_tail_keeps_its_probability():
     assert found.log_density == pytest.approx(-131.0541, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_counts_match_scipy_in_both_precisions(precision):
     digits = {"float64": 1e-8, "float32": 1e-5}[precision]
     found = jax.jit(poisson)(*arrays(COUNTS, MEANS)).log_density
@@ -33,6 +34,7 @@ def test_counts_match_scipy_in_both_precisions(precision):
     assert_allclose(found, stats.poisson.logpmf(COUNTS, MEANS[1:]), digits, digits)
 
 
+@pytest.mark.slow
 def test_a_mean_of_zero_allows_only_zero_and_has_a_slope():
     counts, zero = arrays([0, 3], 0)
     for law in (poisson, lambda y, mean: negative_binomial(y, mean, 2 + mean)):

@@ -59,6 +59,7 @@ def data():
     return {"time": TIMES, "cases": counts, "interval": np.ones(len(TIMES))}
 
 
+@pytest.mark.slow
 def test_the_filter_matches_the_exact_one_and_its_error_is_honest(data):
     total, laws = exact(data["cases"])
     found = [je.loglik(ARRIVALS, data, particles=200, key=key) for key in range(60)]
@@ -70,6 +71,7 @@ def test_the_filter_matches_the_exact_one_and_its_error_is_honest(data):
     assert_mean([one.posterior for one in found], laws, bias=1 / 200, max_error=0.004)
 
 
+@pytest.mark.slow
 def test_a_report_that_no_particle_explains_is_named(data):
     with pytest.warns(je.DataWarning, match="Every particle finds the report at time"):
         found = je.loglik(ARRIVALS.with_parameters(rate=0), data, particles=200)
@@ -78,6 +80,7 @@ def test_a_report_that_no_particle_explains_is_named(data):
     assert "impossible" in repr(found)
 
 
+@pytest.mark.slow
 def test_filters_that_disagree_say_so(data):
     with pytest.warns(je.AccuracyWarning, match="Use more particles"):
         je.loglik(ARRIVALS.with_environment(je.Markov(SWITCHING / 500)), data, particles=200)
@@ -88,6 +91,7 @@ def test_a_derivative_is_refused(data):
         jax.grad(lambda rate: je.loglik(ARRIVALS.with_parameters(rate=rate), data).value)(RATES)
 
 
+@pytest.mark.slow
 def test_gamma_spells_match_their_chain_of_phases_under_jit(data):
     holding = [je.Gamma(3, 0.6), je.Gamma(3, 0.9)]
     model = ARRIVALS.with_environment(je.SemiMarkov([[0, 1], [1, 0]], holding))
@@ -118,6 +122,7 @@ def test_a_small_sis_matches_its_master_equation():
     assert_covers(found, total, max_error=0.02)
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_exact_maximum_and_its_spread(data):
     def height(logs):
         low, high, leaving = np.exp(logs)

@@ -69,6 +69,7 @@ def test_it_matches_scipy_after_a_burn_in_and_around_missing_reports():
     assert_allclose(found.terms, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_its_gradient_matches_differences_under_jit():
     data = table()
     slope = jax.jit(jax.jacfwd(lambda x: je.loglik(SIR.with_parameters(beta=x), data).value))(1.6)
@@ -104,6 +105,7 @@ def test_the_fit_is_the_maximum_that_scipy_finds(fitted):
     assert "95% interval" in repr(fitted)
 
 
+@pytest.mark.slow
 def test_the_draws_match_quadrature_over_the_bounds():
     data = table() | {"cases": NONE, "immune": NONE}
     with pytest.warns(je.FitWarning, match="flat in size"):
@@ -118,6 +120,7 @@ def test_the_draws_match_quadrature_over_the_bounds():
         assert abs(found.draws[name].std() - sd) < 4 * sd / 2000**0.5
 
 
+@pytest.mark.slow
 def test_the_uncertainty_reaches_the_thresholds(fitted):
     def interval(formula):
         ends = np.quantile(formula(fitted.draws["beta"], fitted.draws["gamma"]), [0.05, 0.95])
@@ -137,6 +140,7 @@ def test_the_plot_shows_the_reports_and_the_fitted_curve(fitted):
     assert_array_equal(dots.get_ydata(), table()["cases"])
 
 
+@pytest.mark.slow
 def test_too_few_reports_to_tell_the_rates_apart_get_a_warning():
     data = table() | {"cases": NONE, "immune": NONE}
     data["in_bed"][2:] = np.nan
@@ -144,6 +148,7 @@ def test_too_few_reports_to_tell_the_rates_apart_get_a_warning():
         je.fit(SIR, data, BOUNDS)
 
 
+@pytest.mark.slow
 def test_reports_that_nothing_explains_are_refused():
     with pytest.raises(je.FitError, match="first at time"):
         je.fit(SIR.with_parameters(rho=0), table(), BOUNDS)
@@ -165,6 +170,7 @@ def test_bad_bounds_are_refused(bounds, message):
         je.fit(SIR, table(), bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("JAXEPI_DATA" not in os.environ, reason="JAXEPI_DATA names no folder")
 def test_the_boarding_school_falls_within_the_reported_intervals():
     given = pandas.read_csv(Path(os.environ["JAXEPI_DATA"], "boarding_school_1978_outbreaks.csv"))
@@ -175,6 +181,7 @@ def test_the_boarding_school_falls_within_the_reported_intervals():
     assert 2.73 < found.r0().value < 3.83
 
 
+@pytest.mark.slow
 def test_the_time_of_a_jump_is_fitted_without_gradients():
     model = je.Model(
         {"X": 0},

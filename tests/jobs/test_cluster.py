@@ -17,6 +17,8 @@ from distributed import Client, LocalCluster
 
 import jaxepi as je
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

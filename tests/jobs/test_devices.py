@@ -43,6 +43,7 @@ print([(len(sharding.device_set), sharding.is_fully_replicated) for sharding in 
 """
 
 
+@pytest.mark.slow
 def test_paths_and_points_are_sharded_over_all_devices(tmp_path, request):
     saved, tests = str(tmp_path / "found.npy"), request.config.rootpath / "tests"
     variables = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "PYTHONPATH": str(tests)}
@@ -80,6 +81,7 @@ def assert_exports_for_cuda(function, model):
     return products
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["svirs-extinction", "sairs-persistence"])
 def test_paths_and_their_gradients_export_for_cuda(example, float32, as_on_a_gpu):
     model = je.example(example)
@@ -87,6 +89,7 @@ def test_paths_and_their_gradients_export_for_cuda(example, float32, as_on_a_gpu
     assert_exports_for_cuda(lambda m: je.simulate(m, [0, 1], key=0, throw=False)["I"].sum(), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "method"),
     [("svirs-extinction", "exact"), ("dengue-reversal", "collocation"), (None, "monte-carlo")],

@@ -43,6 +43,7 @@ def grid(store, **changes):
     return je.sweep(sis(), **{"grid": {"beta": [0.5, 1]}} | changes, store=store)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 def test_a_job_resumes_after_ctrl_c_and_after_a_kill(tmp_path):
     store, out = tmp_path / "store", tmp_path / "out.csv"
@@ -135,6 +136,7 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, capsys):
     assert "Sweeping" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_change_to_a_function_between_the_probes_is_refused(tmp_path):
     def with_bump(height):
         return decay(lambda x: jnp.tanh(x) + height * (jnp.abs(x - 0.5) < 1e-9))

@@ -22,6 +22,7 @@ def test_sirs_has_the_reference_determinant(precision):
     assert (found.strong.rank, bool(found.strong)) == (2, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("people", "time"), [(1, 1), (1e9, 1e-6), (1e-9, 1e6), (1e-20, 1e-20)])
 def test_the_rank_does_not_depend_on_units(people, time):
     p = mice().parameters
@@ -41,6 +42,7 @@ def test_the_rank_does_not_depend_on_units(people, time):
     assert je.brackets(scaled, np.array([S + 1e-7, I, R]) * people, depth=1).weak.rank == 3
 
 
+@pytest.mark.slow
 def test_degenerate_systems_fall_short():
     alike = je.brackets(mice(beta=[0.003, 0.003]), POINT, depth=2)
     assert (alike.weak.rank, alike.strong.rank) == (1, 0)
@@ -51,6 +53,7 @@ def test_degenerate_systems_fall_short():
     assert "not met, rank 2 of 3" in repr(harmless)
 
 
+@pytest.mark.slow
 def test_a_regime_that_only_runs_faster_adds_no_direction():
     model = je.Model(
         initial={"S": 9e6, "I": 1e6, "R": 0},
@@ -65,6 +68,7 @@ def test_a_regime_that_only_runs_faster_adds_no_direction():
     assert je.brackets(model.with_parameters(w=0.01), point).strong.holds
 
 
+@pytest.mark.slow
 def test_dengue_meets_the_strong_condition_within_its_totals():
     S, I, V = point = 0.77380952381, 0.00370804059329, 0.0146153846154
     found = je.brackets(je.example("dengue-reversal"), [S, I, 1 - S - I, 1 - V, V])
@@ -84,6 +88,7 @@ def test_dengue_meets_the_strong_condition_within_its_totals():
     assert_allclose(found.vectors["[F0, [F0, F1]]"][[0, 1, 4]], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_noise_and_seasons_enter_as_in_hormanders_condition():
     model = je.Model(
         initial={"X": 1, "Y": 1},

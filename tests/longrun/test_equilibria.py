@@ -23,6 +23,7 @@ def test_sirs_has_the_reference_equilibrium():
     assert found.table().shape == (5, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected", "in_first_regime"),
     [
@@ -53,6 +54,7 @@ def two_strains(size=1.0, **parameters):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 1e7])
 def test_two_strains_coexist_within_their_total(size):
     found = je.equilibria(two_strains(size))
@@ -64,6 +66,7 @@ def test_two_strains_coexist_within_their_total(size):
     assert_allclose(found.disease_free()[0].eigenvalues, [5, 0.25])
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_has_two_endemic_states():
     found = je.equilibria(two_strains(a=0.5, b=0.25, boost=8, takeover=0))
     shares = np.sort(np.roots([-8, 7, -1]))
@@ -71,6 +74,7 @@ def test_a_backward_bifurcation_has_two_endemic_states():
     assert [each.stability for each in found] == ["stable", "unstable", "stable"]
 
 
+@pytest.mark.slow
 def test_an_endemic_state_is_found_just_above_the_threshold_and_not_at_it():
     (faint,) = je.equilibria(two_strains(a=1 + 1e-6, b=0.5)).endemic()
     assert faint["A"] == pytest.approx(1 - 1 / (1 + 1e-6), rel=1e-8, abs=0)
@@ -78,6 +82,7 @@ def test_an_endemic_state_is_found_just_above_the_threshold_and_not_at_it():
     assert free.stability == "undecided"
 
 
+@pytest.mark.slow
 def test_a_continuum_is_marked():
     found = je.equilibria(two_strains(a=2, b=2, takeover=0))
     (mixed,) = (each for each in found if len(each.infected) == 2)
@@ -86,6 +91,7 @@ def test_a_continuum_is_marked():
     assert "continuum" in repr(found)
 
 
+@pytest.mark.slow
 def test_rates_are_averaged_over_regimes_and_seasons_far_from_the_start():
     model = je.Model(
         initial={"S": 1, "I": 1, "D": 0},

@@ -43,6 +43,7 @@ def hidden():
     return je.stationary(model, key=0, paths=64, horizon=100, burn_in=16)
 
 
+@pytest.mark.slow
 def test_susceptibles_without_disease_are_inverse_gamma(hidden):
     # Du et al. (3.3), with shape 1 + 2 b1 / σ² and scale 2 a1 / σ².
     exact = stats.invgamma(3, scale=20)
@@ -56,6 +57,7 @@ def test_susceptibles_without_disease_are_inverse_gamma(hidden):
     assert "disease-free law" in repr(hidden)
 
 
+@pytest.mark.slow
 def test_the_posterior_has_the_density_of_the_filter(hidden):
     leave, enter = 10, 1
 
@@ -72,6 +74,7 @@ def test_the_posterior_has_the_density_of_the_filter(hidden):
     assert_covers(hidden.occupancy(), [mean, 1 - mean], max_error=0.003)
 
 
+@pytest.mark.slow
 def test_the_ratio_of_vectors_to_hosts_has_its_density_far_below_underflow():
     model, ratio = je.example("vector-host-extinction"), "I_V / I_H"
     share = "log((I_H + I_V) / (S_H + I_H))"
@@ -104,6 +107,7 @@ def mice():
     return quick(je.example("sirs-mice"), max_steps=20_000)
 
 
+@pytest.mark.slow
 def test_sirs_time_means_balance_and_exceed_the_bound(mice):
     infected, recovered = mice.mean("I"), mice.mean("R")
     assert mice.converged
@@ -112,6 +116,7 @@ def test_sirs_time_means_balance_and_exceed_the_bound(mice):
     assert_within(gap, 0, 0.04 * infected.error + 0.027 * recovered.error, max_error=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "spells"), [("sairs-persistence", [7.5, 15]), ("sairs-symmetric-high", [5, 18.75])]
 )
@@ -124,6 +129,7 @@ def test_sairs_time_means_exceed_the_bounds(example, spells):
     assert_covers(law.occupancy(), np.divide(spells, sum(spells)), max_error=0.004)
 
 
+@pytest.mark.slow
 def test_joint_densities_agree_with_the_single_ones(mice):
     joint, single = mice.density("I", "S", regime=1), mice.density("I", regime=1)
     assert joint.dims == ("I", "S")
@@ -134,6 +140,7 @@ def test_joint_densities_agree_with_the_single_ones(mice):
     assert missing.sum() * joint.I.width == pytest.approx(joint.outside - single.outside)
 
 
+@pytest.mark.slow
 def test_plots_are_labelled_and_leave_the_style_alone(mice):
     before, (line, image) = dict(matplotlib.rcParams), Figure().subplots(2)
     assert mice.plot("S", ax=line) is line
@@ -146,6 +153,7 @@ def test_plots_are_labelled_and_leave_the_style_alone(mice):
     assert dict(matplotlib.rcParams) == before
 
 
+@pytest.mark.slow
 def test_reachable_points_follow_the_flows_and_surround_the_law(mice):
     start = [19.0852935161, 2.87743939189, 4.26287317316]
     found = je.reachable(mice.model, start, key=0, paths=64, spells=12)
@@ -179,6 +187,7 @@ def closed_sis(**parameters):
     )
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_about_a_closed_form():
     def weight(x):
         # The flux is exp(−∫ (q0 / f0 + q1 / f1)), with f0 = x (2 − 3x) and f1 = x (1 − 2x).
@@ -206,6 +215,7 @@ def test_errors_match_the_scatter_about_a_closed_form():
     assert law.mean("S").value + law.mean("I").value == pytest.approx(1e7, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_two_long_run_laws_fail_the_check_until_one_is_picked():
     model = closed_sis(beta=[0.5, 0.7], boost=8)
     with pytest.warns(je.AccuracyWarning, match="depends on the starting point"):
@@ -217,6 +227,7 @@ def test_two_long_run_laws_fail_the_check_until_one_is_picked():
     assert 0.6951 < endemic.quantile("I", 0.01).value / 1e7 < 0.8088
 
 
+@pytest.mark.slow
 def test_only_a_negative_threshold_is_warned_of():
     assert quick(closed_sis(), horizon=80, check_threshold=True).notes == (
         "Totals that stay fixed: S + I = 1e+07.",
@@ -227,11 +238,13 @@ def test_only_a_negative_threshold_is_warned_of():
     assert_covers(law.mean("I"), 0, max_error=1e-3)
 
 
+@pytest.mark.slow
 def test_a_short_horizon_fails_the_check():
     with pytest.warns(je.AccuracyWarning, match="still drifting"):
         quick(closed_sis(), horizon=6, starts=[closed_sis().initial])
 
 
+@pytest.mark.slow
 def test_mass_beyond_a_chosen_range_is_counted():
     law = quick(closed_sis(), horizon=80)
     cut = float(law.quantile("I", 0.7).value)
@@ -240,6 +253,7 @@ def test_mass_beyond_a_chosen_range_is_counted():
     assert float(density.sum()) * cut / 8 == pytest.approx(1 - density.outside)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_season_is_weighted_by_time_in_single_precision():
     # X settles on 2 + cos(2πt − φ) / √(1 + 4π²). The window is not a whole number of periods.
@@ -252,6 +266,7 @@ def test_a_season_is_weighted_by_time_in_single_precision():
     )
 
 
+@pytest.mark.slow
 def test_heavy_tails_and_coarse_steps_show():
     model = je.Model(
         {"X": 1}, ["-> X: 1", "X -> : b * X"], noise=["X: s * X"], parameters={"b": 0.1, "s": 1}
@@ -280,6 +295,7 @@ def test_bad_options_are_named(options, message):
         quick(closed_sis(), **options)
 
 
+@pytest.mark.slow
 def test_bad_questions_are_named(mice):
     with pytest.raises(ValueError, match=r"quantities=\['S \+ I'\]"):
         mice.mean("S + I")

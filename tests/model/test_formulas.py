@@ -36,6 +36,7 @@ def test_a_number_that_is_set_loses_its_formula():
     assert (model.parameters["beta"].tolist(), model.initial["S"]) == ([6, 4], 7)
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_formulas():
     # λ = (2 R0 γ + γ²) / 3 − γ, with γ = 1 / days.
     slopes = je.sensitivity(derived())
@@ -45,6 +46,7 @@ def test_derivatives_pass_through_formulas():
     assert eqx.filter_grad(infection)(derived()).parameters["R0"] == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_frozen_and_averaged_models_still_follow():
     model = derived()
     assert infection(model.in_regime(1).with_parameters(days=2)) == pytest.approx(0.25)

@@ -44,6 +44,7 @@ def test_contact_matrices_are_found_however_they_are_written(term):
     assert_allclose(found[:8] - found[8:], drift(0, np.ones(8)), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_paths_growth_and_its_slopes():
     model = ages("beta * S{i} * c{i}_{j} * I{j} / N{j}")
     run = je.simulate(model, [0, 20], key=0)

@@ -10,6 +10,7 @@ import jaxepi as je
 from jaxepi.compiling import jit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["svirs-extinction", "svirs-persistence"])
 def test_critical_coverage_and_speed(name):
     model, truth = je.example(name), REFERENCE[name]
@@ -29,6 +30,7 @@ def test_no_crossing_and_several_crossings_are_explained():
     assert je.critical(humped.with_parameters(gamma=0.75), "beta", (0.25, 0.5)).value == 0.25
 
 
+@pytest.mark.slow
 def test_a_root_is_differentiated_implicitly_under_jit_and_vmap():
     def root(gamma):
         model = sis(flows=["S -> I: beta^2 * I", "I -> S: gamma * I"]).with_parameters(gamma=gamma)
@@ -62,6 +64,7 @@ def test_a_sweep_over_parameters_and_the_environment():
     assert_array_equal(lines[1].get_ydata(), found["threshold"][:, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_sweep_names_the_point_at_fault():
     with pytest.raises(je.ModelError, match=r"At gamma = -1: .*negative rate"):
         je.sweep(noisy_sis(), {"gamma": [1, -1]})
@@ -72,6 +75,7 @@ def test_a_sweep_names_the_point_at_fault():
         je.sweep(growing, {"gamma": [1, 0]})
 
 
+@pytest.mark.slow
 def test_a_monte_carlo_sweep_is_smooth():
     model = seir([0.9, 0.05], je.Markov([[-1, 1], [1, -1]]))
     # Without controls the noise is plain to see, and this range crosses changes of the default
@@ -105,6 +109,7 @@ def test_uncertain_parameters():
         je.uncertainty(model, {"beta": draws, "gamma": draws[1:]})
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_row_makes_room_for_one_chance():
     chances = [[0, 0.3, 0.7], [1, 0, 0], [1, 0, 0]]
     environment = je.SemiMarkov(chances, [je.Fixed(1)] * 3)

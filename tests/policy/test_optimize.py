@@ -43,6 +43,7 @@ def svirs_problem(repeats):
     return (lambda point: float(cost(controls(point)))), rate, 4 // repeats, bounds
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 def test_the_cheapest_policy_matches_slsqp_and_ends_the_disease_as_promised():
     policy = je.optimize(svirs(), controls=CONTROLS, cost=cost, margin=0.05)
@@ -60,6 +61,7 @@ def test_the_cheapest_policy_matches_slsqp_and_ends_the_disease_as_promised():
     assert_mean((logs[:, 2] - logs[:, 1]) / 500, -0.05, max_error=0.004)
 
 
+@pytest.mark.slow
 def test_the_lowest_rate_within_a_budget_matches_slsqp():
     policy = je.optimize(svirs(), CONTROLS, cost, budget=1.0)
     price, rate, size, bounds = svirs_problem(1)
@@ -69,6 +71,7 @@ def test_the_lowest_rate_within_a_budget_matches_slsqp():
     )
 
 
+@pytest.mark.slow
 def test_an_impossible_target_is_explained():
     with pytest.raises(
         je.PolicyError, match=r"even q = \[0.2, 0.2\], p = \[0.1, 0.1\] leaves λ at"
@@ -78,6 +81,7 @@ def test_an_impossible_target_is_explained():
         je.optimize(svirs(), {"q": (0.5, 1), "p": (0, 1)}, cost, budget=0.1)
 
 
+@pytest.mark.slow
 def test_a_linear_cost_in_single_precision_with_its_optimum_on_a_bound(float32):
     # λ = (2 beta[0] + beta[1]) / 3 − 0.405, and lowering beta[0] costs less.
     model = noisy_sis().with_parameters(gamma=[0.4, 0.4], beta=[1, 1])
@@ -88,6 +92,7 @@ def test_a_linear_cost_in_single_precision_with_its_optimum_on_a_bound(float32):
     assert policy.threshold.value <= 0
 
 
+@pytest.mark.slow
 def test_monte_carlo_gradients_find_the_same_policy():
     model = seir([0.9, 0.5], je.Markov(TWO_REGIMES))
     problem = {
@@ -126,6 +131,7 @@ def test_bad_problems_are_named(options, message):
         je.optimize(noisy_sis(), **{"controls": {"beta": (0, 1)}, "cost": "-beta"} | options)
 
 
+@pytest.mark.slow
 def test_a_cost_expression_with_wide_bounds_and_budgets_that_rounding_could_overshoot(precision):
     model = noisy_sis().with_parameters(gamma=[0.4, 0.4])
     for upper in (10, 1000):
@@ -138,6 +144,7 @@ def test_a_cost_expression_with_wide_bounds_and_budgets_that_rounding_could_over
         assert abs(policy.saving) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_search_that_strays_falls_back_on_the_constant_policy(monkeypatch):
     def straying(observe, goal, start, tolerance):
         if len(start) == 1:
@@ -150,6 +157,7 @@ def test_a_search_that_strays_falls_back_on_the_constant_policy(monkeypatch):
     assert_allclose(policy.parameters["beta"], [0.405, 0.405], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cost_that_depends_on_time_is_averaged_over_the_period():
     effort = "c * (1 + sin(2 * pi * t / 365)) / 2"
     flows = [f"S -> I: 0.3 * (1 - {effort} - d) * S * I", "I -> S: 0.2 * I"]

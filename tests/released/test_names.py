@@ -48,6 +48,7 @@ def test_the_threshold_and_its_derivatives():
         assert_allclose(found[name].value, slope, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_paths_with_changed_parameters():
     model = sis_in_words().with_parameters(sum=4, at=0.2, when=0.1, every=0.1, rate=[2, 2])
     ts = np.array([0, 3, 20])

@@ -1,7 +1,7 @@
 """The same key and step give the paths that they gave in the first release.
 
-paths.json was written by that release. `python tests/released/test_paths.py` adds the cases that
-it lacks, and never changes one that it has.
+paths.json was written by that release. In tests/, `python -m released.test_paths` adds the cases
+that it lacks, and never changes one that it has.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import diffrax
 import numpy as np
 import pytest
 from assertions import assert_allclose
+from common import slow_except
 
 import jaxepi as je
 from jaxepi.compat import enable_x64
@@ -57,6 +58,12 @@ CASES = [
     *((solver, "markov", "float64") for solver in STOCK_SOLVERS),
     *((solver, "markov", "float32") for solver in OWN_SOLVERS),
 ]
+QUICK = [
+    ("PositiveHeun", "filtered", "float64"),
+    ("Tsit5", "semi-markov", "float64"),
+    ("gillespie", "seasons", "float64"),
+    ("tau-leap", "markov", "float32"),
+]
 
 
 def sirs(noise, environment):
@@ -89,7 +96,7 @@ def paths(solver, environment, precision):
     return {name: np.asarray(values).tolist() for name, values in found.items()}
 
 
-@pytest.mark.parametrize(("solver", "environment", "precision"), CASES)
+@pytest.mark.parametrize(("solver", "environment", "precision"), slow_except(QUICK, CASES))
 def test_paths_are_as_released(solver, environment, precision):
     released = json.loads(RECORD.read_text())[f"{solver}, {environment}, {precision}"]
     found = paths(solver, environment, precision)

@@ -15,6 +15,7 @@ from jaxepi.simulation.terms import Increment
 from jaxepi.streams import Purpose, as_stream
 
 
+@pytest.mark.slow
 def test_disease_free_means_follow_their_moment_equations():
     model = je.example("svirs-extinction").with_initial(I=0)
     p = {name: np.broadcast_to(value, 2) for name, value in model.parameters.items()}
@@ -77,6 +78,7 @@ def linear_moment(matrix, start):
     return lambda time: (linalg.expm(np.array(matrix) * time) @ start)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "moments"),
     [
@@ -113,6 +115,7 @@ def test_noise_along_a_flow_has_the_same_order():
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_simulate_has_weak_order_two():
     model = je.Model({"X": 5}, ["-> X: 0.2", "X -> : 1.5 * X"], noise=["X: 0.2 * X"])
     exact = linear_moment([[-3 + 0.04, 0.4, 0], [0, -1.5, 0.2], [0, 0, 0]], [25, 5, 1])(1)
@@ -127,6 +130,7 @@ def test_simulate_has_weak_order_two():
     assert slope > 1 + 8 * chance
 
 
+@pytest.mark.slow
 def test_paths_match_an_independent_solution_on_the_same_noise():
     model = je.example("svirs-extinction").in_regime(0)
     p = {name: float(value) for name, value in model.parameters.items()}
@@ -171,6 +175,7 @@ def test_paths_match_an_independent_solution_on_the_same_noise():
         assert_allclose(stock[name][0], theirs[:, at], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_switches_and_outputs_fall_at_their_exact_times():
     schedule = je.Schedule([0.123, 1.0, 1.7771], [0, 1, 2, 0])
     model = je.Model(
@@ -184,6 +189,7 @@ def test_switches_and_outputs_fall_at_their_exact_times():
     assert run.regime.tolist() == [[0, 1, 2, 0]]
 
 
+@pytest.mark.slow
 def test_the_default_step_resolves_a_fast_epidemic_in_ten_million(precision):
     model = je.Model(
         {"S": 1e7 - 1, "I": 1, "R": 0},
@@ -205,12 +211,14 @@ def test_the_default_step_resolves_a_fast_epidemic_in_ten_million(precision):
     assert coarse["I"].max() == pytest.approx(np.exp(logs[:, 1]).max(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_single_precision_keeps_slow_changes_and_a_long_clock(float32):
     model = je.Model({"N": 1e7, "X": 1}, ["N -> : 2e-6 * N"], noise=["X: 1e-3 * X"])
     run = je.simulate(model, [0, 10_000], key=0, dt=0.01)
     assert run["N"][0, 1] == pytest.approx(1e7 * np.exp(-0.02), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_along_a_flow_keeps_positivity_the_total_and_its_growth_rate():
     model = sis(
         initial={"S": 9, "I": 1},

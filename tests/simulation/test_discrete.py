@@ -60,6 +60,7 @@ def dsmts(case):
     return population(first, birth=0.1, death=0.11), first * decay, 21 * first * decay * (1 - decay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "method"),
     # The other two have too few events to leap.
@@ -75,6 +76,7 @@ def test_dsmts(case, method):
     assert np.abs(np.sqrt(paths / 2) * (X.var(0) / variance[1:] - 1)).max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("JAXEPI_DATA" not in os.environ, reason="Needs the published tables.")
 @pytest.mark.parametrize("case", ["001-01", "001-04", "002-01"])
 def test_the_closed_forms_are_the_published_ones(case):
@@ -85,11 +87,13 @@ def test_the_closed_forms_are_the_published_ones(case):
         assert_allclose(values, published, atol=1e-5)
 
 
+@pytest.mark.slow
 @both_methods
 def test_arrivals_that_switch(method):
     assert_mean(follow(population(arrive=[0, 10]), 10, method)["X"][:, -1], 47.5, max_error=0.25)
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_quota_stops_at_zero(method):
     with pytest.warns(je.LimitWarning, match="out of Y"):
@@ -99,6 +103,7 @@ def test_a_quota_stops_at_zero(method):
     assert_law(5 - Y[:, 2], removed)
 
 
+@pytest.mark.slow
 def test_quotas_share_what_there_is():
     with pytest.warns(je.LimitWarning):
         run = follow(population(Y=1000, quota=3e6, back=1e6), 1, "tau-leap", paths=256)
@@ -106,6 +111,7 @@ def test_quotas_share_what_there_is():
     assert_mean(run["X"][:, -1], 250, max_error=1)
 
 
+@pytest.mark.slow
 def test_leaps_follow_a_large_population_with_competing_exits():
     run = follow(population(10**6, death=1, move=3), 1, "tau-leap", paths=2048)
     staying = np.exp(-4 * np.asarray(run.ts))
@@ -118,18 +124,21 @@ def test_leaps_follow_a_large_population_with_competing_exits():
     assert run.steps.max() < 300
 
 
+@pytest.mark.slow
 def test_long_leaps_never_overdraw():
     run = follow(population(1000, death=40, move=60), 50, "tau-leap", paths=256, dt=10)
     assert run["X"].min() == 0
     assert_mean(run["Y"][:, -1], 600, max_error=1.5)
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_run_that_dies_out_takes_no_more_steps(method):
     model = population(10, death=1).with_environment(je.Markov([[-1e-9, 1e-9], [1, -1]], start=0))
     assert follow(model, 1e4, method, paths=256).steps.max() == 10 + TIMES - 1
 
 
+@pytest.mark.slow
 def test_a_path_depends_only_on_the_key_and_its_number():
     few, many = (follow(population(20, birth=1, death=1), 5, paths=n) for n in (3, 600))
     assert_array_equal(few["X"], many["X"][:3])
@@ -145,6 +154,7 @@ def one_by_one(method, X=0, move=0, arrive=0, **options):
     return je.simulate(model, [0, 1], key=0, method=method, chunk_size=1, **options)
 
 
+@pytest.mark.slow
 @both_methods
 def test_counts_are_exact_in_float32(method, float32):
     with pytest.warns(je.AccuracyWarning, match="taken as 100,000,000"):
@@ -154,10 +164,12 @@ def test_counts_are_exact_in_float32(method, float32):
     assert_mean(run["X"][:, -1] % 2, 0.5, max_error=0.06)
 
 
+@pytest.mark.slow
 def test_products_of_counts_do_not_wrap_around(float32):
     assert (one_by_one("gillespie", X=10**5)["X"] ** 2)[0, 1] == 1e10
 
 
+@pytest.mark.slow
 def test_a_count_that_was_rounded_earlier_is_reported():
     with enable_x64(False):
         model = population(2**24 + 1)
@@ -165,6 +177,7 @@ def test_a_count_that_was_rounded_earlier_is_reported():
         follow(model, 1, paths=1)
 
 
+@pytest.mark.slow
 def test_overflow_is_an_error(float32):
     with pytest.raises(je.SimulationError, match=r"overflow.*jax_enable_x64"):
         one_by_one("tau-leap", arrive=1e12)
@@ -173,6 +186,7 @@ def test_overflow_is_an_error(float32):
         one_by_one("tau-leap", X=3e9)
 
 
+@pytest.mark.slow
 def test_an_inflow_can_overflow_alone(float32):
     model = je.Model({"X": 10**7}, ["-> X: 1e9", "X -> : 100 * X"])
     run = je.simulate(model, [0, 3], key=0, method="tau-leap")
@@ -180,11 +194,13 @@ def test_an_inflow_can_overflow_alone(float32):
         run.new("X")
 
 
+@pytest.mark.slow
 def test_the_float32_clock_keeps_millions_of_events(float32):
     # All fall before one output, and most waits are below the rounding of the time left.
     assert abs(one_by_one("gillespie", arrive=2e7)["Y"][0, 1] - 2e7) < 4 * np.sqrt(2e7)
 
 
+@pytest.mark.slow
 def test_failures_name_their_cause():
     with pytest.raises(je.SimulationError, match="budget of 100 steps"):
         follow(population(arrive=1000), 1, paths=1, max_steps=100)
@@ -192,6 +208,7 @@ def test_failures_name_their_cause():
         follow(population(arrive=10.5, birth=-1), 100, paths=1)
 
 
+@pytest.mark.slow
 def test_a_rate_that_only_rounding_makes_negative_is_zero():
     run = follow(population(X=1, arrive=0.3, birth=-0.1), 1000, paths=256)
     assert np.all(run["X"][:, -1] == 3)
@@ -205,6 +222,7 @@ def small_sis():
     )
 
 
+@pytest.mark.slow
 def test_sis_follows_its_master_equation():
     I, blocks = np.arange(21), []
     for beta in (2.0, 0.4):
@@ -219,6 +237,7 @@ def test_sis_follows_its_master_equation():
     assert_array_equal(np.exp(run.log("I")).round(), run["I"])
 
 
+@pytest.mark.slow
 def test_summaries_weigh_each_count_by_the_time_that_it_lasts():
     model = je.Model({"I": 1, "R": 0}, ["I -> R: I"], infected=["I"])
     names = ["I", "new(R)"]
@@ -228,6 +247,7 @@ def test_summaries_weigh_each_count_by_the_time_that_it_lasts():
     assert found.peak_mean[0] == 1
 
 
+@pytest.mark.slow
 def test_transformations_and_sets_give_the_same_paths():
     model = sis(initial={"S": 17, "I": 3})
     simulate = functools.partial(je.simulate, ts=[0, 1, 2], key=0, paths=16, method="gillespie")
@@ -256,6 +276,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("derivative", "change"), [(jax.jacfwd, "parameter"), *((jax.grad, name) for name in CHANGES)]
 )

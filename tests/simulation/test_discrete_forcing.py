@@ -31,6 +31,7 @@ def forced():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [[0, 1e-6, 2], [0, 0.7, 2], [0, 1.5, 2]])
 def test_events_follow_the_integral_of_the_rate_on_any_grid(ts):
     run = je.simulate(forced(), ts, key=0, paths=PATHS, method="gillespie")
@@ -43,12 +44,14 @@ def test_events_follow_the_integral_of_the_rate_on_any_grid(ts):
     assert run.steps.mean() < 150
 
 
+@pytest.mark.slow
 def test_a_rate_that_turns_negative_is_reported():
     model = forced().with_parameters(slope=-1, level=1)
     with pytest.raises(je.SimulationError, match=r"t = 1(\.0\d*)? .*negative rate"):
         je.simulate(model, [0, 0.5, 2], key=0, paths=PATHS, method="gillespie")
 
 
+@pytest.mark.slow
 def test_a_function_of_time_under_a_schedule(float32):
     def tent(t, centre, width):
         return jnp.interp((t - centre) / width, jnp.array([-1, 0, 1]), jnp.array([0, 1, 0]))
@@ -68,12 +71,14 @@ def test_a_function_of_time_under_a_schedule(float32):
         je.simulate(narrow, run.ts, key=0, paths=2048, method="gillespie", dt=0.1)
 
 
+@pytest.mark.slow
 def test_leaps_take_rates_at_their_midpoint():
     model = je.Model({"X": 0}, ["-> X: 1e6 * t"])
     X = je.simulate(model, [0, 0.3, 2], key=0, paths=256, method="tau-leap", dt=0.5)["X"]
     assert_mean(X, [0, 4.5e4, 2e6], max_error=[0, 20, 120])
 
 
+@pytest.mark.slow
 def test_bounds_hold_every_function_and_close_in():
     rates = [
         *(f"{name}(t)" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "abs")),
@@ -114,6 +119,7 @@ def assert_same_law(draws, law):
     assert np.abs(counts.cumsum() / counts.sum() - law.cdf(values)).max() < 1.5e-4
 
 
+@pytest.mark.slow
 def test_draws_have_their_laws_at_every_size(float32):
     draw = jax.jit(jax.vmap(poisson, (0, None)))
     for mean in (0, 1e-3, 1, 7.99, 8, 30, 1e4, 1e9):

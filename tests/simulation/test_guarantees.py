@@ -33,6 +33,7 @@ def closed_structures(draw):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 @settings(max_examples=8, phases=[Phase.generate])
 @given(closed_structures(), st.integers(0, 2**32))
@@ -53,6 +54,7 @@ def test_random_models_stay_positive_conserve_and_repeat(structure, seed):
         assert_array_equal(amounts[:, :5], np.stack([again[name] for name in "XYZ"]))
 
 
+@pytest.mark.slow
 def test_path_k_is_the_same_whatever_the_batch():
     model, ts = noisy_sis(), np.linspace(0, 10, 3)
     whole = je.simulate(model, ts, key=7, paths=3000)
@@ -75,6 +77,7 @@ def test_a_quota_stops_at_an_empty_source_and_says_so(noise):
     assert "limited" in repr(run)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 def test_the_logarithm_falls_at_the_rate_lambda_for_20000_units(precision):
     run = je.simulate(je.example("svirs-extinction"), [0, 20_000], key=0, paths=128, dt=0.02)
@@ -82,6 +85,7 @@ def test_the_logarithm_falls_at_the_rate_lambda_for_20000_units(precision):
     assert_mean(run.log("I")[:, 1] / 20_000, -0.0718750084, max_error=0.0035)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [[], ["I: 1e-12 * I"]], ids=["adaptive", "fixed steps"])
 def test_an_epidemic_comes_back_from_1e_minus_400(noise, precision):
     model = sis(
@@ -95,6 +99,7 @@ def test_an_epidemic_comes_back_from_1e_minus_400(noise, precision):
     assert run["I"][0, 3] == pytest.approx(500, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_strains_underflow_separately_and_imports_revive_them():
     model = je.Model(
         {"S": 0.8, "A": 0.1, "B": 0.1},
@@ -109,6 +114,7 @@ def test_strains_underflow_separately_and_imports_revive_them():
     assert run["A"][0, 2] == pytest.approx(0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [[], ["Y: 0.1 * Y"]], ids=["adaptive", "fixed steps"])
 @pytest.mark.parametrize(
     ("fault", "message"),
@@ -130,6 +136,7 @@ def test_a_failed_path_is_reported(fault, message, noise):
     assert np.isnan(run["X"][0]).tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_an_exhausted_budget_is_reported():
     model, ts = noisy_sis(), [0, 5, 10]
     with pytest.raises(je.SimulationError, match="budget of 100 steps ran out"):
@@ -161,6 +168,7 @@ def test_bad_arguments_are_named(options, message):
         je.simulate(noisy_sis(), **{"ts": [0, 1], "key": 0} | options)
 
 
+@pytest.mark.slow
 def test_a_whole_population_that_dies_out_keeps_its_prevalence_or_says_so():
     def dying():
         return sis(flows=["S -> I: 2.5 * S * I / N", "I -> S: I", "I -> : 0.5 * I"])
@@ -175,6 +183,7 @@ def test_a_whole_population_that_dies_out_keeps_its_prevalence_or_says_so():
         je.simulate(dying(), [0, 500, 1000], key=0)
 
 
+@pytest.mark.slow
 def test_noise_into_a_magnified_compartment_is_not_lost():
     model = seir(0.15, noise=["S -> E: 1.5 * S * I"]).with_initial(S=1)
     with pytest.warns(je.LimitWarning):
@@ -184,12 +193,14 @@ def test_noise_into_a_magnified_compartment_is_not_lost():
     assert runs[0].log("I")[0, 1] - runs[1].log("I")[0, 1] == pytest.approx(np.log(1e40), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_noise_along_a_flow_counts_as_inflow():
     model = je.Model({"S": 1000, "I": 100}, ["S -> I: 0.1 * I"], noise=["S -> I: 0.2 * I"])
     run = je.simulate(model, [0, 1, 2], key=0, paths=8)
     assert_allclose(run.new("I")[:, 1:], np.diff(run["I"]), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.LimitWarning")
 @pytest.mark.parametrize("noise", [[], ["R: R / 10"]])
 def test_a_loss_that_is_steep_at_zero_ends_the_infection_in_finite_time(noise):

@@ -19,6 +19,7 @@ LEVELS = [0, 0.01, 0.5, 0.9, 1]
 NAMES = ["S", "log(I)", "new(I)"]
 
 
+@pytest.mark.slow
 def test_statistics_are_those_of_the_simulated_paths():
     options = {"key": 3, "paths": 5001}
     found = je.summarize(
@@ -37,6 +38,7 @@ def test_statistics_are_those_of_the_simulated_paths():
     assert found["below"][0, 0] == 0 < found["below_error"][0, 0]
 
 
+@pytest.mark.slow
 def test_peaks_and_time_averages_look_between_the_times(precision):
     sir = sis(
         initial={"S": 0.99, "I": 0.01, "R": 0},
@@ -66,6 +68,7 @@ def test_peaks_and_time_averages_look_between_the_times(precision):
     assert not any(np.isnan(values).any() for values in found.values())
 
 
+@pytest.mark.slow
 def test_thinned_quantiles_err_by_less_than_sampling_does():
     rng, size, levels = np.random.default_rng(0), 2**20, np.array([1e-4, 0.01, 0.3, 0.5, 0.999])
     samples = np.vstack([rng.standard_cauchy((6, size)), 1e7 + rng.normal(size=(6, size))])
@@ -88,6 +91,7 @@ def test_thinning_keeps_atoms():
     assert np.ravel(digest.moments()).tolist() == [-np.inf, np.inf]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [3, 50])
 def test_each_set_of_parameters_gets_its_own_run(paths):
     over = {"gamma": [0.1, 0.4, 9.0], "beta": [[1, 0], [0.8, 0.2], [2, 3]], "speed": [1, 5, 1]}
@@ -106,6 +110,7 @@ def test_each_set_of_parameters_gets_its_own_run(paths):
         assert_allclose(summary["mean"].sel(compartment="I"), run["I"].mean(1))
 
 
+@pytest.mark.slow
 def test_sets_of_parameters_are_differentiable_and_checked_under_jit():
     decay = je.Model({"X": 1}, ["X -> : k * X"], parameters={"k": 1})
 
@@ -120,6 +125,7 @@ def test_sets_of_parameters_are_differentiable_and_checked_under_jit():
         jax.block_until_ready(slopes(-rates))
 
 
+@pytest.mark.slow
 def test_failures_and_limits_name_their_place():
     model = je.Model({"X": 1}, ["-> X: a * X^2", "X -> : b"], parameters={"a": 0, "b": 0})
     over = pd.DataFrame({"a": [0, 1], "b": [1, 0]})
@@ -155,6 +161,7 @@ def test_bad_arguments(options, message):
         je.summarize(sis(), TS, **{"key": 0, "paths": 10} | options)
 
 
+@pytest.mark.slow
 def test_levels_below_the_smallest_float(float32):
     decay = je.Model({"I": 1}, ["I -> : I"], infected=["I"])
     found = je.summarize(decay, [0, 100, 1000], key=0, paths=2, below={"I": 1e-60})

@@ -18,6 +18,7 @@ def central_differences(function, point, step=1e-6):
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in shifts])
 
 
+@pytest.mark.slow
 def test_both_modes_match_finite_differences_inside_jit_and_vmap():
     def outcome(numbers):
         model = (
@@ -34,6 +35,7 @@ def test_both_modes_match_finite_differences_inside_jit_and_vmap():
     assert_allclose(jax.jacfwd(outcome)(points[0]), expected[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_below_underflow_and_at_an_empty_compartment(float32):
     def outcome(gamma, recovered):
         model = je.Model(
@@ -48,6 +50,7 @@ def test_gradients_below_underflow_and_at_an_empty_compartment(float32):
     assert_allclose(jax.grad(outcome, (0, 1))(2.0, 0.0), [-200, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_module_stay_differentiable():
     class Saturating(eqx.Module):
         weight: jax.Array
@@ -85,6 +88,7 @@ def test_a_derivative_in_a_switching_rate_is_refused():
         jax.grad(outcome)(1.0)
 
 
+@pytest.mark.slow
 def test_a_run_can_leave_vmap_with_its_inflows():
     model = noisy_sis()
     batched = jax.vmap(lambda key: je.simulate(model, TS, key=key, paths=2))(jnp.arange(3))

@@ -22,6 +22,7 @@ class Weighted(eqx.Module):
         return x * jnp.abs(self.weight).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "rate"),
     [
@@ -38,6 +39,7 @@ def test_unusual_functions(make, rate):
     assert_allclose(run["X"][:, 1], rate, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not SMALL_CALLS, reason="Loops are not marked with this jaxlib.")
 @pytest.mark.parametrize("name", ["svirs-extinction", "sairs-persistence"])
 def test_the_published_models_take_the_fast_path(name):

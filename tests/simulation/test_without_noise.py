@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxepi as je
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_schedule_with_deep_troughs_to_one_part_in_a_million():
     times, regimes = [37.3, 900.1, 1100.0, 2500.7], [1, 0, 1, 0, 1]

@@ -39,6 +39,7 @@ def assert_same(one, other):
     assert repr(one) == repr(other)
 
 
+@pytest.mark.slow
 def test_a_run_loads_back_and_can_be_run_again(run, tmp_path, ending):
     run.save(tmp_path / f"run{ending}")
     loaded = je.load(tmp_path / f"run{ending}")
@@ -49,6 +50,7 @@ def test_a_run_loads_back_and_can_be_run_again(run, tmp_path, ending):
     assert_same(je.simulate(loaded.model, loaded.ts, **asked), run)
 
 
+@pytest.mark.slow
 def test_other_programs_open_it(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     if ending == ".nc":
@@ -65,6 +67,7 @@ def test_other_programs_open_it(run, tmp_path, ending):
     assert f"jax {jax.__version__}" in about["versions"]
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_precision(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     expected = np.asarray(run.log("I"))
@@ -72,6 +75,7 @@ def test_a_run_keeps_its_precision(run, tmp_path, ending):
         assert_array_equal(je.load(path).log("I"), expected)
 
 
+@pytest.mark.slow
 def test_large_counts_and_failed_paths_in_single_precision(float32, tmp_path, ending):
     births = je.Model({"time": 2**24 - 1}, ["-> time: 3"])
     run = je.simulate(births, [0, 2, 99], key=0, method="gillespie", max_steps=50, throw=False)
@@ -111,6 +115,7 @@ def test_format_1_still_opens(name, tmp_path, ending):
         assert loaded["below"].shape == (1, 3)
 
 
+@pytest.mark.slow
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, ending):
     run.save(path := tmp_path / f"run{ending}")
     before = {file: file.read_bytes() for file in tmp_path.iterdir()}

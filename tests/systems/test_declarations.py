@@ -15,6 +15,7 @@ HIDDEN = dict.fromkeys(["a1", "b1", "b2", "sigma1", "sigma2"], 1) | {"alpha": 0.
 BASE = {"svirs": SVIRS, "vector_host": VECTORS, "sirs": SIRS, "hidden_sir": HIDDEN}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "choices", "expected"),
     [
@@ -56,6 +57,7 @@ def test_a_misspelt_choice_is_refused(choices, message):
         je.systems.svirs(**SVIRS, **choices)
 
 
+@pytest.mark.slow
 def test_a_users_function_and_the_source_of_infections_leave_lambda_alone():
     parameters = je.example("svirs-saturated").parameters
     model = je.systems.svirs(**parameters, g=lambda u, I: u / (0.5 + u + I), infect_vaccinated=True)
@@ -80,6 +82,7 @@ def test_the_sairs_bounds_on_time_means():
         je.systems.sairs_mean_bounds(je.example("sairs-extinction"))
 
 
+@pytest.mark.slow
 def test_the_sirs_bound_on_the_time_mean():
     # The steepest slope of 1 / (1 + a x²) is 3 √(3a) / 8.
     lipschitz, growth = 3 * np.sqrt(0.003) / 8, REFERENCE["sirs-mice"]["threshold"]

@@ -41,6 +41,7 @@ def lemma_2_3(model, vaccinated_births=True, last_diagonal=1):
     return stationary(generator) @ (gain - loss)
 
 
+@pytest.mark.slow
 def test_lemma_2_3_needs_vaccinated_births():
     for regime, printed, without in ((0, 0.5800, -0.22), (1, 1.4077, -1.09)):
         model = frozen(je.example("svirs-extinction"), regime)
@@ -49,6 +50,7 @@ def test_lemma_2_3_needs_vaccinated_births():
         assert round(lemma_2_3(model, vaccinated_births=False), 2) == without
 
 
+@pytest.mark.slow
 def test_vaccinating_every_newborn_may_not_suffice():
     model = frozen(je.example("svirs-extinction"), 0)
     assert round(rate(model.with_parameters(q=1, b=8)), 2) == 0.68
@@ -59,12 +61,14 @@ def test_vaccinating_every_newborn_may_not_suffice():
     assert rate(model.with_parameters(q=0.928)) > 0 > rate(model.with_parameters(q=0.930))
 
 
+@pytest.mark.slow
 def test_one_matrix_entry_explains_example_3_1():
     model = je.example("svirs-extinction")
     assert rate(model) == pytest.approx(lemma_2_3(model), abs=1e-10)
     assert round(lemma_2_3(model, last_diagonal=0), 4) == -0.3087
 
 
+@pytest.mark.slow
 def test_example_3_2_is_reconstructed():
     model = je.example("svirs-extinction").with_parameters(
         **je.example("svirs-persistence").parameters
@@ -75,6 +79,7 @@ def test_example_3_2_is_reconstructed():
         assert round(rate(choice), 6) == round(lemma_2_3(choice), 6) == 0.806754
 
 
+@pytest.mark.slow
 def test_the_printed_equations_can_drain_s():
     def drift_of_empty_S(infect_vaccinated):
         parameters = je.example("svirs-extinction").in_regime(0).parameters
@@ -93,6 +98,7 @@ def vector_host_matrices(model):
     return np.moveaxis([[-p["gamma"] - p["mu1"], p["beta"]], [p["sigma"], -p["mu2"]]], 2, 0)
 
 
+@pytest.mark.slow
 def test_example_4_1_cannot_beat_its_worse_regime():
     model = je.example("dengue-nets")
     worse, better = vector_host_matrices(model)
@@ -102,6 +108,7 @@ def test_example_4_1_cannot_beat_its_worse_regime():
     assert 0 < REFERENCE["dengue-nets"]["threshold"] < bound < 0.0500
 
 
+@pytest.mark.slow
 def test_the_vector_host_r0_is_a_square():
     model = je.example("dengue-nets").averaged()
     cycle = 0.1 * 0.15 / (0.305 * 0.025)
@@ -109,6 +116,7 @@ def test_the_vector_host_r0_is_a_square():
     assert float(je.r0(model)) == pytest.approx(np.sqrt(cycle))
 
 
+@pytest.mark.slow
 def test_example_4_2_repeats_the_averages_of_example_4_1():
     def averages(name):
         p = {name: value.mean() for name, value in per_regime(je.example(name)).items()}
@@ -141,6 +149,7 @@ def test_the_printed_bracket_point_inherits_that_error():
     assert (round(from_printed.max(), 4), round(from_true.max(), 3)) == (0.0002, 0.026)
 
 
+@pytest.mark.slow
 def test_example_6_1_needs_a_larger_m2():
     model = je.example("hidden-extinction")
     for m2, digits, expected in ((0.5, 4, [-1.7252, 0.0241]), (0.1, 6, [-1.745030, -0.095183])):
@@ -163,6 +172,7 @@ def test_the_density_of_the_filter_needs_a_factor_2():
     assert round(moments(1)[0], 2) == 0.90
 
 
+@pytest.mark.slow
 def test_proposition_5_1_has_a_stray_weight():
     model = je.example("hidden-extinction")
     loss = 2 + 0.5**2 / 2
@@ -172,6 +182,7 @@ def test_proposition_5_1_has_a_stray_weight():
     assert guessed > 0 > actual
 
 
+@pytest.mark.slow
 def test_the_sum_of_figure_1a():
     mu = 1 / (60 * 365)
     growth = np.array([0.004, 0.97]) * (0.03 + mu) / (0.04 + mu) - (0.105 + mu)
@@ -189,6 +200,7 @@ def test_case_2_dies_out_in_both_regimes():
     assert REFERENCE["sairs-eigenvalue"]["threshold_by_regime"][1] == pytest.approx(top)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dengue-reversal", "vector-host-extinction"])
 def test_the_shape_of_spells_alone_can_reverse_the_verdict(name):
     model, swap = je.example(name), [[0, 1], [1, 0]]

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from assertions import assert_allclose, assert_covers, assert_mean
+from common import slow_except
 from reference import REFERENCE, ROUNDING
 
 import jaxepi as je
@@ -19,7 +20,7 @@ def test_every_example_has_a_reference():
         je.example("dengue-net")
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize("name", slow_except(["svirs-extinction", "svirs-saturated"], REFERENCE))
 def test_thresholds(name):
     found, truth = je.threshold(je.example(name)), REFERENCE[name]["threshold"]
     assert found.method != "monte-carlo"
@@ -27,6 +28,7 @@ def test_thresholds(name):
     assert found.verdict == ("extinction" if truth < 0 else "persistence")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in REFERENCE if name != "svirs-persistence"])
 def test_the_error_covers_the_truth_in_single_precision(name, float32):
     found = je.threshold(je.example(name))
@@ -35,24 +37,28 @@ def test_the_error_covers_the_truth_in_single_precision(name, float32):
     assert found.verdict != "undecided"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", having("threshold_by_regime"))
 def test_each_regime_alone(name):
     found = [je.threshold(je.example(name).in_regime(k)).value for k in range(2)]
     assert_allclose(found, REFERENCE[name]["threshold_by_regime"], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", having("r0"))
 def test_r0(name):
     found = je.r0(je.example(name))
     assert_covers(found, REFERENCE[name]["r0"], ROUNDING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", having("averaged_r0_squared"))
 def test_the_r0_of_the_average_model(name):
     found = je.r0(je.example(name).averaged())
     assert found.value**2 == pytest.approx(REFERENCE[name]["averaged_r0_squared"], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", having("gradient"))
 def test_gradients(name):
     found, truth = je.sensitivity(je.example(name)), REFERENCE[name]
@@ -64,6 +70,7 @@ def test_gradients(name):
         assert_covers(found["generator"], np.array([[0, onwards], [back, 0]]), ROUNDING)
 
 
+@pytest.mark.slow
 def test_jax_grad_simply_works():
     model, truth = je.example("svirs-extinction"), REFERENCE["svirs-extinction"]["gradient"]
     controls = {name: model.parameters[name] for name in "qp"}
@@ -72,6 +79,7 @@ def test_jax_grad_simply_works():
         assert_allclose(found[name], truth[name], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "paths"),
     [
@@ -87,6 +95,7 @@ def test_the_full_model_dies_out_at_the_rate_lambda(name, paths):
     assert_mean((logs[:, 2] - logs[:, 1]) / 1000, rate, max_error=0.03 * abs(rate))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dengue-nets", "sairs-persistence"])
 def test_the_full_model_persists(name):
     run = je.simulate(je.example(name), [0, 1000, 2000], key=0, paths=64)
@@ -95,6 +104,7 @@ def test_the_full_model_persists(name):
     assert np.median(logs[:, 2]) > np.log(1e-4)
 
 
+@pytest.mark.slow
 def test_a_guessed_regime_is_judged_against_the_true_threshold():
     model = je.example("hidden-extinction")
     assert [je.judge_guess(model, k).verdict for k in range(2)] == ["incautious", "overcautious"]

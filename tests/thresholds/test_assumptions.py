@@ -21,11 +21,13 @@ def seasonal(factor, period=365, **parameters):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "repeats"),
     [
         ("1 + 0.9 * cos(2 * pi * t / 365)", True),
         ("1 + sin(2 * 3.14159265 * t / 365 - 1)", True),
+        ("1 + 0.2 * cos(0.01721421 * t)", True),
         ("abs(sin(pi * t / 365))^9", True),
         ("step(mod(t, 365) - 100) * step(101 - mod(t, 365)) * step(t)", True),
         ("1 + sin(2 * pi * 52 * t / 365) * step(g(t) - 200)", True),
@@ -52,10 +54,12 @@ def test_a_late_change_is_refused_by_all_that_needs_a_period(question):
         question(seasonal("1 - step(t - start) / 2"))
 
 
+@pytest.mark.slow
 def test_a_change_that_is_over_before_the_start_does_no_harm():
     assert_covers(je.threshold(seasonal("1 - step(t - start) / 4", start=0)), 0.2)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_sets_the_seasons_has_a_derivative_only_if_the_period_follows():
     def model(period):
         flows = [
@@ -79,6 +83,7 @@ def test_a_parameter_that_sets_the_seasons_has_a_derivative_only_if_the_period_f
         jax.grad(lambda T: je.threshold(model(60).with_parameters(T=T)).value)(60.0)
 
 
+@pytest.mark.slow
 def test_at_a_tie_between_strains_the_error_spans_both_derivatives():
     flows = ["S -> A: a * S * A", "S -> B: b * S * B", "A -> S: c * A", "B -> S: c * B"]
     parameters = {"a": 0.5, "b": 0.5, "c": 0.2}
@@ -97,12 +102,14 @@ def traced(rate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", ["0.6 * X * Y / (X + Y)", "min(X, 3 * Y)", "g(X, Y) + X / 10"])
 def test_a_first_order_term_that_is_not_linear_is_not_dropped(rate, precision):
     with pytest.raises(je.ThresholdError, match="not a sum of one term for each"):
         je.threshold(traced(rate))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "slope"),
     [("X * Y^2 / (X + Y)", 0), ("min(X / 10, 50 + Y)", 0.1), ("X / 10 + X * (X + Y)^0.05", 0.1)],

@@ -17,20 +17,31 @@ def differences(function, point, step=1e-4):
     return values @ [1, -8, 0, 8, -1] / (12 * step), values @ [-1, 16, -30, 16, -1] / (12 * step**2)
 
 
+def switching_births(sigma):
+    return sis(
+        flows=["-> S: A", "S -> : S", "S -> I: S * I / (1 + S)", "I -> : I"],
+        noise=["S: sigma * S"],
+        parameters={"A": [1, 2], "sigma": sigma},
+        environment=je.Markov(TWO_REGIMES),
+    )
+
+
 def semi_markov(shape):
     return seir(
         [0.9, 0.05], je.SemiMarkov([[0, 1], [1, 0]], [je.Gamma(shape, 1), je.LogNormal(0, 1)])
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [
         lambda x: je.threshold(seir(x)).value,
         lambda x: je.r0(semi_markov(x)).value,
         lambda x: je.threshold(je.example("hidden-extinction").with_parameters(sigma1=x)).value,
+        lambda x: je.threshold(switching_births(x)).value,
     ],
-    ids=["eigenvalue", "root of a collocation", "Poisson equation"],
+    ids=["eigenvalue", "root of a collocation", "quadrature", "Poisson equation"],
 )
 def test_first_and_second_derivatives(function):
     def both(x):
@@ -39,6 +50,7 @@ def test_first_and_second_derivatives(function):
     assert_allclose(jit(both)(jnp.array(0.7)), differences(function, 0.7, 1e-2), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_over_enough_points_for_lapack_to_use_its_threads():
     betas = np.linspace(0, 2, 20_000)
     found = jit(jax.vmap(lambda beta: je.threshold(seir(beta))))(betas)
@@ -46,6 +58,7 @@ def test_vmap_over_enough_points_for_lapack_to_use_its_threads():
     assert found.verdict[[0, -1]].tolist() == ["extinction", "persistence"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["svirs-extinction", "svirs-saturated"])
 def test_gradients_at_the_edges(name):
     quiet = je.example(name).with_parameters(sigma1=0, sigma2=0, sigma3=0).with_initial(S=0, I=0)
@@ -62,6 +75,7 @@ def test_gradients_at_the_edges(name):
         assert np.all(np.abs(found["sigma1"].value) < 1e-9)
 
 
+@pytest.mark.slow
 def test_a_closed_population_carries_derivatives_in_its_totals_and_their_split():
     model = je.Model(
         {"S": 90, "I": 10, "V": 0, "W": 0},
@@ -75,6 +89,7 @@ def test_a_closed_population_carries_derivatives_in_its_totals_and_their_split()
     assert {name: float(slope) for name, slope in found.items()} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_r0_has_a_gradient_without_transmission():
     assert jax.grad(lambda beta: je.r0(seir(beta)).value)(0.0) == pytest.approx(4)
     assert jax.grad(lambda beta: je.r0(sis().with_parameters(beta=beta)).value)(
@@ -97,6 +112,7 @@ def test_elasticities_the_table_and_the_plot():
         je.sensitivity(noisy_sis(), ["gama"])
 
 
+@pytest.mark.slow
 def test_a_switching_rate_through_jax_grad():
     def rate(onwards):
         generator = jnp.array(TWO_REGIMES, float).at[0].set(onwards * jnp.array([-1, 1]))

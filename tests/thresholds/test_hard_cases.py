@@ -22,6 +22,7 @@ def at_rate(rate):
     return je.Markov([[-rate, rate], [rate, -rate]])
 
 
+@pytest.mark.slow
 def test_very_fast_switching_gives_the_average_model(precision):
     model = seir([0.9, 0.05], at_rate(1e6))
     widest = {"float64": 1e-9, "float32": 1e-4}[precision]
@@ -33,6 +34,7 @@ def test_very_fast_switching_gives_the_average_model(precision):
     assert_covers(je.threshold(svirs), averaged.value, 2e-6 + averaged.error, max_error=2 * widest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("betas", [[0.9, 0.05], [0.9, 0]], ids=["slow", "and no transmission"])
 def test_very_slow_switching(betas):
     matrices = [seir_matrix(beta) for beta in betas]
@@ -51,6 +53,7 @@ def test_identical_regimes(beta):
     assert_covers(found, top(seir_matrix(beta)), 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1, 0.02])
 def test_each_regime_breaks_a_different_link_of_the_cycle(rate):
     model = je.example("vector-host-extinction").with_environment(at_rate(rate))
@@ -61,6 +64,7 @@ def test_each_regime_breaks_a_different_link_of_the_cycle(rate):
     assert_covers(je.threshold(model), truth, 4 * error)
 
 
+@pytest.mark.slow
 def test_heavy_tailed_holding_times():
     environment = je.SemiMarkov(SWAP, [je.LogNormal(0, 1.5), je.Weibull(0.4, 1)])
 
@@ -85,6 +89,7 @@ def with_flows(*flows, **changes):
 INFECTION = "S -> I: beta * S * I"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -114,6 +119,7 @@ def test_why_lambda_is_not_defined(make, message):
         je.threshold(make())
 
 
+@pytest.mark.slow
 def test_slow_switching_can_make_the_mean_population_explode():
     model = with_flows(
         INFECTION, "-> S: 1 + births * S", "S -> : S",
@@ -125,6 +131,7 @@ def test_slow_switching_can_make_the_mean_population_explode():
         eqx.filter_jit(je.threshold)(model).value.block_until_ready()
 
 
+@pytest.mark.slow
 def test_methods_that_do_not_apply():
     model = seir([1, 2], je.Markov(TWO_REGIMES))
     with pytest.raises(je.ThresholdError, match=r'no exact method.*Use method="collocation"'):
@@ -137,6 +144,7 @@ def test_methods_that_do_not_apply():
         je.r0(sis().with_parameters(gamma=0))
 
 
+@pytest.mark.slow
 def test_the_gradient_where_a_regime_has_a_repeated_eigenvalue():
     model = seir([0.8, 0], at_rate(0.1)).with_parameters(onset=0.25)
     rates = [float(je.threshold(model.with_parameters(beta=[0.8, beta]))) for beta in (0, 1e-7)]
@@ -144,6 +152,7 @@ def test_the_gradient_where_a_regime_has_a_repeated_eigenvalue():
     assert slope.value[1] == pytest.approx((rates[1] - rates[0]) / 1e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_two_compartments_that_the_numbers_leave_uncoupled():
     model = je.example("vector-host-extinction").with_environment(at_rate(0.1))
     found = je.threshold(model.with_parameters(beta=0, sigma=0, gamma=[0, 1], mu1=0.6, mu2=1.2))
@@ -155,6 +164,7 @@ def closed(*flows, **changes):
     return je.Model({"S": 0.99, "I": 0.01, "V": 0, "H": 1}, flows, infected=["I"], **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -175,6 +185,7 @@ def test_a_closed_population_whose_end_depends_on_the_way_there(make):
         je.threshold(make())
 
 
+@pytest.mark.slow
 def test_no_derivative_where_lambda_jumps():
     model = closed("S -> V: q * S", parameters={"q": 0})
     found = je.sensitivity(model, ["q", "initial.S"])
@@ -184,6 +195,7 @@ def test_no_derivative_where_lambda_jumps():
         jax.grad(lambda q: je.threshold(model.with_parameters(q=q)).value)(0.0)
 
 
+@pytest.mark.slow
 def test_fixed_spells_with_seasons_and_a_mean_held_up_at_zero_are_refused():
     clockwork = je.SemiMarkov(SWAP, [je.Fixed(5)] * 2, start=0)
     with pytest.raises(je.ThresholdError, match="Use a Schedule with a period"):

@@ -26,6 +26,7 @@ def test_the_within_host_model_has_its_usual_r0():
     assert je.threshold(virus(infections=["x → y"])).value == je.threshold(virus()).value
 
 
+@pytest.mark.slow
 def test_under_switching_r0_is_the_factor_on_the_named_flows_alone():
     switching = {"parameters": {"k": [3e-7, 1e-8]}, "environment": je.Markov(TWO_REGIMES)}
     model = virus(**switching, infections=["x -> y"])
@@ -36,6 +37,7 @@ def test_under_switching_r0_is_the_factor_on_the_named_flows_alone():
     assert_covers(found, je.r0(virus(**switching)).value ** 2, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_rate_picks_one_of_two_flows_with_the_same_ends():
     flows = ["S -> I: beta * S * I / N", "S -> I: 0.1 * I", "I -> S: gamma * I"]
     assert_covers(je.r0(sis(flows=flows, infections=["S -> I"])), 0.9 / 0.4)

@@ -15,6 +15,7 @@ from jaxepi.thresholds.refinement import average_until
 SMALL, SMALLEST = je.MonteCarlo(paths=512), je.MonteCarlo(paths=256)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["svirs-extinction", "hidden-extinction"])
 def test_examples(name):
     found = je.threshold(je.example(name), method=SMALL)
@@ -22,6 +23,7 @@ def test_examples(name):
     assert_covers(found, REFERENCE[name]["threshold"], ROUNDING, max_error=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_at_their_stated_rate():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
     found = [je.threshold(model, method=SMALLEST, key=key) for key in range(60)]
@@ -31,6 +33,7 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
     assert misses.std() > 0.6
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_under_a_heavy_tail():
     """S has an inverse gamma law. The spread of the replicates alone misses a fifth of the time."""
     flows = ["-> S: 0.5", "S -> : S", "S -> I: S * I / (1 + S)", "I -> : I"]
@@ -55,6 +58,7 @@ def test_runs_are_averaged_until_the_target_is_met():
     assert_covers(found, 2, max_error=0.04)
 
 
+@pytest.mark.slow
 def test_a_target_error_is_met_or_warned_of():
     model, truth = je.example("sairs-eigenvalue"), REFERENCE["sairs-eigenvalue"]["threshold"]
     target = float(je.threshold(model, method=SMALLEST).error) / 4.5
@@ -65,6 +69,7 @@ def test_a_target_error_is_met_or_warned_of():
         je.threshold(model, method=SMALLEST, target_error=1e-14)
 
 
+@pytest.mark.slow
 def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
     model = seir([0.9, 0.05], je.Markov([[-1e6, 1e6], [1e6, -1e6]]))
     found = je.threshold(model, method=je.MonteCarlo(paths=256, max_steps=2000))
@@ -73,6 +78,7 @@ def test_a_horizon_too_short_to_forget_the_start_widens_the_error():
     assert found.verdict == "undecided"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.3, 4.0])
 def test_noise_on_two_infected_compartments(sigma):
     model = seir(
@@ -94,6 +100,7 @@ def test_noise_on_two_infected_compartments(sigma):
     assert_covers(found, 0.5 * first / total - 0.25 - sigma**2 / 2, max_error=0.005)
 
 
+@pytest.mark.slow
 def test_seasons_together_with_switching():
     model = sis(
         flows=[
@@ -118,6 +125,7 @@ SEMI_MARKOV = je.SemiMarkov(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment", [je.Markov(THREE_REGIMES), SEMI_MARKOV], ids=["Markov", "semi-Markov"]
 )
@@ -131,6 +139,7 @@ def test_gradients_agree_with_collocation_for_the_environments_numbers_too(envir
         assert_covers(slope, truth, 1e-9, max_error=0.06 * np.abs(truth).max())
 
 
+@pytest.mark.slow
 def test_a_gradient_where_the_regimes_happen_to_share_a_rate():
     flows = ["-> S: A", "S -> : S", "S -> E: beta * S * I", "E -> I: E / 2", "I -> R: I / 4"]
     parameters = {"beta": [0.9, 0.05], "A": 1}
@@ -145,6 +154,7 @@ def test_a_model_whose_growth_needs_no_disease_free_process():
     assert_covers(je.threshold(noisy_sis(), method=SMALL), 0.195, max_error=1e-6)
 
 
+@pytest.mark.slow
 def test_the_burn_in_outlasts_the_troughs_of_a_noisy_logistic_host():
     flows = ["-> S: 0.3 * S", "S -> : 0.1 * S + 0.2 * S^2", "S -> I: S * I", "I -> : 0.31 * I"]
     model = je.Model({"S": 1, "I": 0}, flows, infected=["I"], noise=["S: 0.6 * S"])
@@ -152,6 +162,7 @@ def test_the_burn_in_outlasts_the_troughs_of_a_noisy_logistic_host():
     assert_covers(found, 1 - 0.36 / 0.4 - 0.31, max_error=0.02)
 
 
+@pytest.mark.slow
 def test_slow_demography_that_nothing_disturbs_needs_no_burn_in():
     flows = ["-> S: mu", "S -> : mu * S", "V -> : mu * V", "S -> V: q * S", "V -> S: 0.1 * V"]
     flows += ["S -> I: S * I / (1 + S)", "I -> : 0.2 * I"]

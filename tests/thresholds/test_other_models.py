@@ -28,11 +28,13 @@ def test_a_closed_sis_with_switching_and_noise():
     assert_covers(je.r0(noisy_sis()), 0.6 / 0.405, 1e-13)
 
 
+@pytest.mark.slow
 def test_a_closed_sis_with_noise_along_its_flow():
     flows = ["S -> I: beta * S * I / 1000", "I -> S: gamma * I"]
     exact(sis(flows=flows, noise=["S -> I: 0.001 * S * I"]), 0.8 - 0.4 - 0.5)
 
 
+@pytest.mark.slow
 def test_a_noise_term_with_the_text_of_a_flow_is_still_noise():
     flows = ["S -> I: beta * S * I / N", "I -> S: gamma * I"]
     exact(sis(flows=flows, noise=flows[:1]), 0.8 - 0.4 - 0.8**2 / 2)
@@ -44,6 +46,7 @@ def test_seir_in_a_constant_environment():
     assert_covers(je.r0(seir(0.9)), 3.6, 1e-13)
 
 
+@pytest.mark.slow
 def test_seir_with_three_regimes():
     model = seir(BETAS, je.Markov(THREE_REGIMES))
     truth, error = markov_exponent([seir_matrix(beta) for beta in BETAS], THREE_REGIMES)
@@ -68,6 +71,7 @@ def test_seasonal_seir():
     assert_covers(je.r0(model), optimize.brentq(truth, 1, 2, xtol=1e-13), 1e-11, max_error=1e-8)
 
 
+@pytest.mark.slow
 def test_seasonal_births_in_school_terms():
     model = je.Model(
         {"S": 3, "I": 1},
@@ -92,6 +96,7 @@ def test_seasonal_births_in_school_terms():
     assert_covers(slopes["beta[0]"], integrate.quad(susceptible, 0, 3)[0] / 10, 1e-12)
 
 
+@pytest.mark.slow
 def test_three_infected_compartments():
     model = seir(
         BETAS,
@@ -113,6 +118,7 @@ def test_three_infected_compartments():
     assert_covers(found, truth, 4 * error, max_error=1e-5)
 
 
+@pytest.mark.slow
 def test_strains_and_stages_that_do_not_transmit_are_solved_apart():
     model = je.Model(
         {"S": 0.9, "A": 0.05, "B": 0.05, "H": 0},
@@ -127,6 +133,7 @@ def test_strains_and_stages_that_do_not_transmit_are_solved_apart():
     assert_covers(je.r0(model), 1.4, 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flows", "susceptible"),
     [
@@ -160,6 +167,7 @@ def test_where_the_disease_free_process_settles(flows, susceptible):
     exact(model, 0.01 * susceptible - 0.5)
 
 
+@pytest.mark.slow
 def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(precision):
     flows = ["S -> I: 0.01 * S * I", "I -> R: 0.5 * I", "R -> V: a * R", "V -> S: b * V"]
     initial, rng = {"S": 60, "I": 10, "R": 0, "V": 0}, np.random.default_rng(0)
@@ -173,6 +181,7 @@ def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(preci
         assert_covers(found, 0.2 + (R + V) / 100, max_error=1e3 * np.finfo(precision).eps)
 
 
+@pytest.mark.slow
 def test_a_schedule_ends_in_its_last_regime_but_a_campaign_stays_done():
     model = je.Model(
         {"S": 1, "I": 0, "V": 0},
@@ -184,18 +193,21 @@ def test_a_schedule_ends_in_its_last_regime_but_a_campaign_stays_done():
     exact(model, 2 * np.exp(-0.7) - 1)
 
 
+@pytest.mark.slow
 def test_collocation_agrees_with_the_moments_under_switching():
     model = je.example("svirs-extinction")
     found = je.threshold(model, method="collocation")
     assert_covers(found, REFERENCE["svirs-extinction"]["threshold"], ROUNDING, max_error=1e-4)
 
 
+@pytest.mark.slow
 def test_fixed_spells_are_a_floquet_problem():
     environment = je.SemiMarkov([[0, 1], [1, 0]], [je.Fixed(3), je.Fixed(11)])
     truth = floquet_exponent(lambda _, k: seir_matrix(BETAS[k]), 14, [3], [0, 1])
     assert_covers(je.threshold(seir(BETAS[:2], environment)), truth, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "slope"), [("min(beta * I, I / 2 + I^2)", 0.5), ("max(beta * I, I * S / N)", 1)]
 )
@@ -203,6 +215,7 @@ def test_a_kink_at_zero_takes_the_slope_just_above_it(rate, slope):
     exact(sis(flows=[f"S -> I: {rate}", "I -> S: gamma * I"]), slope - 0.4)
 
 
+@pytest.mark.slow
 def test_the_mean_grows_at_the_averaged_rate_under_a_timetable_whatever_the_noise():
     model = noisy_sis().with_environment(je.Schedule([2], [0, 1], period=3))
     assert_covers(je.mean_growth(model), (2 * 0.8 + 0.2) / 3 - 0.4, 1e-13)

@@ -31,6 +31,7 @@ def moment(flows, sigma, power):
     return (variance / 0.4) ** power * mpmath.rf(0.4 / variance - 1, power)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flows", "sigmas"),
     [(RENEWED, [1e-3, 0.05, 1, 3, 10]), (LOGISTIC, [1e-3, 0.3, 0.6, 0.63])],
@@ -53,6 +54,7 @@ def test_a_logistic_host_that_noise_almost_drives_out_or_does():
         je.threshold(model.with_parameters(K=-K, power=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flows", [RENEWED, LOGISTIC], ids=["renewed", "logistic"])
 def test_derivatives(flows):
     found = je.sensitivity(host(flows, "(S / K)^power"))
@@ -62,12 +64,14 @@ def test_derivatives(flows):
     assert_covers(found["K"], 0, max_error=1e-9 / K)
 
 
+@pytest.mark.slow
 def test_a_tail_too_heavy_for_the_growth_rate_widens_the_error():
     model = host(RENEWED, "(S / K)^power", sigma=10)
     assert_covers(je.threshold(model.with_parameters(power=1)), 0, max_error=0.1)
     assert je.threshold(model.with_parameters(power=1.1)).verdict == "undecided"
 
 
+@pytest.mark.slow
 def test_a_kink_or_an_overflow_in_the_tail_is_in_the_error():
     model = host(RENEWED, "min(S / K, power)", sigma=1)
     for cap in np.linspace(0.3, 3, 25):
