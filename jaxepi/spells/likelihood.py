@@ -104,7 +104,7 @@ def fit_two_parameters(name: str, spells: Tally, step: float) -> HoldingFit | No
     if not len(complete) or np.ptp(complete) < 2:
         return None
 
-    def cost(logs: np.ndarray) -> float:
+    def cost(logs: np.ndarray, family: Family = family) -> float:
         return -log_likelihood(family, np.exp(logs[0]), np.exp(logs[1]), spells)
 
     def estimates(logs: np.ndarray) -> dict[str, float]:
@@ -138,11 +138,8 @@ def fit_two_parameters(name: str, spells: Tally, step: float) -> HoldingFit | No
     errors = np.sqrt(np.sum(slopes * np.linalg.solve(information, slopes), axis=0))
     best = estimates(found.x)
     # A switch may fall anywhere in its step. One Newton step shows how that could move the spread.
-    nearest, reported = (
-        _rounded_to_nearest(family),
-        np.log([best["mean"] / step, best["sd"] / best["mean"]]),
-    )
-    pull = _slopes(lambda logs: log_likelihood(nearest, *np.exp(logs), spells), reported)
+    reported = np.log([best["mean"] / step, best["sd"] / best["mean"]])
+    pull = _slopes(lambda logs: cost(logs, _rounded_to_nearest(family)), reported)
     errors = np.hypot(errors, np.linalg.solve(information, pull)[1] * slopes[1])
     return HoldingFit(best, dict(zip(best, errors, strict=True)), -found.fun)
 

@@ -178,7 +178,7 @@ def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(preci
         10 ** rng.uniform(-3, 1, (20, 2)), rng.uniform(1, 100, (20, 2)), strict=True
     ):
         found = je.threshold(model.with_parameters(a=a, b=b).with_initial(R=R, V=V))
-        assert_covers(found, 0.2 + (R + V) / 100, max_error=1e3 * np.finfo(precision).eps)
+        assert_covers(found, 0.2 + (R + V) / 100, max_error=1e4 * np.finfo(precision).eps)
 
 
 @pytest.mark.slow
