@@ -6,6 +6,7 @@ If this Python lacks jaxepi, the first notebook installs it from SOURCE.
 import argparse
 import concurrent.futures
 import importlib.util
+import tempfile
 import time
 from pathlib import Path
 
@@ -20,7 +21,9 @@ def execute(path: Path, source: str) -> None:
     first = notebook.cells[0]
     first.source = first.source.replace('SOURCE = ""', f"SOURCE = {source!r}")
     notebook.cells.insert(0, nbformat.v4.new_code_cell("import numpy"))
-    NotebookClient(notebook, timeout=900).execute()
+    # In the project's folder, the kernel would find the package without installing it.
+    with tempfile.TemporaryDirectory() as folder:
+        NotebookClient(notebook, timeout=900).execute(cwd=folder)
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
     lines = (line for output in outputs for line in output.get("text", "").splitlines())
     device = next((line for line in lines if line.startswith("Running on ")), None)
