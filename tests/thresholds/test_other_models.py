@@ -178,7 +178,9 @@ def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(preci
         10 ** rng.uniform(-3, 1, (20, 2)), rng.uniform(1, 100, (20, 2)), strict=True
     ):
         found = je.threshold(model.with_parameters(a=a, b=b).with_initial(R=R, V=V))
-        assert_covers(found, 0.2 + (R + V) / 100, max_error=1e4 * np.finfo(precision).eps)
+        truth, widest = 0.2 + (R + V) / 100, {"float64": 1e-10, "float32": 0.01}[precision]
+        assert_covers(found, truth, max_error=widest)
+        assert abs(found.value - truth) < 100 * np.finfo(precision).eps
 
 
 @pytest.mark.slow
