@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.special import erfinv
 
+from .checks import is_single
 from .fusion import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -93,7 +94,7 @@ def _upper_bits(word: Array, count: int) -> Array:
 
 def uniform(word: Array) -> Array:
     """A uniform number strictly between 0 and 1."""
-    count = 31 if jnp.result_type(float) == jnp.float64 else 23
+    count = 23 if is_single() else 31
     return (_upper_bits(word, count).astype(float) + 0.5) * 2.0**-count
 
 

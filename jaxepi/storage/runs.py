@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray
 
-from ..checks import is_traced
+from ..checks import is_single, is_traced
 from ..compat import enable_x64
 from ..errors import StoreError
 from ..formats import from_text
@@ -83,7 +83,7 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
 
     def amounts(name: str) -> jax.Array:
         values = dataset[name].values
-        if discrete and jnp.result_type(float) == jnp.float32:
+        if discrete and is_single():
             values = np.nan_to_num(values, nan=NO_COUNT).astype(np.int32)
         return jnp.asarray(values)
 
