@@ -71,8 +71,10 @@ from .thresholds import Guess as Guess
 from .thresholds import MonteCarlo as MonteCarlo
 from .thresholds import Sensitivity as Sensitivity
 from .thresholds import Threshold as Threshold
+from .thresholds import Verification as Verification
 from .thresholds import judge_guess as judge_guess
 from .thresholds import mean_growth as mean_growth
 from .thresholds import r0 as r0
 from .thresholds import sensitivity as sensitivity
 from .thresholds import threshold as threshold
+from .thresholds import verify as verify

@@ -1,6 +1,7 @@
 """Checks on numbers that work both on concrete values and under JAX transformations."""
 
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -46,6 +47,17 @@ def refuse(
     if known.any():
         raise error(detail() if detail else message)
     return result
+
+
+def warn_if(bad: Any, message: str, category: type[Warning]) -> None:
+    """Warn if any of `bad` is true: at once, or under `jit` or `vmap` when the code runs."""
+
+    def warn(bad: Any) -> None:
+        if np.any(bad):
+            warnings.warn(message, category, stacklevel=2)
+
+    known = concrete(bad)
+    return jax.debug.callback(warn, bad) if known is None else warn(known)
 
 
 def as_floats(value: Any, label: str) -> Array:

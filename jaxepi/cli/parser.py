@@ -11,6 +11,7 @@ from .answers import PICTURES
 _EXAMPLES = {
     "examples": "jaxepi examples sirs-mice > mice.toml",
     "threshold": "jaxepi threshold mice.toml --set mu=0.007 --json",
+    "verify": "jaxepi verify mice.toml",
     "report": "jaxepi report svirs-extinction --out report.html",
     "simulate": "jaxepi simulate mice.toml --horizon 100 --paths 500 --out run.nc --out run.png",
     "summarize": "jaxepi summarize svirs-persistence --horizon 10 --paths 1e6 --store work",
@@ -18,7 +19,7 @@ _EXAMPLES = {
     "optimize": 'jaxepi optimize svirs-persistence q=0:1 p=0:5 --cost "q^2 + p" --margin 0.05',
     "fit": "jaxepi fit town.toml cases.csv beta=0.1:5 initial.I=1:100 --critical q=0:1",
 }
-_ROUTES = ("auto", "exact", "collocation", "monte-carlo")
+_ROUTES = ("auto", "exact", "collocation", "time-average", "monte-carlo")
 _SCHEMES = ("continuous", "gillespie", "tau-leap")
 _DEFAULT = " (default: %(default)s)"
 
@@ -63,6 +64,12 @@ def _threshold(verb: _Parser) -> None:
     verb.add_argument(
         "--target-error", type=arguments.positive, help="sample until the error is at most this"
     )
+    _answer(verb)
+
+
+def _verify(verb: _Parser) -> None:
+    _model(verb)
+    _route(verb)
     _answer(verb)
 
 
@@ -138,6 +145,7 @@ _BOUNDS: dict[str, Any] = {"type": arguments.bounds, "metavar": "NAME=LOW:HIGH"}
 _OPTIONS: dict[str, Callable[[_Parser], None]] = {
     "examples": _examples,
     "threshold": _threshold,
+    "verify": _verify,
     "report": _report,
     "simulate": _simulate,
     "summarize": _summarize,

@@ -58,7 +58,7 @@ class Schedule(AbstractEnvironment):
     def occupancy(self) -> Array:
         if self.period is None:
             return jnp.zeros(self.size).at[self.regimes[-1]].set(1)
-        return jnp.zeros(self.size).at[self.regimes].add(jnp.diff(self._edges()) / self.period)
+        return jnp.zeros(self.size).at[self.regimes].add(self.durations() / self.period)
 
     def switching_rate(self) -> Array:
         return jnp.zeros(()) if self.period is None else len(self.regimes) / self.period
@@ -70,7 +70,11 @@ class Schedule(AbstractEnvironment):
 
     def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
         number = (number + 1) % len(self.regimes)
-        return Spell(number, self.regimes[number], jnp.diff(self._edges())[number], jnp.zeros(()))
+        return Spell(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
+
+    def durations(self) -> Array:
+        """How long each of `regimes` lasts."""
+        return jnp.diff(self._edges())
 
     def _edges(self) -> Array:
         end = jnp.inf if self.period is None else self.period

@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from ..errors import ModelError
 from .arithmetic import Floor
 from .mixing import Mixing, mixings
-from .symbols import Call, Choice, cosh, sinh, tanh
+from .symbols import Call, Choice, Faint, cosh, sinh, tanh
 
 _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.exp: jnp.exp,
@@ -31,6 +31,9 @@ _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.sign: jnp.sign,
     Floor: jnp.floor,
     Choice: lambda a, b, low, high: jnp.where(a < b, low, high),
+    Faint: lambda part, total: (
+        divide(part, total) * float(jnp.finfo(jnp.result_type(float)).eps) ** 1.5
+    ),
 }
 
 
@@ -54,6 +57,9 @@ def evaluate(
         if (mixing := products.get(node)) is not None:
             at = mixing.sums.index(node)
             return value(mixing.factors[at]) * mixed(mixing)[at]
+        if (rewritten := _without_cancellation(node)) is not None:
+            function, factor, argument = rewritten
+            return float(factor) * function(value(argument))
         if isinstance(node, sympy.Add):
             return functools.reduce(operator.add, map(value, node.args))
         if isinstance(node, sympy.Mul | sympy.Pow):
@@ -87,6 +93,19 @@ def evaluate(
         return root(base) if exponent == sympy.S.Half else _power(base, value(exponent))
 
     return [jnp.asarray(value(expression), float) for expression in expressions]
+
+
+def _without_cancellation(node: Any) -> tuple[Callable, Any, Any] | None:
+    """c (exp(x) − 1) or log(1 + x) as a function, c and x. As written, a small x would be lost."""
+    if isinstance(node, sympy.log):
+        constant, rest = node.args[0].as_coeff_Add()
+        return (jnp.log1p, 1, rest) if float(constant) == 1 else None
+    if isinstance(node, sympy.Add) and len(node.args) == 2:
+        constant, rest = node.as_coeff_Add()
+        factor, power = rest.as_coeff_Mul()
+        if isinstance(power, sympy.exp) and float(constant + factor) == 0:
+            return jnp.expm1, factor, power.args[0]
+    return None
 
 
 def _stacked(values: list[Any]) -> Array:

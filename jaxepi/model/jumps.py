@@ -7,15 +7,23 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import Array
 from sympy import Symbol
 
+from ..checks import refuse, warn_if
+from ..compiling import jit
 from ..errors import AccuracyWarning
+from ..modules import frozen, replaced
 from .arithmetic import Floor
 from .equations import Equations
 from .model import Model
-from .symbols import TIME, Choice, mentions, symbols_of
+from .symbols import TIME, Call, Choice, mentions, symbols_of
 
 T = TypeVar("T")
+
+_TIMES, _HALVINGS = 1024, 24
+_SMOOTH = "Use a Schedule for the times of changes, or a smooth switch such as tanh."
 
 
 @functools.lru_cache(maxsize=256)
@@ -36,8 +44,11 @@ def jump_parameters(equations: Equations, state_moves: bool = True) -> list[str]
     return [name for name in equations.parameters if mentions(active, [Symbol(name)])]
 
 
-def guard_jumps(model: Model, state_moves: bool = True) -> Model:
-    """The model, which objects to being differentiated in a number that moves a jump."""
+def guard_jumps(model: Model, span: tuple[Any, Any], state_moves: bool = True) -> Model:
+    """The model, which objects to being differentiated in a number that moves a jump.
+
+    A user's function is searched for jumps between the times in `span`.
+    """
     equations = model.equations
     by_state = state_moves and mentions(triggers(equations), symbols_of(equations.compartments))
     names = jump_parameters(equations, state_moves)
@@ -52,11 +63,80 @@ def guard_jumps(model: Model, state_moves: bool = True) -> Model:
         if moved:
             object_to(
                 f"The derivative in {moved} would miss the shift of a jump in step, floor or mod. "
-                "Use a Schedule for the times of changes, or a smooth switch such as tanh.",
+                f"{_SMOOTH}",
                 tangent,
             )
 
+    if span[1] is not None and timed_calls(equations):
+        model = _guard_functions(model, jnp.array(span, float))
     return watched(model, check) if by_state or names else model
+
+
+@functools.lru_cache(maxsize=256)
+def timed_calls(equations: Equations) -> dict[str, list[Any]]:
+    """For each parameter that a user's function is given along with the time, those calls."""
+    calls = {call for rate in equations.expressions for call in rate.atoms(Call)}
+    timed = sorted((call for call in calls if mentions([call], [TIME])), key=str)
+    found = {n: [c for c in timed if mentions([c], [Symbol(n)])] for n in equations.parameters}
+    return {name: calls for name, calls in found.items() if calls}
+
+
+def moves_a_jump(model: Model, name: str, span: Array) -> Array:
+    """Whether a user's function jumps, at some time in `span`, as this parameter changes a little.
+
+    An interval of the parameter is halved again and again, towards the change that the derivative
+    does not explain. Only at a jump does that change not shrink with the interval.
+    """
+    model, calls = frozen(model), timed_calls(model.equations)[name]
+    spacing = (span[1] - span[0]) / _TIMES
+
+    def at(time: Array, regime: Array, shift: Array) -> tuple[Array, Array]:
+        def values(shift: Array) -> Array:
+            parameters = model.parameters | {name: model.parameters[name] + shift}
+            changed = replaced(model, parameter_values=tuple(parameters.values()))
+            return jnp.stack(changed.evaluate(calls, time, model.initial, regime))
+
+        return jax.jvp(values, (shift,), (jnp.ones_like(shift),))
+
+    def search(time: Array, regime: Array, reach: Array) -> tuple[Array, Array, Array]:
+        def halve(ends: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            points = jnp.stack([ends[0], ends.mean(), ends[1]])
+            values, slopes = jax.vmap(at, (None, None, 0))(time, regime, points)
+            explained = (slopes[:-1] + slopes[1:]) / 2 * jnp.diff(points)[:, None]
+            misses = jnp.abs(jnp.diff(values, axis=0) - explained).max(1)
+            ends = jnp.where(misses[0] > misses[1], points[:2], points[1:])
+            return ends, (misses.max(), jnp.abs(values).max())
+
+        _, (misses, sizes) = jax.lax.scan(halve, jnp.stack([-reach, reach]), length=_HALVINGS)
+        return misses[_HALVINGS // 2], misses[-1], sizes[0]
+
+    times = span[0] + spacing * (jnp.arange(_TIMES) + 0.5)
+    # The parameter may be a time itself, or be in other units, such as years.
+    reaches = jnp.stack([spacing, jnp.abs(model.parameters[name]).max() / 64])
+    grid = jnp.meshgrid(times, jnp.arange(len(model.regimes)), reaches)
+    midway, last, sizes = jax.vmap(search)(*(axis.ravel() for axis in grid))
+    return jnp.any((last > 0.5 * midway) & (last > 1e-3 * jnp.nanmax(sizes)))
+
+
+@eqx.filter_custom_jvp
+def _guard_functions(model: Model, span: Array) -> Model:
+    return model
+
+
+@_guard_functions.def_jvp
+def _guard_functions_jvp(primals: Any, tangents: Any) -> Any:
+    (model, span), (tangent, _) = primals, tangents
+    # A gradient in the whole model, as is usual in Equinox, is warned of and not refused.
+    whole = all(part is not None for part in tangent.initial_values + tangent.parameter_values)
+    for name in timed_calls(model.equations):
+        if tangent.parameters[name] is not None:
+            problem = f"The derivative in {name!r} would miss the shift of a jump in a function."
+            jumps = jit(moves_a_jump)(model, name, frozen(span))
+            if whole:
+                warn_if(jumps, f"{problem} Ignore that part of this gradient.", AccuracyWarning)
+            else:
+                model = refuse(model, jumps, f"{problem} {_SMOOTH}", ValueError)
+    return model, with_zeros(model, tangent)
 
 
 def object_to(problem: str, tangent: Model) -> None:

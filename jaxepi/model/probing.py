@@ -12,7 +12,7 @@ from ..compiling import jit
 from ..modules import frozen
 from .equations import Flow
 from .places import about
-from .symbols import mentions, symbols_of
+from .symbols import mentions, per_capita, symbols_of
 
 if TYPE_CHECKING:
     from .model import Model
@@ -85,6 +85,8 @@ def _probe(model: "Model") -> tuple[Array, Array]:
             return jnp.array(False)  # A simulation need not start at t = 0.
         if not may_be_negative(flow, model.compartments):
             return jnp.array(True)
+        if flow.target is not None and per_capita(flow.rate, flow.target) is not None:
+            return jnp.array(False)  # Such a loss never takes more than is there.
         used = [v for n, v in model.parameters.items() if mentions([flow.rate], symbols_of([n]))]
         return jnp.any(jnp.array([jnp.any(value < 0) for value in used], bool))
 

@@ -56,6 +56,14 @@ class Choice(sympy.Function):
         return Choice(a, b, low.diff(s), Choice(b, a, high.diff(s), tie))
 
 
+class Faint(sympy.Function):
+    """`Faint(part, total)` is their ratio, shrunk so far that no rate can tell it from zero."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        parts: Any = self.args
+        return Faint(parts[1], parts[1]) / parts[1] if argindex == 1 else -self / parts[1]
+
+
 class _Hyperbolic(sympy.Function):
     """SymPy's own expand their argument to ask if they are real, which can take for ever."""
 
@@ -83,6 +91,7 @@ class tanh(_Hyperbolic):
 
 
 _PERIODIC = sympy.sin | sympy.cos | sympy.tan | sympy.cot
+_BOUNDED = sympy.sin | sympy.cos | sympy.atan | tanh
 _EXPONENTIAL = sympy.exp | sympy.Pow | _Hyperbolic
 
 
@@ -172,6 +181,55 @@ def degree(expression: Expr, names: Iterable[str]) -> float:
             return sum(map(of, node.args))
         if isinstance(node, sympy.Pow) and node.exp.is_Integer and int(node.exp) > 0:
             return int(node.exp) * of(node.base)
+        return 1 if node in variables else math.inf
+
+    return of(expression)
+
+
+def homogeneity(expression: Expr, names: Iterable[str]) -> Any:
+    """The p for which scaling the named compartments by c visibly scales it by cᵖ, or None."""
+    variables = symbols_of(names)
+
+    def common(nodes: Iterable[Any]) -> Any:
+        degrees = {of(node) for node in nodes if node != 0} or {0}
+        return degrees.pop() if len(degrees) == 1 else None
+
+    def of(node: Any) -> Any:
+        if not variables & symbols_in(node):
+            return 0
+        if isinstance(node, sympy.Add):
+            return common(node.args)
+        if isinstance(node, Choice):
+            return None if common(node.args[:2]) is None else common(node.args[2:])
+        degrees = [of(part) for part in node.args]
+        if None in degrees:
+            return None
+        if isinstance(node, sympy.Mul):
+            return sum(degrees)
+        if isinstance(node, sympy.Pow) and node.exp.is_Number:
+            return degrees[0] * float(node.exp)
+        return 1 if node in variables else None if any(degrees) else 0
+
+    return of(expression)
+
+
+def growth_order(expression: Expr, names: Iterable[str]) -> float:
+    """A power of the named compartments that the expression visibly never outgrows."""
+    variables = symbols_of(names)
+
+    def of(node: Any) -> float:
+        if not variables & symbols_in(node) or isinstance(node, _BOUNDED):
+            return 0
+        if isinstance(node, sympy.Add | Choice):
+            return max(map(of, node.args[2:] if isinstance(node, Choice) else node.args))
+        if isinstance(node, sympy.Mul):
+            # A factor that is also a term of a denominator makes a share, as in S / (K + S).
+            below = (p.base for p in node.args if p.is_Pow and p.exp == -1)
+            terms = {t.as_independent(*variables)[1] for b in below for t in sympy.Add.make_args(b)}
+            above = {factor.as_base_exp()[0] for factor in node.args if of(factor) >= 1}
+            return sum(map(of, node.args)) - bool(terms & above)
+        if isinstance(node, sympy.Pow) and node.exp.is_Number:
+            return float(node.exp) * of(node.base) if node.exp > 0 else 0
         return 1 if node in variables else math.inf
 
     return of(expression)

@@ -50,10 +50,19 @@ class Box(eqx.Module):
     def locate(self, settings: Mapping[str, Array]) -> np.ndarray:
         """The point that has these controls."""
         parts = [
-            np.ravel((settings[name] - low) / np.where(high > low, high - low, 1))
+            np.ravel((settings[name] - low) / np.where(high > low, high - low, 1))[: low.size]
             for name, low, high in zip(self.names, self.lows, self.highs, strict=True)
         ]
         return np.clip(np.concatenate(parts), 0, 1)
+
+    def shrunk(self, shares: np.ndarray) -> "Box":
+        """The box that reaches from the same lower bounds to this point."""
+        highs = self.settings(jnp.asarray(shares))
+        picked = (
+            high if low.ndim else high.ravel()[0]
+            for low, high in zip(self.lows, highs.values(), strict=True)
+        )
+        return replaced(self, highs=tuple(picked))
 
     def tied(self) -> "Box | None":
         """The policies that are the same in every regime, if those are fewer but do exist."""

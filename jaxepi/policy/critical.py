@@ -14,15 +14,17 @@ from ..model import Model, as_model
 from ..model.dials import turned
 from ..modules import frozen
 from ..streams import Stream, as_stream
-from ..thresholds.driving import as_argument, at_each
-from ..thresholds.estimate import Estimate
-from ..thresholds.faults import refuse_faults
-from ..thresholds.roots import Bracket, find_root, implicit
+from ..thresholds.driving import arrays, as_argument, at_each, repeat_while
+from ..thresholds.estimate import Estimate, Threshold
+from ..thresholds.faults import describe, is_refused, refuse_faults
+from ..thresholds.roots import Bracket, Measured, find_root, implicit
 from ..thresholds.routes import Method
 from ..thresholds.solving import compiled, method_for, prepared, solve
 from .points import as_bounds, vetted
 
-_GRID = {"exact": 65, "collocation": 33, "monte-carlo": 9}
+_GRID = {"exact": 65, "collocation": 33, "time-average": 17, "monte-carlo": 9}
+
+_BISECTIONS = 16
 
 _turned = jit(turned)
 
@@ -30,9 +32,14 @@ _turned = jit(turned)
 class _Scan(NamedTuple):
     points: Array
     values: Array
-    crossings: Array
+    errors: Array
+    faults: Array
+
+
+class _Crossings(NamedTuple):
+    cells: Array
     """Whether λ changes sign between each point and the next."""
-    total: Array
+    first: Bracket
 
 
 def critical(
@@ -41,8 +48,8 @@ def critical(
     """The value of `name`, common to all regimes, at which λ = 0.
 
     λ is first looked at on a grid over the bounds. If it never changes sign there, or does so more
-    than once, `PolicyError` says what was seen. `.value` is differentiated implicitly, and works
-    under `jit` and `vmap`.
+    than once, `PolicyError` says what was seen. Values at which λ is not defined are left out.
+    `.value` is differentiated implicitly, and works under `jit` and `vmap`.
 
     Args:
         model: a model with an infected set.
@@ -62,33 +69,88 @@ def critical(
     model = prepared(model)
     arguments = model, name, low, high, method, as_stream(key)
     solver = compiled(_solve, model, method) if is_transformed(arguments) else _solve
-    estimate, faults, scan = solver(*arguments)
+    estimate, faults, scan, cells = solver(*arguments)
     return refuse(
         refuse_faults(estimate, faults),
-        scan.total != 1,
+        cells.sum() != 1,
         f"λ does not cross zero exactly once within the bounds of {name!r}.",
         PolicyError,
-        lambda: _explain(name, *(np.asarray(concrete(part)) for part in scan[:3])),
+        lambda: _explain(name, *(np.asarray(concrete(part)) for part in (*scan, cells))),
     )
 
 
-def _growth(point: Array, inputs: tuple[Model, str, Method, Stream]) -> tuple[Array, Array, Array]:
+def _growth(point: Array, inputs: tuple[Model, str, Method, Stream]) -> tuple[Threshold, Array]:
     model, name, method, stream = inputs
-    estimate, faults = solve(_turned(model, {name: as_argument(point)}), method, stream)
-    return estimate.value, estimate.error, faults
+    return solve(_turned(model, {name: as_argument(point)}), method, stream)
 
 
 def _solve(
     model: Model, name: str, low: Array, high: Array, method: Method, stream: Stream
-) -> tuple[Estimate, Array, _Scan]:
-    inputs, label = (model, name, method, stream), method_for(model, method)
+) -> tuple[Estimate, Array, _Scan, Array]:
+    inputs, labels = (model, name, method, stream), [method_for(model, method)]
     fixed, (low, high) = frozen(inputs), frozen((low, high))
-    points = _grid(low, high, _GRID[label])
-    values, errors, faults = at_each(lambda point: _growth(point, fixed), points)
-    scan, bracket, faults = _first_crossing(points, values, errors, faults)
-    root = find_root(lambda point: _growth(point, fixed), bracket)
-    value = implicit(inputs, root.point, function=lambda point, inputs: _growth(point, inputs)[0])
-    return Estimate(jnp.asarray(value), jnp.asarray(root.error), label), faults | root.faults, scan
+
+    def measured(point: Array) -> tuple[Array, Array, Array]:
+        estimate, faults = _growth(point, fixed)
+        labels.append(estimate.method)
+        return estimate.value, estimate.error, faults
+
+    points = _grid(low, high, _GRID[labels[0]])
+    scan = _to_the_edges(measured, _Scan(points, *at_each(measured, points)))
+    crossings = _crossings(scan)
+    root = find_root(measured, crossings.first)
+    value = implicit(inputs, root.point, function=lambda *at: _growth(*at)[0].value)
+    # Without a crossing, the root is a stand-in. Its faults matter only if λ is nowhere defined.
+    xp = arrays()
+    faults = xp.where(crossings.cells.any() | is_refused(scan.faults).all(), root.faults, 0)
+    return (
+        Estimate(jnp.asarray(value), jnp.asarray(root.error), labels[-1]),
+        faults,
+        scan,
+        crossings.cells,
+    )
+
+
+def _to_the_edges(measured: Measured, scan: _Scan) -> _Scan:
+    """The scan, with its first and last point beside a defined λ moved to where λ is defined.
+
+    Each is found by bisection, which ends early at a change of sign.
+    """
+    xp = arrays()
+    scan = jax.tree.map(xp.asarray, scan)
+    undefined = is_refused(scan.faults)
+    edges = undefined[1:] != undefined[:-1]
+
+    def bisect(cell: Array) -> tuple[Array, _Scan]:
+        outer, inner = cell + ~undefined[cell], cell + undefined[cell]
+
+        def halve(search: tuple[Array, _Scan, Array]) -> tuple[Array, _Scan, Array]:
+            count, good, bad = search
+            point = (good.points + bad) / 2
+            found = _Scan(point, *map(xp.asarray, measured(point)))
+            refused = is_refused(found.faults)
+            good = jax.tree.map(lambda old, new: xp.where(refused, old, new), good, found)
+            return count + 1, good, xp.where(refused, point, bad)
+
+        def unfinished(search: tuple[Array, _Scan, Array]) -> Array:
+            same = (search[1].values < 0) == (scan.values[inner] < 0)
+            return edges[cell] & same & (search[0] < _BISECTIONS)
+
+        start = xp.int32(0), jax.tree.map(lambda leaf: leaf[inner], scan), scan.points[outer]
+        moved = repeat_while(unfinished, halve, start)[1]
+        return xp.where(edges[cell], outer, -1), moved
+
+    ends = xp.stack([xp.argmax(edges), len(edges) - 1 - xp.argmax(edges[::-1])])
+    places, moved = at_each(bisect, ends)
+    for at in range(2):
+        # A point between two defined ones stays, to keep them apart.
+        here = (xp.arange(len(undefined)) == places[at]) & (
+            (places[0] != places[1]) | (ends[0] == ends[1])
+        )
+        scan = jax.tree.map(
+            lambda old, new, at=at, here=here: xp.where(here, new[at], old), scan, moved
+        )
+    return scan
 
 
 @jit
@@ -102,9 +164,8 @@ def _grid(low: Array, high: Array, count: int) -> Array:
 
 
 @jit
-def _first_crossing(
-    points: Array, values: Array, errors: Array, faults: Array
-) -> tuple[_Scan, Bracket, Array]:
+def _crossings(scan: _Scan) -> _Crossings:
+    points, values, errors, faults = scan
     # A zero at either bound is a crossing too.
     negative = values < 0
     for end, neighbour in ((0, 1), (-1, -2)):
@@ -112,7 +173,7 @@ def _first_crossing(
             jnp.abs(values[neighbour]) > errors[neighbour]
         )
         negative = negative.at[end].set(jnp.where(at_zero, ~negative[neighbour], negative[end]))
-    crossings = negative[1:] != negative[:-1]
+    crossings = (negative[1:] != negative[:-1]) & ~is_refused(faults[1:] | faults[:-1])
     at = jnp.argmax(crossings)
     below, above = at + ~negative[at], at + negative[at]
     bracket = Bracket(
@@ -124,10 +185,11 @@ def _first_crossing(
         bracket,
         Bracket(points[0], -jnp.ones(()), points[0], jnp.ones(())),
     )
-    return _Scan(points, values, crossings, crossings.sum()), bracket, jnp.bitwise_or.reduce(faults)
+    return _Crossings(crossings, bracket)
 
 
-def _explain(name: str, points: np.ndarray, values: np.ndarray, crossings: np.ndarray) -> str:
+def _explain(name: str, *scan: np.ndarray) -> str:
+    points, values, _, faults, crossings = scan
     span = f"between {name} = {points[0]:g} and {points[-1]:g}"
     if crossings.any():
         cells = (f"{points[at]:.3g} to {points[at + 1]:.3g}" for at in np.flatnonzero(crossings))
@@ -135,9 +197,14 @@ def _explain(name: str, points: np.ndarray, values: np.ndarray, crossings: np.nd
             f"λ crosses zero more than once {span}: in {' and in '.join(cells)}. "
             "Narrow the bounds to the crossing that you want."
         )
-    nearest = np.argmin(np.abs(values))
+    undefined = is_refused(faults)
+    nearest = np.argmin(np.where(undefined, np.inf, np.abs(values)))
+    best = f"even {name} = {points[nearest]:g} leaves λ at {values[nearest]:.3g}."
+    if undefined.any():
+        at = np.argmax(undefined)
+        return (
+            f"λ does not cross zero {span}, wherever it can be found: {best} At {name} = "
+            f"{points[at]:g} it cannot. {describe(int(faults[at]))}"
+        )
     outcome = "persists" if values[nearest] > 0 else "dies out"
-    return (
-        f"λ does not cross zero {span}, and the disease {outcome} throughout: even "
-        f"{name} = {points[nearest]:g} leaves λ at {values[nearest]:.3g}."
-    )
+    return f"λ does not cross zero {span}, and the disease {outcome} throughout: {best}"

@@ -12,23 +12,34 @@ import numpy as np
 from jax import Array
 
 from ..checks import as_scalar
-from ..errors import AccuracyWarning, ModelError, PolicyError
+from ..errors import AccuracyWarning, ModelError, PolicyError, ThresholdError
 from ..model import Model, as_model
 from ..model.dials import turned
 from ..model.settings import describe_setting
-from ..modules import replaced
+from ..modules import frozen, replaced
 from ..progress import counting
 from ..streams import Stream, as_stream
 from ..thresholds.estimate import REACH, Threshold
-from ..thresholds.faults import refuse_faults
-from ..thresholds.routes import Method
-from ..thresholds.solving import compiled, method_for, solve
+from ..thresholds.faults import describe, is_refused, refuse_faults
+from ..thresholds.fragility import jumps_in
+from ..thresholds.invasion import Invasion, invasions
+from ..thresholds.routes import Method, follows_start
+from ..thresholds.solving import (
+    combined,
+    compiled,
+    method_for,
+    routed,
+    table_of,
+    weakest_method,
+    with_second_choice,
+)
 from .controls import Box, Cost, PriceTag, as_box
 from .points import vetted
 from .surrogate import Goal, Reading, minimise
 
 # λ need not be convex, so a deterministic search also starts from this many scattered points.
 _RESTARTS = 4
+_ZOOMS, _NEAR_ZERO = 6, 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,9 +119,17 @@ def optimize(
     goal = Goal(PriceTag(model, box, cost), limit, limits_cost=budget is not None)
     tied = box.tied()
     with counting(f"Gradients of λ ({method_for(model, method)})", progress) as count:
-        search = _Search(model, goal, method, as_stream(key), count)
-        constant = None if tied is None else search.best(tied, [])
-        best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
+
+        def run(method: Method) -> tuple[Any, Any]:
+            search = _Search(model, goal, method, as_stream(key), count)
+            try:
+                constant = None if tied is None else search.best(tied, [])
+                best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
+            except _Refusal as refusal:
+                return None, refusal.faults
+            return (search, constant, best), best.reading.faults
+
+        search, constant, best = refuse_faults(*with_second_choice(run, method))
     if constant is not None and search.is_clearly_better(constant, best):
         # Noise in a sampled gradient can lead a search away from its start, and leave it worse off.
         best = _Found(box, search.observe(box, box.locate(constant.settings)), converged=False)
@@ -135,6 +154,14 @@ def optimize(
         return dataclasses.replace(policy, saving=float("inf"))
     saving = search.objective(constant) - search.objective(best)
     return dataclasses.replace(policy, constant=search.policy(constant), saving=saving)
+
+
+class _Refusal(ThresholdError):
+    """Ends a search at a point where λ has these faults."""
+
+    def __init__(self, faults: Array) -> None:
+        super().__init__(describe(int(faults)))
+        self.faults = faults
 
 
 class _Found(NamedTuple):
@@ -164,28 +191,47 @@ class _Search:
         if not np.isfinite(point).all():
             raise ModelError("The cost or its gradient is not finite everywhere within the bounds.")
         settings, pull_back = jax.vjp(box.settings, jnp.asarray(point))
-        gradient, (estimate, faults) = compiled(_gradient, self.model, self.method)(
+        gradient, (estimate, faults, jumps) = compiled(_gradient, self.model, self.method)(
             settings, self.model, self.method, stream or self.stream
         )
-        refuse_faults(None, faults)
+        if is_refused(faults):
+            raise _Refusal(faults)
+        for name in (name for name, jump in jumps.items() if jump.any()):
+            raise PolicyError(
+                f"λ jumps at {describe_setting(settings)}: the slightest change in {name} breaks a "
+                "total that the disease-free population conserves, or the period of the rates. "
+                "Move its bound off that value, or add the births or waning that the model lacks."
+            )
         self.count()
         parts = (estimate.value, estimate.error, pull_back(gradient)[0])
         if not all(np.isfinite(part).all() for part in parts):
             raise PolicyError(f"λ has no finite gradient at {describe_setting(settings)}.")
-        return Reading(point, *map(np.asarray, parts))
+        return Reading(point, *map(np.asarray, (*parts, faults)))
 
     def best(self, box: Box, starts: list[np.ndarray]) -> _Found:
         """The best local optimum from these starts, the middle, and scattered points."""
-        dtype = jnp.result_type(float)
         scattered = np.random.default_rng(0).uniform(
             size=(0 if self.sampled else _RESTARTS, box.size)
         )
         if not (self.sampled and starts):
             starts = [*starts, np.full(box.size, 0.5), *scattered]
+        found = min((self.descend(box, start) for start in starts), key=self.rank)
+        # A step that is small beside the bounds may still be large beside a control near zero.
+        for _ in range(_ZOOMS):
+            point = box.locate(found.settings)
+            shares = np.where((point > 0) & (point < _NEAR_ZERO), 8 * point, 1)
+            seen = found.box.locate(box.settings(jnp.asarray(shares / 2)))
+            pressed = (found.reading.point > 1 - _NEAR_ZERO) & (point < 1 - _NEAR_ZERO)
+            if not np.any((seen < 4 * _NEAR_ZERO) & (shares < 1) | pressed):
+                return found
+            found = self.descend(box.shrunk(shares), point / shares)
+        return found._replace(converged=False)
+
+    def descend(self, box: Box, start: np.ndarray) -> _Found:
+        dtype = jnp.result_type(float)
         tolerance = 1e-3 if self.sampled else float(jnp.finfo(dtype).eps) ** 0.5 * 3
         goal, observe = self.goal_in(box), functools.partial(self.observe, box)
-        found = [_Found(box, *minimise(observe, goal, s.astype(dtype), tolerance)) for s in starts]
-        return min(found, key=self.rank)
+        return _Found(box, *minimise(observe, goal, start.astype(dtype), tolerance))
 
     def rank(self, found: _Found) -> tuple[int, float]:
         """Lower is better: meeting the target comes first."""
@@ -232,5 +278,13 @@ class _Search:
 
 @functools.partial(jax.grad, has_aux=True)
 def _gradient(settings: dict[str, Array], model: Model, method: Method, stream: Stream) -> Any:
-    estimate, faults = solve(turned(model, settings), method, stream)
-    return estimate.value, (estimate, faults)
+    """At a tie between strains, the search makes do with the gradient of either."""
+    pairs = routed(turned(model, settings), method)
+    tables = [table_of(*pair, stream) for pair in pairs]
+    estimate, faults = combined(tables, weakest_method(pairs), watch_ties=False)
+
+    def block(at: int, settings: dict[str, Array]) -> Invasion:
+        return invasions(turned(model, settings), follows_start(method))[at]
+
+    jumps = [jumps_in(functools.partial(block, at), frozen(settings)) for at in range(len(pairs))]
+    return estimate.value, (estimate, faults, jax.tree.map(lambda *each: jnp.stack(each), *jumps))

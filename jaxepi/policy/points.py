@@ -11,7 +11,7 @@ from jax import Array
 
 from ..checks import as_floats, concrete
 from ..compiling import is_transformed
-from ..errors import ModelError, ThresholdError
+from ..errors import ModelError
 from ..jobs.chunks import across_devices, power_of_two_above
 from ..jobs.job import Job, Piece, run_job
 from ..jobs.kernels import Function
@@ -23,15 +23,15 @@ from ..model.identity import as_json, identity, probes
 from ..model.settings import at_setting, count_rows, row, telling_rows
 from ..streams import Stream
 from ..thresholds.estimate import Threshold
-from ..thresholds.faults import describe
-from ..thresholds.routes import Method
+from ..thresholds.faults import is_of_method, is_refused, refuse_faults
+from ..thresholds.routes import METHODS, Method
 from ..thresholds.solving import method_for, prepared, solve, tabulate, with_pace
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # Each point of a collocation holds a large matrix, and one of Monte Carlo is a batch already.
-_LARGEST_CHUNK = {"exact": 1024, "collocation": 8, "monte-carlo": 1}
+_LARGEST_CHUNK = {"exact": 1024, "collocation": 8, "time-average": 1, "monte-carlo": 1}
 
 _SHARES = 64
 
@@ -104,10 +104,17 @@ def thresholds_at(
         pace = with_pace(method, paces["dt"].min(), paces["horizon"].max())
         sources = sources._replace(method=pace)
     found = run(_thresholds, label, kept)
-    for at in np.flatnonzero(found["faults"])[:1]:
-        vetted(model, row(settings, at))
-        with at_setting(row(settings, at)):
-            raise ThresholdError(describe(int(found["faults"][at])))
+    for at in np.flatnonzero(is_refused(found["faults"])):
+        setting, faults = row(settings, at), found["faults"][at]
+        turned_model = vetted(model, setting)
+        if is_of_method(faults):
+            estimate, faults = solve(turned_model, method, stream)
+            found["threshold"][at], found["error"][at] = estimate.value, estimate.error
+            found["faults"][at], name = faults, max(name, estimate.method, key=METHODS.index)
+        if is_refused(faults):
+            with at_setting(setting):
+                refuse_faults(None, faults)
+    refuse_faults(None, np.bitwise_or.reduce(found["faults"]))
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 

@@ -27,6 +27,7 @@ class Reading(NamedTuple):
     value: Any
     error: Any
     gradient: Any
+    faults: Any = 0
 
 
 class Goal(NamedTuple):
@@ -42,6 +43,33 @@ class Goal(NamedTuple):
             (self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value) - self.limit
         )
 
+    def has_slack(self, seen: Reading, tolerance: float) -> bool:
+        """Whether the limit is not reached, and moving one control towards it would gain much."""
+        point = np.clip(seen.point, 1e-6, 1 - 1e-6)
+        cost, price = map(np.asarray, _priced(self.cost, point))
+        value, gain, use = (
+            (seen.value, seen.gradient, price) if self.limits_cost else (cost, price, seen.gradient)
+        )
+        noise = 5 * seen.error
+        slack = (
+            -self.excess(seen)
+            - 10 * tolerance * np.abs(use) @ point
+            - noise * (not self.limits_cost)
+        )
+        if slack <= 0:
+            return False
+        room = np.minimum(np.where(gain > 0, seen.point, 1 - seen.point), 0.1)
+        steps = np.minimum(room, slack / np.maximum(-np.sign(gain) * use, 1e-30))
+        if self.limits_cost:
+            return bool(np.max(np.abs(gain) * steps) > 0.003 * abs(value) + noise)
+        moves = (seen.point - np.diag(np.sign(gain) * steps)).astype(point.dtype)
+        return bool(min(_priced(self.cost, move)[0] for move in moves) < cost - 0.003 * abs(cost))
+
+
+@jit
+def _priced(cost: PriceTag, point: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(cost)(point)
+
 
 def minimise(
     observe: Callable[[np.ndarray], Reading], goal: Goal, start: np.ndarray, tolerance: float
@@ -54,7 +82,7 @@ def minimise(
         step = point - here.point
         length = np.abs(step).max()
         if length == 0:
-            return here, True
+            return here, not goal.has_slack(here, tolerance)
         there = observe(point)
         predicted = here.value + here.gradient @ step + step @ curvature @ step / 2
         allowed = np.abs(here.gradient) @ np.abs(step) / 2 + 3 * (here.error + there.error)
@@ -68,7 +96,11 @@ def minimise(
         excess = goal.excess(there)
         mending = excess > 0 and (length > radius / 2 or excess < goal.excess(here) / 2)
         if small and not mending:
-            return min(there, here, key=lambda seen: max(goal.excess(seen), 0)), True
+            best = min(there, here, key=lambda seen: max(goal.excess(seen), 0))
+            if not goal.has_slack(best, tolerance):
+                return best, True
+            # The curvature of a steep place far away is holding the search back.
+            curvature = np.zeros_like(curvature)
         # Turning back means that the optimum was overshot.
         overshot = step @ previous < 0 and not small
         radius = length / 2 if overshot else min(max(radius, 2 * length), 8 * length, 1.0)

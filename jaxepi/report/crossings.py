@@ -20,7 +20,7 @@ from .missing import Missing, attempt
 FARTHEST = 1000
 """The largest factor by which a parameter is raised or lowered."""
 
-MOST_SEARCHES = {"exact": 24, "collocation": 8, "monte-carlo": 3}
+MOST_SEARCHES = {"exact": 24, "collocation": 8, "time-average": 3, "monte-carlo": 3}
 """How many parameters are searched, the most influential first. Each needs λ about ten times."""
 
 _RETREATS = 7

@@ -19,8 +19,10 @@ from ..progress import stages
 from ..simulation import Run, simulate
 from ..simulation.lanes import as_path_count
 from ..streams import Stream, as_stream
-from ..thresholds import Estimate, Sensitivity, Threshold, sensitivity
+from ..thresholds import Estimate, Sensitivity, Threshold, Verification, sensitivity
 from ..thresholds.estimate import REACH
+from ..thresholds.solving import prepared
+from ..thresholds.verification import measured_slope
 from .crossings import Crossings, find_crossings
 from .growth import Growth, Solver
 from .horizon import default_horizon
@@ -33,6 +35,7 @@ _TIMES = 101
 _BRIEF_PATHS = 20_000
 # The steps of all the paths together, which take a few minutes.
 _MOST_STEPS = 2 * 10**9
+_NOT_VERIFIED = Missing("There is no λ to check.")
 _STAGES = (
     "λ and its gradient",
     "R0",
@@ -59,6 +62,7 @@ class Findings:
         run: the paths of the fan charts.
         law: the endemic law.
         time_unit: what the model's unit of time is called.
+        verification: λ beside the slope of a simulation, as from `verify`.
     """
 
     model: Model
@@ -71,6 +75,7 @@ class Findings:
     run: Run | Missing
     law: "StationaryLaw | Missing"
     time_unit: str
+    verification: Verification | Missing = _NOT_VERIFIED
 
     def __repr__(self) -> str:
         from .plain import as_text
@@ -106,6 +111,7 @@ def investigate(
         # Compiling frees the interpreter, so the paths go on beside the rest.
         pool = concurrent.futures.ThreadPoolExecutor(1)
         run = pool.submit(_paths, model, paths, horizon, seed, not is_single())
+        slope = pool.submit(_slope, model, stream, not is_single())
         # Matplotlib takes a second to load, which is best spent while λ compiles.
         pool.submit(importlib.import_module, ".figures", __package__)
         pool.shutdown(wait=False)
@@ -113,8 +119,21 @@ def investigate(
         move_on()
         law = _endemic_law(model, growth.threshold, seed)
         move_on()
-        fans = run.result()
-    return Findings(model, seed, *growth, alone, slopes, crossings, fans, law, time_unit)
+        fans, check = run.result(), _checked(growth.threshold, slope.result())
+    return Findings(model, seed, *growth, alone, slopes, crossings, fans, law, time_unit, check)
+
+
+def _slope(model: Model, stream: Stream, double: bool) -> Estimate | Missing:
+    with enable_x64(double):
+        return attempt(lambda: measured_slope(prepared(model), stream))
+
+
+def _checked(rate: Threshold | Missing, slope: Estimate | Missing) -> Verification | Missing:
+    if isinstance(rate, Missing):
+        return _NOT_VERIFIED
+    if isinstance(slope, Missing):
+        return Missing(f"λ could not be checked by simulation. {slope.reason}")
+    return Verification(slope, rate)
 
 
 def _rare_infection(

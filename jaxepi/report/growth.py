@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..model import Model
 from ..streams import Stream
@@ -12,7 +13,7 @@ from ..thresholds.invasion import Solution
 from ..thresholds.reproduction import Tabulator, solve_r0
 from ..thresholds.routes import Method
 from ..thresholds.sensitivity import solve_slopes
-from ..thresholds.solving import combined, prepared, tabulate
+from ..thresholds.solving import combined, prepared, tabulate, with_second_choice
 from .missing import Missing, attempt
 
 
@@ -42,11 +43,22 @@ class Solver(NamedTuple):
 
     def threshold(self, model: Model) -> Threshold:
         """λ."""
-        return refuse_faults(*combined(*self.tabulator(model, "auto", self.stream, 1.0)))
+
+        def run(method: Method) -> tuple[Threshold, Array]:
+            return combined(*self._tabulator(method)(model, method, self.stream, 1.0))
+
+        return refuse_faults(*with_second_choice(run, "auto"))
 
     def r0(self, model: Model) -> Estimate:
         """R0."""
-        return refuse_faults(*solve_r0(model, "auto", self.stream, self.tabulator))
+
+        def run(method: Method) -> tuple[Estimate, Array]:
+            return solve_r0(model, method, self.stream, self._tabulator(method))
+
+        return refuse_faults(*with_second_choice(run, "auto"))
+
+    def _tabulator(self, method: Method) -> Tabulator:
+        return self.tabulator if method == "auto" else tabulate
 
     def growth(self, model: Model) -> Growth:
         """λ and R0, or for each the reason why there is none."""

@@ -16,7 +16,7 @@ from ..thresholds import Estimate
 from .crossings import FARTHEST
 from .findings import Findings, investigate
 from .missing import Missing
-from .plain import law_summary, verdict_sentence
+from .plain import law_summary, second_opinion, verdict_sentence
 from .setting import describe_environment, environment_tables
 
 _MOST_DIGITS = 6
@@ -64,12 +64,14 @@ def as_html(title: str, findings: Findings) -> str:
     )
     templates.tests["missing"] = lambda part: isinstance(part, Missing)
     templates.filters |= {"number": _number, "supported": _supported}
-    model = findings.model
+    model, (opinion, disagrees) = findings.model, second_opinion(findings)
     named = ", ".join(text for text, _ in model.equations.infections)
     return templates.get_template("page.html").render(
         vars(findings),
         title=title,
         sentence=verdict_sentence(findings),
+        opinion=opinion,
+        disagrees=disagrees,
         equations=[map(Markup, sides) for sides in as_mathml(model.equations)],
         environment=describe_environment(model),
         new_infections=f"the flows {named}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..printing import format_numbers
 from ..simulation import Run
-from ..thresholds import Estimate, Threshold
+from ..thresholds import Estimate, Threshold, Verification
 from .crossings import Crossing, Crossings
 from .findings import Findings
 from .growth import Growth
@@ -32,6 +32,16 @@ def verdict_sentence(findings: Findings) -> str:
     return f"A rare infection spreads, doubling every {time} {unit} while it is rare."
 
 
+def second_opinion(findings: Findings) -> tuple[str, bool]:
+    """What a simulation says of λ, and whether that is a disagreement."""
+    check = findings.verification
+    return (
+        (check.reason, False)
+        if isinstance(check, Missing)
+        else (check.conclusion, not check.agrees)
+    )
+
+
 def law_summary(law: "StationaryLaw") -> dict[str, dict[str, Estimate]]:
     """The statistics of each compartment that has a law."""
     return {
@@ -48,6 +58,8 @@ def as_text(title: str, findings: Findings) -> str:
         lines += [f"{title}: {rate} {rate.advice}".rstrip()]
     else:
         lines += [f"{title}: {rate!r}", verdict_sentence(findings), _r0_text(findings.r0)]
+        opinion, disagrees = second_opinion(findings)
+        lines = [f"Warning: {opinion}", *lines] if disagrees else [*lines, opinion]
 
     def section(heading: str, part: Any, rows: Callable[[Any], list[str]]) -> None:
         body = [part.reason] if isinstance(part, Missing) else rows(part) or ["There are none."]
@@ -133,6 +145,7 @@ def as_document(title: str, findings: Findings) -> dict[str, Any]:
         "title": title,
         **growth(findings.threshold, findings.r0),
         "sentence": verdict_sentence(findings),
+        "verification": part(findings.verification, verification_fields),
         "regimes": part(
             findings.by_regime, lambda alone: [{"name": k, **growth(*v)} for k, v in alone.items()]
         ),
@@ -146,6 +159,11 @@ def as_document(title: str, findings: Findings) -> dict[str, Any]:
         "seed": findings.seed,
         "version": importlib.metadata.version("jaxepi"),
     }
+
+
+def verification_fields(check: Verification) -> dict[str, Any]:
+    """The result of `verify`, for JSON."""
+    return {"slope": _estimate(check.slope), "agrees": check.agrees}
 
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:

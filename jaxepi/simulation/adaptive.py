@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..fusion import stored
 from ..model.evaluation import divide
+from ..model.jumps import with_zeros
 from . import rounding
 from .rationing import NOT_LIMITED, at_least_zero, share
 from .stepping import AbstractStepper, Attempt, fastest_rate, fresh_step
@@ -44,7 +46,7 @@ class AdaptiveSteps(AbstractStepper):
     tolerance: Array
 
     def init(self, conditions: Conditions, state: State) -> AdaptiveMemory:
-        healthy = [name for name in state.amounts if name not in conditions.model.infected]
+        healthy = [name for name in state.amounts if conditions.layout.group_of(name) is None]
         residues = dict.fromkeys(healthy if rounding.is_single() else (), jnp.zeros(()))
         return AdaptiveMemory(jax.lax.stop_gradient(self.dt), residues)
 
@@ -65,6 +67,13 @@ class AdaptiveSteps(AbstractStepper):
         memory: AdaptiveMemory,
         step: Array,
         normals: list[Array],
+    ) -> Attempt:
+        if conditions.layout.is_partial:
+            return _attempt_unless_rejected((self, conditions, state, memory, step))
+        return self._attempt(conditions, state, memory, step)
+
+    def _attempt(
+        self, conditions: Conditions, state: State, memory: AdaptiveMemory, step: Array
     ) -> Attempt:
         names, zero = conditions.model.compartments, jax.tree.map(jnp.zeros_like, state)
         empty = {name: state.amounts[name] <= 0 for name in conditions.layout.drainable}
@@ -128,6 +137,22 @@ class AdaptiveSteps(AbstractStepper):
             crossing = jnp.where(start > 0, (start + slack / 2) / (start - end), 0.5)
             cut = jnp.where(end < -slack, jnp.minimum(cut, jnp.minimum(crossing, 0.999)), cut)
         return misfit, cut, slacks
+
+
+def _attempt(inputs: tuple[Any, ...]) -> Attempt:
+    return AdaptiveSteps._attempt(*inputs)
+
+
+_attempt_unless_rejected = eqx.filter_custom_jvp(_attempt)
+
+
+@_attempt_unless_rejected.def_jvp
+def _attempt_jvp(primals: Any, tangents: Any) -> Any:
+    """A rejected step may hold NaN, which reverse mode would spread even at a weight of zero."""
+    accepted = _attempt(*primals).accepted
+    kept = jax.tree.map(lambda tangent: jnp.where(accepted, tangent, 0), tangents)
+    attempt, change = eqx.filter_jvp(_attempt, primals, kept)
+    return attempt, with_zeros(attempt, change)
 
 
 def _step_as_vector(

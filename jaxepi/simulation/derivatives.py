@@ -33,7 +33,7 @@ def guarded(model: Model, ts: Array, noisy: bool) -> tuple[Model, Array]:
                 tangent,
             )
 
-    return watched((guard_jumps(model), ts), check)
+    return watched((guard_jumps(model, (ts[0], ts[-1])), ts), check)
 
 
 def without_derivatives(model: Model, times: T) -> tuple[Model, T]:

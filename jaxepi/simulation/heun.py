@@ -58,7 +58,7 @@ class PositiveHeun(diffrax.AbstractItoSolver):
             raise ValueError("PositiveHeun takes the terms, y0 and args from as_diffrax(model).")
         # Noise already shakes loose what rounding would drop, and the infected change too fast.
         noisy = {name for term in args.model.equations.noise for name in term.ends}
-        quiet = [name for name in y0.amounts if name not in noisy | set(args.model.infected)]
+        quiet = [name for name in y0.amounts if name not in noisy.union(*args.layout.groups)]
         flow_noise = {term.target for term in args.model.equations.noise if term.source}
         counted = [name for name in y0.inflows if name not in flow_noise]
         residues = State(*(dict.fromkeys(names, jnp.zeros(())) for names in (quiet, counted)))

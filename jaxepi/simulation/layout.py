@@ -12,7 +12,17 @@ from sympy import Expr, Symbol
 
 from ..model import BrownianTerm, Equations, Flow
 from ..model.probing import may_be_negative
-from ..model.symbols import TIME, Choice, at_zero, mentions, per_capita, slope, symbols_of
+from ..model.symbols import (
+    TIME,
+    Call,
+    Choice,
+    at_zero,
+    mentions,
+    per_capita,
+    slope,
+    symbols_in,
+    symbols_of,
+)
 
 _FEW_TERMS = 32
 
@@ -33,7 +43,7 @@ class Layout:
     """The facts about a set of equations that are worked out once, before tracing."""
 
     groups: tuple[tuple[str, ...], ...]
-    """The infected compartments, split into those that feed one another, such as two strains."""
+    """The sets of compartments that are magnified together against underflow."""
     imports: tuple[tuple[Expr, ...], ...]
     """For each group, the rates that may change it while it is empty."""
     denominators: tuple[tuple[Expr, ...], ...]
@@ -50,11 +60,13 @@ class Layout:
     """The flows whose rate could turn negative after the start."""
     noise: tuple[Noise, ...]
     noise_commutes: bool
+    is_partial: bool
+    """Whether a rate may be undefined where a compartment is negative, as a root is."""
     is_small: bool
     """Whether it is worth compiling for longer, to get a faster step."""
 
     def group_of(self, name: str | None) -> int | None:
-        """The number of a compartment's group, if it is infected."""
+        """The number of a compartment's group, if it is in one."""
         return next((at for at, group in enumerate(self.groups) if name in group), None)
 
 
@@ -62,8 +74,8 @@ class Layout:
 def layout_of(equations: Equations) -> Layout:
     """Analyse a set of equations."""
     names, flows = equations.compartments, equations.flows
-    groups = components(equations.infected, functools.partial(_feeds, equations), "weak")
-    noise = tuple(_noise(term, equations.infected) for term in equations.noise)
+    groups = equations.magnified or infected_groups(equations)
+    noise = tuple(_noise(term, sum(groups, ())) for term in equations.noise)
     outflows = {name: [flow.rate for flow in flows if flow.source == name] for name in names}
     inflows = {name: [flow.rate for flow in flows if flow.target == name] for name in names}
 
@@ -107,9 +119,15 @@ def layout_of(equations: Equations) -> Layout:
             if not may_be_negative(flow, names) and not _keeps_sign(flow.rate, symbols_of(names))
         ),
         noise=noise,
+        is_partial=any(_may_be_undefined(flow.rate, names) for flow in flows),
         is_small=len(flows) + len(noise) <= _FEW_TERMS,
         noise_commutes=not any(_interferes(a, b) for a in noise for b in noise if a is not b),
     )
+
+
+def infected_groups(equations: Equations) -> tuple[tuple[str, ...], ...]:
+    """The infected compartments, split into those that feed one another, such as two strains."""
+    return components(equations.infected, functools.partial(_feeds, equations), "weak")
 
 
 def components(
@@ -145,6 +163,11 @@ def _has_root(rate: Expr, name: str) -> bool:
     return any(mentions([power.base], [Symbol(name)]) for power in powers)
 
 
+def _may_be_undefined(rate: Expr, names: tuple[str, ...]) -> bool:
+    calls = mentions(rate.atoms(sympy.log, Call), symbols_of(names))
+    return calls or any(_has_root(rate, name) for name in names if Symbol(name) in symbols_in(rate))
+
+
 def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:
     """Whether a rate is a constant times powers of sums of compartments."""
     if rate in compartments or not mentions([rate], {TIME, *compartments}):
@@ -156,14 +179,14 @@ def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:
     return isinstance(rate, sympy.Mul) and all(_keeps_sign(a, compartments) for a in rate.args)
 
 
-def _noise(term: BrownianTerm, infected: tuple[str, ...]) -> Noise:
+def _noise(term: BrownianTerm, magnified: tuple[str, ...]) -> Noise:
     factors, intensity = [], term.rate
     for name in term.ends:
         if (quotient := per_capita(intensity, name)) is not None:
             factors.append(name)
             intensity = quotient
-    if set(term.ends) & set(infected) and not set(factors) & set(infected):
-        # The move must be measured in the units of the infected, which may be magnified.
+    if set(term.ends) & set(magnified) and not set(factors) & set(magnified):
+        # The move must be measured in the magnified units.
         factors, intensity = [], term.rate
     if len(factors) == 2:
         # The logit of the target's share has this intensity.

@@ -3,10 +3,11 @@
 from .estimate import Estimate, Threshold
 from .guess import Guess, judge_guess
 from .mean_growth import mean_growth
-from .monte_carlo import MonteCarlo
 from .reproduction import r0
+from .sampling_plan import MonteCarlo
 from .sensitivity import Sensitivity, sensitivity
 from .threshold import threshold
+from .verification import Verification, verify
 
 __all__ = [
     "Estimate",
@@ -14,9 +15,11 @@ __all__ = [
     "MonteCarlo",
     "Sensitivity",
     "Threshold",
+    "Verification",
     "judge_guess",
     "mean_growth",
     "r0",
     "sensitivity",
     "threshold",
+    "verify",
 ]

@@ -73,13 +73,23 @@ def _largest_one(columns: Array) -> Array:
 
 
 def growth_rate(matrix: Array, rounding: Array) -> Array:
-    """The largest real part of an eigenvalue, or zero if that is at most `rounding`."""
+    """The largest real part of an eigenvalue, or zero if that is at most `rounding`.
+
+    An oscillation that neither grows nor fades gets `rounding` itself.
+    """
     diagonal = jnp.diag(jnp.diag(matrix))
     # With its other entries made positive, a matrix is stable just if this solution is positive.
     dominant = diagonal + jnp.abs(matrix - diagonal) - rounding * jnp.eye(len(matrix))
     stable = jnp.all(linalg.solve(-dominant, jnp.ones(len(matrix))) > 0)
-    rate = linalg.unless(stable, lambda: linalg.eigenvalues(matrix).real.max(), jnp.zeros(()))
-    return jnp.where(rate > rounding, rate, 0)
+
+    def largest() -> Array:
+        values = linalg.eigenvalues(matrix)
+        # Rounding splits a repeated eigenvalue by the square root of its own size.
+        turns = values.imag**2 > rounding * jnp.abs(values).max()
+        neutral = jnp.any(turns & (values.real >= -rounding))
+        return jnp.where(values.real.max() > rounding, values.real.max(), neutral * rounding)
+
+    return linalg.unless(stable, largest, jnp.zeros(()))
 
 
 def _left_null_space(matrix: Array) -> Array:

@@ -40,26 +40,29 @@ class Sample(NamedTuple):
 
 
 def growth_and_controls(
-    invasion: Invasion, sample: Sample, typical: Array, varying: bool, use_controls: bool
+    invasion: Invasion, sample: Sample, typical: Array, persisting: Array | None, use_controls: bool
 ) -> tuple[Array, Array]:
     """The drift of the logarithm of the infected, and the control variates.
 
-    `typical` has a usual size for each compartment, and `varying` says whether the disease-free
-    ones move.
+    `typical` has a usual size for each compartment. `persisting` says which of the residents are
+    known not to die out, and is None if the disease-free compartments do not move.
     """
-    model, count = invasion.model, len(invasion.names)
+    model, structure, count = invasion.model, invasion.structure, len(invasion.names)
     squared, free_shares = _reflection(invasion)
     regimes, regime_rates = _environment_factors(invasion, sample)
     seasons, season_rates = _seasonal_factors(invasion, sample.time)
     # At a compartment that is held up at zero, the generator is not the whole story.
-    lasting = [
-        at for at, name in enumerate(invasion.names) if name not in invasion.structure.transient
-    ]
-    lasting = np.array(lasting if varying and invasion.structure.smooth_at_zero else [], int)
+    lasting = [at for at, name in enumerate(invasion.names) if name not in structure.transient]
+    varying = persisting is not None and structure.smooth_at_zero
+    lasting = np.array(lasting if varying else [], int)
+    # For a function without bound, the noise must be a true martingale. For the logarithm of a
+    # population, that must also come back from zero.
+    unbounded = lasting if structure.martingale else lasting[:0]
+    residents = structure.residents if varying and structure.martingale else ()
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 
-    def functions(state: Array) -> tuple[Array, Array]:
+    def functions(state: Array) -> tuple[Array, Array, Array]:
         sizes = state / typical
         infected = sizes[count:] ** (2 if squared else 1)
         # Bounded variables keep every power's variance finite under heavy tails.
@@ -70,30 +73,36 @@ def growth_and_controls(
             math.prod((bounded[at] for at in power), start=jnp.ones(())) for power in powers
         ]
         norm = infected.sum() if free_shares else state[count:].sum()
-        return jnp.log(norm) / (2 if squared else 1), jnp.append(
-            jnp.stack(monomials), sizes[lasting]
+        totals = jnp.array([np.isin(invasion.names, g) @ state[:count] for g in residents], float)
+        return (
+            jnp.log(norm) / (2 if squared else 1),
+            jnp.append(jnp.stack(monomials), sizes[unbounded]),
+            jnp.log(jnp.where(totals > 0, totals, 1)),
         )
 
     amounts = dict(zip(model.compartments, sample.state, strict=True))
     flows = model.equations.flows
     rates = model.evaluate([flow.rate for flow in flows], sample.time, amounts, sample.regime)
     drift = incidence_matrix(flows, model.compartments) @ jnp.array(rates, float)
-    (_, values), (growth, slopes) = jax.jvp(functions, (sample.state,), (drift,))
+    (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
-    def curvature(direction: Array) -> tuple[Array, Array]:
-        def along(state: Array) -> tuple[Array, Array]:
+    def curvature(direction: Array) -> tuple[Array, Array, Array]:
+        def along(state: Array) -> tuple[Array, Array, Array]:
             return jax.jvp(functions, (state,), (direction,))[1]
 
         return jax.jvp(along, (sample.state,), (direction,))[1]
 
     directions = noise_directions(model, sample.state, sample.regime, sample.time)
     bends = jax.vmap(curvature)(directions.T)
-    growth, slopes = growth + bends[0].sum() / 2, slopes + bends[1].sum(0) / 2
+    growth, slopes, recoveries = (a + b.sum(0) / 2 for a, b in zip(changes, bends, strict=True))
     if not use_controls:
         return growth, jnp.zeros(1)
     factors = jnp.outer(regimes, seasons)
     factor_rates = jnp.outer(regime_rates, seasons) + jnp.outer(regimes, season_rates)
-    return growth, (jnp.outer(slopes, factors) + jnp.outer(values, factor_rates)).ravel()
+    controls = jnp.outer(slopes, factors) + jnp.outer(values, factor_rates)
+    return growth, jnp.append(
+        controls, jnp.where(persisting, recoveries, 0) if residents else jnp.zeros(0)
+    )
 
 
 def _powers(variables: int, room: int) -> list[tuple[int, ...]]:

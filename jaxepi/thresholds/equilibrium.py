@@ -1,25 +1,31 @@
 """The state at which the disease-free process rests when its rates are averaged."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import linalg
 from ..compiling import traced_once
 from ..model import Model
 from ..model.equations import incidence_matrix
+from ..model.symbols import degree
 from ..modules import frozen
 from ..simulation.layout import layout_of
 from ..simulation.rationing import ration
 from ..simulation.stepping import fastest_rate
 from ..simulation.terms import Conditions, State
 from .balance import Balance, balance, growth_rate
-from .faults import Fault, flag
+from .faults import OF_EQUILIBRIUM, Fault, flag
 from .invasion import Invasion
 
-_MOST_STEPS = 500
+_MOST_STEPS = 2000
+_TOLERANCE = 3e-3
+# With this constant, the two-stage method of Rosenbrock damps the fastest modes at any step.
+_GAMMA = 1 - 0.5**0.5
 
 
 class Rest(NamedTuple):
@@ -98,9 +104,12 @@ def equilibrium(invasion: Invasion) -> Rest:
     last: Balance = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[-1]), steps)
     fixed, start = jax.lax.stop_gradient((state, start))
     precision = relative(last.rounding + jnp.abs(last.shift), fixed, start)
-    unstable = _growth(field(frozen(model), fixed)) > 0
+    local = field(frozen(model), fixed)
+    growth = _growth(local)
+    unstable = growth > 0
     if linear:
-        faults = flag(unstable | last.leaks, Fault.UNBOUNDED)
+        faults = flag((growth > _rounding(local)) | last.leaks, Fault.UNBOUNDED)
+        faults |= flag(unstable, Fault.UNSETTLED)
     else:
         unsettled = unstable | last.leaks | ~(precision < eps**0.25)
         runaway = last.leaks | (approached.sum() > 1e6 * (start.sum() + 1))
@@ -111,9 +120,46 @@ def equilibrium(invasion: Invasion) -> Rest:
     cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
     faults |= _check_at_rest(frozen(invasion), cleaned, last.conserved, precision)
     faults |= _check_on_the_way(frozen(invasion), fixed, last.conserved, precision)
+    faults |= check_extinction(frozen(invasion), fixed) | _check_limits(frozen(model), fixed)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
     state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
     return Rest(state, last.conserved, precision, faults)
+
+
+def first_state(invasion: Invasion, rest: Rest) -> Array:
+    """Where to begin following the disease-free process: its start, or `rest` where that is safe.
+
+    The rest of the averaged flows may be one of several, or a state that is never reached.
+    """
+    start, structure = jnp.stack(invasion.background.initial_values), invasion.structure
+    safe = np.isin(invasion.names, structure.predictable) & (rest.faults & OF_EQUILIBRIUM == 0)
+    for group in structure.residents:
+        # A population that dies out on average may still thrive under switching.
+        members = np.isin(invasion.names, group)
+        safe &= ~(members & _emptied(members @ rest.state, members @ start))
+    return jnp.where(safe, rest.state, start)
+
+
+def check_extinction(invasion: Invasion, state: Array) -> Array:
+    """The faults of a state in which a population that divides a rate has died out."""
+    rates = [term.rate for term in invasion.structure.infected_flows]
+    if all(degree(rate, invasion.names) < math.inf for rate in rates):
+        return jnp.int32(0)
+    start = jnp.stack(invasion.background.initial_values)
+    start = jnp.where(start > 0, start, start.max())
+
+    def size(remnant: Array) -> Array:
+        left = jnp.where(_emptied(state, start), remnant * start, state)
+        return jnp.abs(invasion.matrices(left, gross=True)).max()
+
+    gone, small, larger = jax.vmap(size)(jnp.array([0, 1e-12, 1e-6]))
+    return flag(~jnp.isfinite(gone) & (small <= 100 * larger), Fault.DIED_OUT) | flag(
+        small > 100 * larger, Fault.NOT_FINITE
+    )
+
+
+def _emptied(amount: Array, start: Array) -> Array:
+    return jnp.abs(amount) <= 100 * jnp.finfo(amount.dtype).eps * start
 
 
 def relative(error: Array, state: Array, start: Array) -> Array:
@@ -123,20 +169,23 @@ def relative(error: Array, state: Array, start: Array) -> Array:
     there was at the `start`.
     """
     eps, largest = jnp.finfo(state.dtype).eps, jnp.abs(state).max()
-    emptied = largest < 100 * eps * start.max()
-    size = jnp.abs(state) + jnp.where(emptied, start.max(), 1e-4 * largest)
+    size = jnp.abs(state) + jnp.where(_emptied(largest, start.max()), start.max(), 1e-4 * largest)
     return 16 * eps + jnp.max(jnp.where(size == 0, 0, error / size))
 
 
+def _rounding(local: Field) -> Array:
+    return 64 * jnp.finfo(local.drift.dtype).eps * jnp.diag(local.gross_jacobian).max()
+
+
 def _growth(local: Field) -> Array:
-    """The rate at which disturbances grow, or zero if that is within rounding of it."""
-    eps = jnp.finfo(local.drift.dtype).eps
-    return growth_rate(local.jacobian, 64 * eps * jnp.diag(local.gross_jacobian).max())
+    """The rate at which disturbances grow, or zero if they fade or only shift a conserved total."""
+    return growth_rate(local.jacobian, _rounding(local))
 
 
 def _approach(model: Model) -> Array:
-    """Follow the flow with ever longer implicit steps, until Newton's method can take over."""
+    """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
     start = jnp.stack(model.initial_values)
+    signs = incidence_matrix(model.equations.flows, model.compartments)
 
     def advance(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
         count, state, step, _ = carry
@@ -147,11 +196,16 @@ def _approach(model: Model) -> Array:
         )
         # A long implicit step would settle on an unstable state as readily as on a stable one.
         step = jnp.minimum(step, 0.25 / growth)
-        change = linalg.solve(jnp.eye(len(state)) / step - local.jacobian, local.drift)
-        allowed = 0.5 * state + 0.05 * jnp.where(state.sum() > 0, state.sum(), 1)
-        good = jnp.all((jnp.abs(change) <= allowed) & (state + change >= -1e-6 * allowed))
-        state = jnp.where(good & ~arrived, jnp.maximum(state + change, 0), state)
-        return count + 1, state, step * jnp.where(good, 2, 0.4), arrived
+        inverse = linalg.inverse(jnp.eye(len(state)) / step - _GAMMA * local.jacobian)
+        first = inverse @ local.drift
+        second = inverse @ (signs @ flow_rates(model, state + first) - 2 * first / step)
+        after = state + 1.5 * first + 0.5 * second
+        error = jnp.abs(first + second) / 2 + jnp.maximum(-after, 0)
+        misfit = relative(error, jnp.maximum(state, after), start) / _TOLERANCE
+        # Zero may be absorbing, so it is not landed on by an error.
+        state = jnp.where((misfit <= 1) & ~arrived, jnp.maximum(after, state / 100), state)
+        factor = jnp.clip(jnp.nan_to_num(0.9 / jnp.sqrt(misfit)), 0.2, 4)
+        return count + 1, state, step * factor, arrived
 
     speed = jnp.diag(field(model, start).gross_jacobian).max()
     return jax.lax.while_loop(
@@ -159,6 +213,14 @@ def _approach(model: Model) -> Array:
         advance,
         (0, start, 0.1 / jnp.where(speed > 0, speed, 1), jnp.array(False)),
     )[1]
+
+
+def _check_limits(model: Model, state: Array) -> Array:
+    if not layout_of(model.equations).drainable:
+        return jnp.int32(0)
+    amounts = dict(zip(model.compartments, state, strict=True))
+    wanted = jnp.stack(model.evaluate([f.rate for f in model.equations.flows], 0.0, amounts, 0))
+    return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
 
 
 def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision: Array) -> Array:

@@ -43,7 +43,7 @@ class Estimate(AbstractEstimate):
         value: the quantity.
         error: by Monte Carlo, a standard error widened by any estimated bias. Otherwise an
             estimate of the discretisation and rounding error.
-        method: "exact", "collocation" or "monte-carlo".
+        method: "exact", "collocation", "time-average" or "monte-carlo".
     """
 
     value: Array

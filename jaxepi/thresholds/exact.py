@@ -6,7 +6,6 @@ from jax import Array
 
 from .. import linalg
 from ..environments import Markov
-from ..model.probing import may_be_negative
 from ..modules import frozen
 from .balance import balance, growth_rate
 from .equilibrium import Field, equilibrium, field, relative
@@ -23,7 +22,7 @@ def by_eigenvalue(invasion: Invasion) -> Solution:
     else:
         value, error = invasion.evaluate([growth], rest.state, 0)[0], 0
     floor = error + rest.precision * invasion.rate_scale(rest.state)
-    return Solution(value, floor, rest.faults | negative_rates(invasion, rest.state), rest)
+    return Solution(value, floor, rest.faults, rest)
 
 
 def by_moments(invasion: Invasion) -> Solution:
@@ -64,7 +63,7 @@ def by_moments(invasion: Invasion) -> Solution:
     return Solution(
         value,
         precision * invasion.rate_scale(fixed.max(0)),
-        rest.faults | flag(unbounded, Fault.UNBOUNDED) | negative_rates(invasion, rest.state),
+        rest.faults | flag(unbounded, Fault.UNBOUNDED),
         rest,
     )
 
@@ -73,21 +72,6 @@ def mean_matrix(matrices: Array, generator: Array) -> Array:
     """The matrix that drives the mean in each regime, for x' = matrices[regime] x."""
     coupling = jnp.kron(generator, jnp.eye(matrices.shape[1]))
     return jax.scipy.linalg.block_diag(*matrices) + coupling
-
-
-def negative_rates(invasion: Invasion, state: Array) -> Array:
-    """The fault of a flow that runs backwards in the disease-free state."""
-    model, eps = invasion.model, jnp.finfo(state.dtype).eps
-    flows = [
-        flow
-        for flow in model.equations.flows
-        if flow.target in model.infected or not may_be_negative(flow, model.compartments)
-    ]
-    amounts = dict(zip(invasion.names, state, strict=True)) | dict.fromkeys(model.infected, 1.0)
-    rates = jax.vmap(
-        lambda k: jnp.array(model.evaluate([flow.rate for flow in flows], 0.0, amounts, k), float)
-    )(invasion.regimes())
-    return flag(rates < -(eps**0.5) * jnp.abs(rates).max(initial=0), Fault.NEGATIVE_RATE)
 
 
 def _mean_grows(local: Field, backwards: Array) -> Array:

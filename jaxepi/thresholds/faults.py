@@ -1,6 +1,7 @@
 """The reasons, found while computing, for which λ is not defined or cannot be had."""
 
 import enum
+import warnings
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..checks import concrete
-from ..errors import ThresholdError
+from ..errors import LimitWarning, ThresholdError
 from ..model.periodicity import NOT_PERIODIC
+from ..simulation.path import Status
+from ..simulation.rationing import NOT_LIMITED
 
 T = TypeVar("T")
 
@@ -18,24 +21,44 @@ class Fault(enum.IntFlag):
     """In order of precedence, since an early fault often causes later ones."""
 
     NOT_PERIODIC = enum.auto()
+    NOT_LINEAR = enum.auto()
     UNRELATED_PERIODS = enum.auto()
     UNBOUNDED = enum.auto()
     WANDERING = enum.auto()
     UNSETTLED = enum.auto()
+    DIED_OUT = enum.auto()
     PATH_DEPENDENT = enum.auto()
     NOT_COMMON = enum.auto()
+    LEFT_TO_CHANCE = enum.auto()
+    DRIFTING = enum.auto()
     NEGATIVE_RATE = enum.auto()
+    TOO_FAST = enum.auto()
     FAILED_PATH = enum.auto()
     NOT_FINITE = enum.auto()
     NOT_DIFFERENTIABLE = enum.auto()
     SELF_SUSTAINING = enum.auto()
+    LIMITED = enum.auto()
+    """Only warned of."""
 
+
+OF_EQUILIBRIUM = int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.PATH_DEPENDENT | Fault.NOT_COMMON)
+"""Those of a disease-free process that is not where its averaged flows come to rest."""
+
+_OF_METHOD = OF_EQUILIBRIUM | Fault.NOT_LINEAR | Fault.UNRELATED_PERIODS
+_ADVICE = 'Use method="time-average", which "auto" turns to by itself outside jit and vmap.'
+_LIMITED = (
+    "Without the disease, a flow or a noise term asks for more than its compartment holds, and λ "
+    "is for the model in which it is cut to what is there. Simulate with no infected to see how."
+)
 
 _MESSAGES = {
     Fault.NOT_PERIODIC: NOT_PERIODIC,
+    Fault.NOT_LINEAR: (
+        "However few the infected, a rate is not a sum of one term for each infected compartment, "
+        f"as X * Y / (X + Y) is not, and this method needs that. {_ADVICE}"
+    ),
     Fault.UNRELATED_PERIODS: (
-        "The model and its Schedule repeat with unrelated periods. Make one a whole multiple of "
-        "the other."
+        f"The period of neither the model nor its Schedule is a multiple of the other. {_ADVICE}"
     ),
     Fault.UNBOUNDED: (
         "λ is not defined: without the disease, the population grows without bound. Add deaths, "
@@ -47,21 +70,37 @@ _MESSAGES = {
         "noise along a flow."
     ),
     Fault.UNSETTLED: (
-        "Without the disease, the population does not settle to a stable state. If it cycles, use "
-        'method="monte-carlo".'
+        "Without the disease, the population does not settle to a stable state, or to a cycle with "
+        f"the period of its rates. {_ADVICE}"
+    ),
+    Fault.DIED_OUT: (
+        f"Without the disease, a population dies out, and a rate depends on its shares. {_ADVICE}"
     ),
     Fault.PATH_DEPENDENT: (
-        "Without the disease, where this closed population ends up depends on the way there, and "
-        "so does λ. Simulate it with no infected, and start from the state that it reaches."
+        f"Without the disease, where this population ends up depends on the way there. {_ADVICE}"
     ),
     Fault.NOT_COMMON: (
         "This method needs the compartments that receive nothing in the disease-free state to "
-        'empty, and with these parameters one does not. Use method="monte-carlo".'
+        f"empty, and with these parameters one does not. {_ADVICE}"
+    ),
+    Fault.LEFT_TO_CHANCE: (
+        "λ is not one number: without the disease, where this closed population ends up depends on "
+        "the way there, which is random. Simulate it with no infected, and start from a state that "
+        "it reaches."
+    ),
+    Fault.DRIFTING: (
+        "The growth rate was still drifting after about a million steps: without the disease, the "
+        "population changes far more slowly than the fastest rate, or never settles. Start it "
+        "nearer to where it ends up."
     ),
     Fault.NEGATIVE_RATE: "λ is not defined: a flow has a negative rate in the disease-free state.",
+    Fault.TOO_FAST: (
+        "A rate is too fast to follow for as long as λ needs, or grows without bound. Replace a "
+        "stage that is over in an instant by a direct flow."
+    ),
     Fault.FAILED_PATH: (
-        "A path of the disease-free process failed: a rate turned negative, was not finite, or was "
-        "far faster than expected. Simulate the model with its infected set to zero to see where."
+        "A path of the disease-free process failed: a rate turned negative or was not finite. "
+        "Simulate the model with its infected set to zero to see where."
     ),
     Fault.NOT_FINITE: (
         "λ is not finite: in the disease-free state a rate is undefined, such as 0/0 in a "
@@ -82,13 +121,35 @@ def flag(happened: Any, fault: Fault) -> Array:
     return jnp.where(jnp.any(happened), jnp.int32(fault), jnp.int32(0))
 
 
-def refuse_faults(result: T, faults: Array) -> T:
+def of_paths(status: Array, limited: Array, healthy: int) -> Array:
+    """The faults of paths of a model whose first `healthy` compartments are the uninfected."""
+    return (
+        flag(status == Status.OUT_OF_STEPS, Fault.TOO_FAST)
+        | flag(status != Status.ARRIVED, Fault.FAILED_PATH)
+        | flag((limited != NOT_LIMITED) & (limited < healthy), Fault.LIMITED)
+    )
+
+
+def is_refused(faults: Any) -> Any:
+    """Whether there is a fault that is not just warned of."""
+    return faults & ~int(Fault.LIMITED) != 0
+
+
+def is_of_method(faults: Any) -> bool:
+    """Whether the first fault is known, and is one that a method with fewer assumptions avoids."""
+    known = concrete(faults)
+    return known is not None and bool(int(known) & -int(known) & _OF_METHOD)
+
+
+def refuse_faults(result: T, faults: Any) -> T:
     """Return `result`, or raise the first fault whose bit is set."""
     if (known := concrete(faults)) is None:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)
-        return eqx.branched_error_if(result, faults != 0, first, list(_MESSAGES.values()))
-    if known:
+        return eqx.branched_error_if(result, is_refused(faults), first, list(_MESSAGES.values()))
+    if is_refused(known):
         raise ThresholdError(describe(int(known)))
+    if known:
+        warnings.warn(_LIMITED, LimitWarning, stacklevel=3)
     return result
 
 

@@ -1,32 +1,41 @@
 """λ when everything repeats: the Floquet exponent along the periodic disease-free orbit."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import linalg
 from ..checks import is_single
+from ..environments import Schedule
 from ..model import Model
-from ..modules import replaced
+from ..modules import frozen, replaced
 from ..simulation import underflow
-from ..simulation.path import Engine, Path, Status
+from ..simulation.path import Engine, Path, select
 from ..simulation.planning import choose_stepper
 from ..simulation.terms import State
 from ..streams import as_stream
-from .equilibrium import Rest, equilibrium, relative
-from .faults import Fault, flag
+from .equilibrium import Rest, check_extinction, equilibrium, first_state, relative
+from .faults import Fault, flag, is_refused, of_paths
 from .invasion import Invasion, Solution
-from .perron import leading_eigenvalue
+from .perron import leading_eigenvalue, leading_pair
 
 _MOST_STEPS = 10**6
+_NEAR, _NO_ONE = 1e-2, 1e-36
+_MOST_PERIODS = 2**10
+_MOST_SQUARINGS, _TERMS = 48, 18
+
+_Scaled = tuple[Array, Array]
+"""A matrix, and the logarithm of a factor that it is to be multiplied by."""
 
 
-def by_floquet(invasion: Invasion, rough: Array) -> Solution:
+def by_floquet(invasion: Invasion, rough: Array, rest: Rest) -> Solution:
     """The logarithm of the leading eigenvalue of the map over one period, per unit of time."""
     period, infected = invasion.period, invasion.model.infected
     assert period is not None
     tolerance = step_tolerance(rough)
-    rest = equilibrium(invasion)
     if invasion.is_steady:
         orbit, invasion = rest, invasion.resting_at(rest.state)
     else:
@@ -41,10 +50,57 @@ def by_floquet(invasion: Invasion, rough: Array) -> Solution:
     size = jax.lax.stop_gradient(columns.max())
     multiplier, error = leading_eigenvalue(columns / size)
 
-    floor = (orbit.precision + tolerance) * invasion.rate_scale(rest.state)
+    floor = (orbit.precision + tolerance) * invasion.rate_scale(orbit.state)
     floor += (error / multiplier + 16 * tolerance) / period
-    faults = orbit.faults | flag(ends.status != Status.ARRIVED, Fault.FAILED_PATH)
+    faults = orbit.faults | of_paths(ends.status, ends.limited, len(invasion.names))
     return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
+
+
+def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
+    """The same for rates that are constant between the switches of a schedule, however fast."""
+    schedule, rest = invasion.model.environment, equilibrium(invasion)
+    assert isinstance(schedule, Schedule)
+    assert schedule.period is not None
+    matrices, limits = invasion.matrices(rest.state), jnp.finfo(rest.state.dtype)
+    units = leading_pair(jnp.abs(matrices).mean(0))[1]
+    units = jnp.where(units > limits.tiny**0.5, units, 1)
+    matrices *= units / units[:, None]
+    # Raising the smallest entries shows whether any that underflow would have mattered.
+    least = jnp.where(rough, limits.tiny**0.75, 0)
+
+    def spell(product: _Scaled, stay: tuple[Array, Array]) -> tuple[_Scaled, None]:
+        return _product(_exponential(matrices[stay[0]] * stay[1], least), product, least), None
+
+    identity = jnp.eye(matrices.shape[1]), jnp.zeros(())
+    (monodromy, log), _ = jax.lax.scan(spell, identity, (schedule.regimes, schedule.durations()))
+    multiplier, error = leading_eigenvalue(monodromy)
+    floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
+    floor += 4 * rest.precision * invasion.rate_scale(rest.state)
+    return Solution((jnp.log(multiplier) + log) / schedule.period, floor, rest.faults, rest)
+
+
+def _exponential(matrix: Array, least: Array) -> _Scaled:
+    """By scaling and squaring, with no subtraction, so that tiny entries keep their digits."""
+    fixed, identity = jax.lax.stop_gradient(matrix), jnp.eye(len(matrix))
+    shift = jnp.diag(fixed).min()
+    # An eigenvalue measures the size whatever the units of the compartments.
+    size = jnp.abs(linalg.eigenvalues(jnp.abs(fixed - shift * identity))).max()
+    squarings = jnp.clip(jnp.frexp(size)[1], 0, _MOST_SQUARINGS)
+    small = (matrix - shift * identity) / 2.0**squarings
+    orders = jnp.arange(_TERMS + len(matrix), 0, -1)
+    series, _ = jax.lax.scan(lambda rest, n: (identity + small @ rest / n, None), identity, orders)
+
+    def square(power: _Scaled, count: Array) -> tuple[_Scaled, None]:
+        return select(count < squarings, _product(power, power, least), power), None
+
+    (power, log), _ = jax.lax.scan(square, (series, jnp.zeros(())), jnp.arange(_MOST_SQUARINGS))
+    return power, log + shift
+
+
+def _product(left: _Scaled, right: _Scaled, least: Array) -> _Scaled:
+    product = left[0] @ right[0]
+    size = jax.lax.stop_gradient(product.max())
+    return product / size + least, left[1] + right[1] + jnp.log(size)
 
 
 def step_tolerance(rough: Array | bool = False) -> Array:
@@ -72,30 +128,81 @@ def follow(
 
 
 def _periodic_orbit(invasion: Invasion, rest: Rest, period: Array, tolerance: Array) -> Rest:
-    """Newton's method on the map over one period, from the equilibrium of the averaged rates."""
-    model, names = invasion.background, invasion.names
+    """Newton's method on the map over one period, from a state that the start leads to."""
+    model, structure = invasion.background, invasion.structure
     # A total that the year keeps may still swing within it, so it is taken from the start.
-    start = jnp.stack(model.initial_values)
-    guess = rest.state + rest.conserved @ (start - rest.state)
+    start, guess = jnp.stack(model.initial_values), first_state(invasion, rest)
+    guess += rest.conserved @ (start - guess)
+    if not structure.affine:
+        near = _approach(*frozen((model, guess, rest.conserved, period)))
+        guess = near + (start - jax.lax.stop_gradient(start))
 
-    def one_period(state: Array) -> tuple[Array, tuple[Array, Array]]:
-        path = follow(model, state[None], period, tolerance)
-        end = jnp.stack([path.state.amounts[name][0] for name in names])
-        return end, (end, path.status[0])
-
-    def newton(state: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
-        monodromy, (end, status) = jax.jacfwd(one_period, has_aux=True)(state)
-        inverse = linalg.inverse(jnp.eye(len(names)) - monodromy + rest.conserved)
-        shift = inverse @ (end - state)
-        error = jnp.abs(shift) + 16 * jnp.finfo(state.dtype).eps * jnp.abs(inverse) @ state
-        state = state + shift
+    def newton(state: Array, _: None) -> tuple[Array, _Step]:
+        step = _newton_step(model, state, rest.conserved, period, tolerance)
+        state = state + step.shift
         state -= jax.lax.stop_gradient(jnp.minimum(state, 0))
-        return state, jax.lax.stop_gradient((monodromy, error, status))
+        return state, jax.lax.stop_gradient(step)
 
-    state, history = jax.lax.scan(newton, guess, length=2 if invasion.structure.affine else 8)
-    monodromy, error, status = (part[-1] for part in history)
-    precision = relative(error, *jax.lax.stop_gradient((state, start)))
+    state, steps = jax.lax.scan(newton, guess, length=2 if structure.affine else 8)
+    last: _Step = jax.tree.map(lambda leaf: leaf[-1], steps)
+    fixed, start, guess = jax.lax.stop_gradient((state, start, guess))
+    precision = relative(last.error, fixed, start)
+    unsettled = ~(precision < 1e-2) | (last.multiplier > 1 + 100 * tolerance)
+    if structure.affine:
+        faults = rest.faults | flag(unsettled & structure.smooth_at_zero, Fault.UNBOUNDED)
+    else:
+        # The averaged flows say nothing of whether this orbit exists, or is the one reached.
+        faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.NOT_FINITE)
+        unsettled |= relative(jnp.abs(fixed - guess), fixed, start) > 10 * _NEAR
+    for group in structure.residents:
+        # The depth of a trough decides when the population returns, and it must not underflow.
+        inside = np.flatnonzero(np.isin(invasion.names, group))
+        unsettled |= last.error[inside].sum() > 1e-2 * fixed[inside].sum() + _NO_ONE
+        lost = (fixed[inside].sum() == 0) & jnp.all(last.monodromy[np.ix_(inside, inside)] == 0)
+        unsettled |= lost & (start[inside].sum() > 0)
+    faults &= ~int(Fault.LIMITED)
+    faults |= flag(unsettled, Fault.UNSETTLED) | check_extinction(frozen(invasion), fixed)
+    return Rest(state, rest.conserved, precision, faults | last.faults)
+
+
+class _Step(NamedTuple):
+    end: Array
+    shift: Array
+    """From the beginning to where Newton's method puts the orbit."""
+    error: Array
+    monodromy: Array
+    multiplier: Array
+    steps: Array
+    faults: Array
+
+
+def _newton_step(
+    model: Model, state: Array, conserved: Array, duration: Array, tolerance: Array
+) -> _Step:
+    def advance(state: Array) -> tuple[Array, tuple[Array, ...]]:
+        path = follow(model, state[None], duration, tolerance)
+        end = jnp.stack([path.state.amounts[name][0] for name in model.compartments])
+        return end, (end, path.steps[0], of_paths(path.status, path.limited, len(state)))
+
+    monodromy, (end, steps, faults) = jax.jacfwd(advance, has_aux=True)(state)
+    inverse = linalg.inverse(jnp.eye(len(state)) - monodromy + conserved)
+    shift = inverse @ (end - state)
+    error = jnp.abs(shift) + 16 * jnp.finfo(state.dtype).eps * jnp.abs(inverse) @ state
     multiplier = jnp.abs(linalg.eigenvalues(monodromy)).max()
-    unsettled = ~(precision < 1e-2) | (multiplier > 1 + 100 * tolerance)
-    faults = flag(unsettled, Fault.UNSETTLED) | flag(status != Status.ARRIVED, Fault.FAILED_PATH)
-    return Rest(state, rest.conserved, precision, rest.faults | faults)
+    return _Step(end, shift, error, monodromy, multiplier, steps, faults)
+
+
+def _approach(model: Model, start: Array, conserved: Array, period: Array) -> Array:
+    """Follow the flows for ever more periods, until they are near a stable orbit."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, periods, _ = carry
+        step = _newton_step(model, state, conserved, periods * period, jnp.array(1e-6, float))
+        near = relative(jnp.abs(state + step.shift - step.end), step.end, start) < _NEAR
+        near &= relative(jnp.abs(step.shift), step.end, start) < 10 * _NEAR
+        hopeless = is_refused(step.faults) | (step.steps > _MOST_STEPS // 8)
+        done = (near & (step.multiplier < 1.001)) | hopeless | (periods >= _MOST_PERIODS)
+        return step.end, 2 * periods, done
+
+    first = start, jnp.ones(()), jnp.array(False)
+    return jax.lax.while_loop(lambda carry: ~carry[2], advance, first)[0]

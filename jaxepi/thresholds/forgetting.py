@@ -7,32 +7,88 @@ from jax import Array
 
 from .. import linalg
 from ..environments import AbstractRenewal, Filtered
+from ..model.symbols import at_zero, mentions, slope, symbols_of
 from .equilibrium import field, noise_directions
 from .invasion import Invasion
 
 
-def forgetting_rate(invasion: Invasion, state: Array, conserved: Array, steady: bool) -> Array:
-    """The slowest rate of the averaged system, of any regime while it lasts, and of a filter."""
+def forgetting_rates(invasion: Invasion, state: Array, conserved: Array, steady: bool) -> Array:
+    """The slowest rate of the disease-free process, and that of the infected or of a filter.
+
+    Each is the least in the averaged system, and in any regime while it lasts.
+    """
     environment = invasion.model.environment
 
     def rates(of: Invasion) -> Array:
         infected = jax.vmap(_spectral_gap)(of.matrices(state))
-        if steady:
-            return infected
         background = jax.vmap(lambda k: _background_rate(of, k, invasion, state, conserved))
-        return jnp.minimum(infected, background(of.regimes()))
+        return jnp.stack([infected + jnp.inf if steady else background(of.regimes()), infected])
 
-    slowest = rates(invasion.mixed(seasons=True))[0]
+    slowest = rates(invasion.mixed(seasons=True))[:, 0]
     if environment is not None and invasion.model.switches:
         chain = environment.markov if isinstance(environment, Filtered) else environment
         renews = isinstance(chain, AbstractRenewal)
         exits = 1 / chain.mean_holding() if renews else chain.switching_rate()
-        slowest = jnp.minimum(slowest, jnp.min(rates(invasion) + exits))
+        slowest = jnp.minimum(slowest, jnp.min(rates(invasion) + exits, 1))
     if isinstance(environment, Filtered):
         # The posterior forgets its prior through switching, and by telling regimes apart.
         contrast = jnp.diff(jnp.sort(environment.signal)).min(initial=jnp.inf)
-        slowest = jnp.minimum(slowest, _spectral_gap(environment.markov.rates()) + contrast**2 / 8)
+        slowest = slowest.at[1].min(_spectral_gap(environment.markov.rates()) + contrast**2 / 8)
+    for group in () if steady else invasion.structure.residents:
+        slowest = slowest.at[0].min(_return_rate(invasion, group, state))
     return slowest
+
+
+def surely_persists(invasion: Invasion) -> Array:
+    """For each resident, whether even its worst-placed members multiply while it is rare."""
+    background, state = invasion.background, jnp.array(invasion.background.initial_values, float)
+
+    def persists(group: tuple[str, ...]) -> Array:
+        rates = [term.rate for term in background.equations.touching(group)]
+        if mentions(
+            [at_zero(slope(r, n), group) for r in rates for n in group], symbols_of(invasion.names)
+        ):
+            return jnp.array(False)
+        matrices, variances = _while_rare(invasion, group, state)
+        # A timetable and seasons are not independent, so their joint mean is not this one.
+        if len(invasion.periods()) == 2:
+            return jnp.array(False)
+        worst = matrices.sum(-2).min(-1) - variances / 2
+        return invasion.occupancy() @ worst.mean(1) > 1e-3 * jnp.abs(worst).mean()
+
+    return jnp.array(list(map(persists, invasion.structure.residents)), bool)
+
+
+def _while_rare(invasion: Invasion, group: tuple[str, ...], state: Array) -> tuple[Array, Array]:
+    """By regime and phase, a rare resident's Jacobian and a bound on the variance of its growth."""
+    inside = np.flatnonzero(np.isin(invasion.names, group))
+    trace = 1e-9 * jnp.where(state[inside].sum() > 0, state[inside].sum(), 1)
+    rare = state.at[inside].set(trace)
+
+    def at(regime: Array, time: Array) -> tuple[Array, Array]:
+        jacobian = field(invasion.background, rare, regime, time).jacobian
+        noise = noise_directions(invasion.background, rare, regime, time)[inside] / trace
+        return jacobian[np.ix_(inside, inside)], jnp.sum(noise**2, 1).max()
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(invasion.regimes(), invasion.phases(256))
+
+
+def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Array:
+    """How fast a resident comes back from near zero, or leaves for good, if it gets there at all.
+
+    There its logarithm is a random walk, which settles at the rate drift² / (2 variance).
+    """
+    matrices, variances = _while_rare(invasion, group, state)
+    growth = jax.vmap(lambda matrix: linalg.eigenvalues(matrix).real.max())(matrices.mean(1))
+    shares, chain = invasion.occupancy(), invasion.model.environment
+    variance, chain = (
+        shares @ variances.mean(1),
+        chain.markov if isinstance(chain, Filtered) else chain,
+    )
+    drift = shares @ growth - variance / 2
+    if isinstance(chain, AbstractRenewal) and invasion.model.switches:
+        variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
+    return jnp.where(variance > jnp.abs(drift) / 2, drift**2 / (2 * variance), jnp.inf)
 
 
 def _spectral_gap(matrix: Array) -> Array:
@@ -45,33 +101,31 @@ def _background_rate(
 ) -> Array:
     """The slowest mode of the disease-free process in one regime, of those that are disturbed."""
     model, structure = invasion.background, invasion.structure
-    # Transient compartments start empty, and stay so.
-    lasting = np.flatnonzero([name not in structure.transient for name in invasion.names])
+    # Transient compartments that start empty stay so.
+    empty = set(structure.transient) & set(structure.predictable)
+    lasting = np.flatnonzero([name not in empty for name in invasion.names])
     if not lasting.size:
         return jnp.array(jnp.inf)
     local = field(of.background, state, regime)
     pinned = local.jacobian - conserved * (1 + local.gross_jacobian.max())
     values, modes = linalg.eigenvectors(pinned[np.ix_(lasting, lasting)].T)
-    rates = jnp.abs(values.real)
+    # An oscillation that does not fade has only to be seen often.
+    rates = jnp.where(
+        jnp.abs(values.real) > 1e-5 * jnp.abs(values), jnp.abs(values.real), jnp.abs(values) / 10
+    )
+    if not (structure.affine and structure.smooth_at_zero) or structure.residents:
+        return rates.min()
 
-    def pushes(regime: Array, time: Array) -> tuple[Array, Array]:
-        here, noise = (
-            field(model, state, regime, time),
-            noise_directions(model, state, regime, time),
-        )
+    def pushes(regime: Array, time: Array) -> Array:
+        here = field(model, state, regime, time)
+        noise = noise_directions(model, state, regime, time)
         forces = jnp.column_stack([here.drift, noise])[lasting]
         sizes = jnp.column_stack([here.gross_drift, jnp.abs(noise)])[lasting]
         felt = jnp.abs(modes.T @ forces.astype(modes.dtype))
-        disturbed = felt > 100 * jnp.finfo(state.dtype).eps * jnp.abs(modes.T) @ sizes
-        relative = (noise**2).sum(1) / jnp.where(state > 0, state, jnp.inf) ** 2
-        return disturbed.any(1), relative.max()
+        return jnp.any(felt > 100 * jnp.finfo(state.dtype).eps * jnp.abs(modes.T) @ sizes, 1)
 
     over_regimes = jax.vmap(pushes, (0, None))
-    disturbed, variance = jax.vmap(over_regimes, (None, 0))(invasion.regimes(), invasion.phases(7))
-    if structure.affine and structure.smooth_at_zero:
-        # A mode that starts at rest and is never pushed, such as a steady total, stays at rest.
-        return jnp.where(disturbed.any((0, 1)), rates, jnp.inf).min()
-    # A population that makes its own births lingers near zero when noise almost cancels them.
-    slowest, variance = rates.min(), variance.max()
-    lingering = (slowest - variance / 2) ** 2 / (2 * variance)
-    return jnp.where(variance > slowest / 2, jnp.minimum(slowest, lingering), slowest)
+    disturbed = jax.vmap(over_regimes, (None, 0))(invasion.regimes(), invasion.phases(7))
+    # A mode that starts at rest and is never pushed, such as a steady total, stays at rest.
+    start = jnp.stack(model.initial_values)
+    return jnp.where(disturbed.any((0, 1)) | jnp.any(start != state), rates, jnp.inf).min()

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import refuse
+from ..checks import refuse, warn_if
 from ..compiling import in_full_precision
-from ..errors import ThresholdError
+from ..errors import AccuracyWarning, ThresholdError
 from ..model.equations import incidence_matrix
 from ..model.jumps import with_zeros
 from ..model.periodicity import over_a_period
@@ -98,3 +98,19 @@ def _guard_totals_jvp(primals: Any, tangents: Any) -> Any:
     return refuse(invasion, jnp.array(moved, bool), message, ThresholdError), with_zeros(
         invasion, tangent
     )
+
+
+@jax.custom_jvp
+def guard_tie(values: Array, tied: Array) -> Array:
+    """The growth rates of the blocks, which warn if they are differentiated while `tied`."""
+    return values
+
+
+@guard_tie.defjvp
+def _guard_tie_jvp(primals: Any, tangents: Any) -> Any:
+    message = (
+        "Two sets of infected compartments, such as strains, grow equally fast within the error, "
+        "and this is the derivative for just one of them. The errors of sensitivity() cover both."
+    )
+    warn_if(primals[1], message, AccuracyWarning)
+    return primals[0], tangents[0]

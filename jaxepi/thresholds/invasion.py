@@ -15,10 +15,24 @@ from ..environments import AbstractEnvironment, Averaged, Schedule
 from ..model import BrownianTerm, Model
 from ..model.equations import incidence_matrix
 from ..modules import replaced
-from .linearisation import Structure, blocks, origins, structure_of
+from .linearisation import blocks, origins
+from .structure import Structure, structure_of
 
 if TYPE_CHECKING:
     from .equilibrium import Rest
+
+
+class Memory(NamedTuple):
+    """What the samples of Monte Carlo may still owe to their start."""
+
+    most: Any = 0.0
+    """A bound on the bias, from the slowest rate."""
+    per_trend: Any = 0.0
+    """The bias that goes with a unit of trend, if it fades at that rate."""
+    drift: Any = 0.0
+    """The change in the logarithm of each population, between the halves of the samples."""
+    covariance: Any = 0.0
+    """That of a path's early and late growth, which lasts if paths go different ways."""
 
 
 class Solution(NamedTuple):
@@ -35,6 +49,7 @@ class Solution(NamedTuple):
     horizon: Any = 0.0
     outlier: Any = 0.0
     """By Monte Carlo, how far the most extreme sample moves the value."""
+    memory: Memory = Memory()
 
 
 class Invasion(eqx.Module):
@@ -144,6 +159,12 @@ class Invasion(eqx.Module):
         equations = dataclasses.replace(self.model.equations, **terms)
         return Invasion(replaced(self.model, equations=equations))
 
+    def magnified(self, infected: bool = True) -> Model:
+        """The model, or its background alone, with residents followed below the smallest float."""
+        model, groups = self.model if infected else self.background, self.structure.residents
+        groups = (model.infected, *groups) if infected else groups
+        return replaced(model, equations=dataclasses.replace(model.equations, magnified=groups))
+
     def starting_from(self, state: Array, infected: Array | None = None) -> "Invasion":
         """The same from another disease-free state, and with other infected amounts if given."""
         rest = self.model.initial_values[len(self.names) :] if infected is None else infected
@@ -174,9 +195,9 @@ class Invasion(eqx.Module):
         return Invasion(replaced(self.model, parameter_values=values))
 
 
-def invasions(model: Model) -> list[Invasion]:
-    """The blocks of a model, each starting with the infected put back where they came from."""
-    parts, healthy = blocks(model.equations), disease_free_start(model)
+def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
+    """The `blocks` of a model, each starting with the infected put back where they came from."""
+    parts, healthy = blocks(model.equations, homogeneous), disease_free_start(model)
     return [
         Invasion(
             replaced(
@@ -184,7 +205,7 @@ def invasions(model: Model) -> list[Invasion]:
                 equations=block,
                 parameter_values=(*model.parameter_values, jnp.ones(())),
                 initial_values=tuple(
-                    jnp.ones(()) if name in block.infected else healthy[name]
+                    model.initial[name] if name in block.infected else healthy[name]
                     for name in block.compartments
                 ),
             )

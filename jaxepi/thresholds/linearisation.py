@@ -9,9 +9,20 @@ import sympy
 from sympy import Expr, Symbol
 
 from ..errors import ThresholdError
-from ..model import BrownianTerm, Equations, Flow, Term
-from ..model.symbols import at_zero, is_affine, mentions, per_capita, slope, symbols_of
+from ..model import Equations, Flow, Term
+from ..model.symbols import (
+    Call,
+    Choice,
+    Faint,
+    at_zero,
+    mentions,
+    per_capita,
+    slope,
+    symbols_in,
+    symbols_of,
+)
 from ..simulation.layout import components
+from .populations import as_shares
 
 T = TypeVar("T", bound=Term)
 
@@ -32,12 +43,18 @@ class Linearised(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def linearised(equations: Equations) -> tuple[Linearised, ...]:
-    """Every flow and noise term that changes the infected, to first order in them."""
+def linearised(equations: Equations, homogeneous: bool = False) -> tuple[Linearised, ...]:
+    """Every flow and noise term that changes the infected, to first order in them.
+
+    A term such as X Y / (X + Y) is of first order and yet not linear. If `homogeneous`, the slopes
+    of any term that could be such are taken just off zero, in the direction of the infected.
+    """
     infected = equations.infected
 
     def expand(term: Term) -> Linearised:
         used = [name for name in infected if Symbol(name) in term.rate.free_symbols]
+        if homogeneous and mixes(term.rate, infected):
+            return Linearised(term, _slopes_off_zero(term, used))
         # Emptying the others first keeps the derivative of a large force of infection small.
         alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
         slopes = {name: at_zero(slope(rate, name), [name]) for name, rate in alone.items()}
@@ -46,8 +63,28 @@ def linearised(equations: Equations) -> tuple[Linearised, ...]:
     return tuple(expand(term) for term in equations.touching(infected))
 
 
+@functools.lru_cache(maxsize=2**12)
+def mixes(rate: Any, infected: tuple[str, ...]) -> bool:
+    """Whether a rate has several infected compartments, and may not be smooth where they are 0."""
+    if len(symbols_in(rate) & symbols_of(infected)) < 2:
+        return False
+    powers = rate.atoms(sympy.Pow)
+    roots = (p.base for p in powers if not (p.exp.is_integer and p.exp.is_positive))
+    return bool(rate.atoms(Choice, Call)) or any(at_zero(base, infected) == 0 for base in roots)
+
+
+def _slopes_off_zero(term: Term, used: list[str]) -> dict[str, Expr]:
+    total = sympy.Add(*symbols_of(used))
+    faint = {symbol: Faint(symbol, total) for symbol in symbols_of(used)}
+    # Keeping an end as a factor shows the solver that the term cannot empty it.
+    for name in (end for end in term.ends if end in used):
+        if (quotient := per_capita(term.rate, name)) is not None:
+            return {name: quotient.xreplace(faint)}
+    return {name: slope(term.rate, name).xreplace(faint) for name in used}
+
+
 @functools.lru_cache(maxsize=256)
-def blocks(equations: Equations) -> tuple[Equations, ...]:
+def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, ...]:
     """The linearised system, split into sets of infected compartments that all reach each other.
 
     λ is the largest of their growth rates, because the system is triangular between them. Each set
@@ -55,8 +92,7 @@ def blocks(equations: Equations) -> tuple[Equations, ...]:
     """
     if not equations.infected:
         raise ThresholdError(NO_INFECTED)
-    terms = linearised(equations)
-    for term, slopes in terms:
+    for term, slopes in linearised(equations):
         if (
             isinstance(term, Flow)
             and term.source in equations.infected
@@ -66,19 +102,24 @@ def blocks(equations: Equations) -> tuple[Equations, ...]:
                 f"λ is not defined: the flow {term.text!r} drains {term.source} even when that "
                 "compartment is empty. Make its rate proportional to its source."
             )
+    terms = linearised(equations, homogeneous)
     links = {(giver, taker) for term, slopes in terms for giver in slopes for taker in term.ends}
-    groups = components(equations.infected, lambda a, b: (a, b) in links, "strong")
-    return tuple(_block(equations, group) for group in groups)
+    bent = [t for t, _ in terms if homogeneous and mixes(t.rate, equations.infected)]
+    links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
+    # Without linearity, what is upstream can change how fast the rest grows.
+    connection = "weak" if bent else "strong"
+    groups = components(equations.infected, lambda a, b: (a, b) in links, connection)
+    return tuple(as_shares(_block(equations, terms, group)) for group in groups)
 
 
-def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
+def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, ...]) -> Equations:
     flows, noise, new = [], [], set(equations.new_infections)
-    for linear in linearised(equations):
+    for linear in terms:
         term, rate = linear.term, linear.rate_in(group)
         if term in new:
             rate *= Symbol(INFECTIVITY)
         (flows if isinstance(term, Flow) else noise).append(term.at_rate(rate))
-    flows, noise = _within(flows, group), _within(noise, group)
+    flows, noise = within(flows, group), within(noise, group)
 
     def disease_free(terms: Iterable[T]) -> list[T]:
         free = (term for term in terms if not set(term.ends) & set(equations.infected))
@@ -94,12 +135,12 @@ def _block(equations: Equations, group: tuple[str, ...]) -> Equations:
         definitions=(),
         observations=(),
         infections=(),
-        flows=(*_within(free_flows, background), *flows),
-        noise=(*_within(free_noise, background), *noise),
+        flows=(*within(free_flows, background), *flows),
+        noise=(*within(free_noise, background), *noise),
     )
 
 
-def _within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
+def within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
     """The terms that change these compartments, with every other end cut off."""
     return [
         dataclasses.replace(
@@ -137,74 +178,3 @@ def origins(equations: Equations, name: str) -> list[str]:
             return [other for other in equations.compartments if other in healthy]
         frontier, seen = sources - seen, seen | sources
     return []
-
-
-@dataclasses.dataclass(frozen=True)
-class Structure:
-    """The facts about one block that decide which methods apply to it."""
-
-    background: Equations
-    """The disease-free process alone."""
-    transient: tuple[str, ...]
-    """Its compartments that drain and receive nothing in the long run, such as the recovered."""
-    lasting: tuple[Term, ...]
-    """Its flows and noise terms that remain once those are empty."""
-    renewed: bool
-    """Whether it has a birth that does not depend on the state."""
-    affine: bool
-    smooth_at_zero: bool
-    """Whether no compartment of it is ever held up at zero by the limit on flows."""
-    infected_flows: tuple[Flow, ...]
-    infected_noise: tuple[BrownianTerm, ...]
-    held_noise: tuple[BrownianTerm, ...]
-    """The part of it that does not vanish with its compartments, and is held up at zero."""
-    growth: Expr | None
-    """With one infected compartment, the drift of its logarithm."""
-
-
-@functools.lru_cache(maxsize=256)
-def structure_of(block: Equations) -> Structure:
-    """Analyse one of the `blocks`."""
-    infected = block.infected
-    names = tuple(name for name in block.compartments if name not in infected)
-    background = dataclasses.replace(
-        block,
-        compartments=names,
-        infected=(),
-        flows=tuple(_within(block.flows, names)),
-        noise=tuple(_within(block.noise, names)),
-    )
-    transient = _transient(background)
-    terms = [t.at_rate(at_zero(t.rate, transient)) for t in background.touching(names)]
-
-    noise, growth = tuple(_within(block.noise, infected)), None
-    if len(infected) == 1:
-        drift: Any = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
-        growth = drift.xreplace({Symbol(infected[0]): sympy.S.One})
-    return Structure(
-        background=background,
-        transient=transient,
-        lasting=tuple(term for term in terms if term.rate != 0),
-        renewed=any(
-            f.source is None and not mentions([f.rate], symbols_of(names)) for f in background.flows
-        ),
-        affine=all(is_affine(flow.rate, names) for flow in background.flows),
-        smooth_at_zero=(
-            all(per_capita(f.rate, f.source) is not None for f in background.flows if f.source)
-            and all(at_zero(n.rate, [end]) == 0 for n in background.noise for end in n.ends)
-        ),
-        infected_flows=tuple(_within(block.flows, infected)),
-        infected_noise=noise,
-        held_noise=tuple(n for n in noise if any(at_zero(n.rate, [end]) != 0 for end in n.ends)),
-        growth=growth,
-    )
-
-
-def _transient(background: Equations) -> tuple[str, ...]:
-    empty: list[str] = []
-    for _ in background.compartments:
-        for name in background.compartments:
-            fed = any(at_zero(f.rate, empty) != 0 for f in background.flows if f.target == name)
-            if name not in empty and not fed and any(f.source == name for f in background.flows):
-                empty.append(name)
-    return tuple(empty)

@@ -8,10 +8,11 @@ from ..environments import Markov, Schedule
 from ..errors import ThresholdError
 from ..model import Model
 from ..streams import as_stream
+from .assumptions import common_faults, not_linear
 from .equilibrium import equilibrium
 from .estimate import Estimate
-from .exact import mean_matrix, negative_rates
-from .faults import refuse_faults
+from .exact import mean_matrix
+from .faults import is_of_method, refuse_faults
 from .invasion import Invasion, invasions
 from .perron import leading_eigenvalue
 from .routes import choose_route
@@ -26,14 +27,22 @@ def mean_growth(model: Model) -> Estimate:
     of bad luck carry the mean. It is given where it is a matrix problem: with no random switching,
     or with Markov switching, no seasons, and a disease-free state that does not vary.
     """
-    return refuse_faults(*_solve(prepared(model)))
+    estimate, faults = _solve(prepared(model))
+    if is_of_method(faults):
+        raise ThresholdError(
+            "The growth rate of the mean is not a matrix problem for this model. That needs "
+            "infected equations that are linear near zero, and a disease-free state that settles."
+        )
+    return refuse_faults(estimate, faults)
 
 
 @jit
 def _solve(model: Model) -> tuple[Estimate, Array]:
     found = map(_of_block, invasions(model))
     values, errors, faults = (jnp.stack(column) for column in zip(*found, strict=True))
-    return Estimate(*largest(values, errors), "exact"), jnp.bitwise_or.reduce(faults)
+    return Estimate(*largest(values, errors), "exact"), jnp.bitwise_or.reduce(faults) | not_linear(
+        model
+    )
 
 
 def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
@@ -60,4 +69,4 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
     value, error = leading_eigenvalue(mean_matrix(invasion.matrices(rest.state), rates.T))
     error += rest.precision * invasion.rate_scale(rest.state)
     error += 8 * jnp.finfo(value.dtype).eps * jnp.abs(rates).max()
-    return value, error, rest.faults | negative_rates(invasion, rest.state)
+    return value, error, rest.faults | common_faults(invasion, rest.state)

@@ -18,7 +18,6 @@ from .. import linalg
 from ..environments import Markov
 from ..modules import frozen
 from .equilibrium import Field, Rest, equilibrium, field, noise_directions
-from .exact import negative_rates
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
 
@@ -91,7 +90,7 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     weights = jnp.outer(jax.lax.stop_gradient(invasion.occupancy()), grid.weights).ravel()
     value, misfit = _least_squares(system, rate.ravel(), weights)
 
-    faults = rest.faults | not_emptied(invasion, rest) | negative_rates(invasion, rest.state)
+    faults = rest.faults | not_emptied(invasion, rest)
     floor = misfit + rest.precision * invasion.rate_scale(rest.state)
     return Solution(value, floor, faults, rest)
 

@@ -15,7 +15,6 @@ from jax import Array
 from ..model.symbols import at_zero, degree, per_capita, slope
 from ..modules import frozen
 from .equilibrium import equilibrium, noise_directions
-from .exact import negative_rates
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
 from .poisson import lasting_names, not_emptied
@@ -63,7 +62,7 @@ def by_quadrature(invasion: Invasion, rough: bool) -> Solution:
         return invasion.evaluate([growth], size * unit, 0)[0]
 
     value, error = _mean_over_gamma(jax.vmap(growth_at), variance / (2 * restoring), _NODES[rough])
-    faults = rest.faults & ~int(Fault.UNSETTLED) | unbounded | negative_rates(invasion, rest.state)
+    faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT) | unbounded
     faults |= not_emptied(invasion, rest) if invasion.structure.transient else 0
     return Solution(value, error + rest.precision * invasion.rate_scale(rest.state), faults, rest)
 

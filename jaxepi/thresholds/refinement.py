@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..checks import as_positive, concrete
 from ..errors import AccuracyWarning
@@ -18,8 +19,8 @@ from .estimate import Estimate, Threshold
 from .faults import refuse_faults
 from .invasion import Solution
 from .routes import Method
-from .solving import combined, tabulate, with_pace
-from .summary import standard_error, tail_share
+from .solving import combined, tabulate, with_pace, with_second_choice
+from .summary import standard_error, tail_share, unseen_error
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -88,8 +89,12 @@ def _error(attempt: _Attempt) -> float:
 
 
 def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
-    tables, name = tabulate(model, method, stream)
-    return _Attempt(method, tables, refuse_faults(*combined(tables, name)))
+    def run(method: Method) -> tuple[_Attempt, Array]:
+        tables, name = tabulate(model, method, stream)
+        estimate, faults = combined(tables, name)
+        return _Attempt(method, tables, estimate), faults
+
+    return refuse_faults(*with_second_choice(run, method))
 
 
 def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> _Attempt:
@@ -97,7 +102,7 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
     best, cost, runs, spent = attempt, 1, 1, 1
     while _error(best) > target:
         table = max(frozen(attempt.tables), key=lambda table: float(table.value[0].mean()))
-        error, floor = _error(attempt), float(table.floor.max())
+        error, floor = _error(attempt), float(unseen_error(table))
         sampled = table.value.shape[1] > 1
         chance = float(standard_error(table.value[0]) * (1 + tail_share(table))) if sampled else 0
         dt = min(float(table.dt.min()) for table in frozen(attempt.tables))

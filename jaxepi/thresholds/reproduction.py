@@ -26,8 +26,17 @@ from .linearisation import INFECTIVITY, blocks
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
-from .routes import Method
-from .solving import combined, compiled, largest, method_for, prepared, routed, tabulate
+from .routes import Method, follows_start
+from .solving import (
+    combined,
+    compiled,
+    largest,
+    method_for,
+    prepared,
+    routed,
+    tabulate,
+    with_second_choice,
+)
 
 _Result = tuple[Array, Array, Array]
 """A value, its error, and the bits of any faults."""
@@ -49,8 +58,12 @@ def r0(
 
     def run(stream: Stream) -> Estimate:
         traced = is_transformed((model, method, stream))
-        solve = compiled(solve_r0, model, method) if traced else solve_r0
-        return refuse_faults(*solve(model, method, stream))
+
+        def solve(method: Method) -> tuple[Estimate, Array]:
+            solver = compiled(solve_r0, model, method) if traced else solve_r0
+            return solver(model, method, stream)
+
+        return refuse_faults(*with_second_choice(solve, method))
 
     return run(stream) if target_error is None else average_until(run, stream, target_error)
 
@@ -59,7 +72,7 @@ def solve_r0(
     model: Model, method: Method, stream: Stream, tabulator: Tabulator = tabulate
 ) -> tuple[Estimate, Array]:
     """R0, and the bits of any faults."""
-    count = len(blocks(model.equations))
+    count = len(blocks(model.equations, follows_start(method)))
     found = [_of_block(at, (model, method, stream), tabulator) for at in range(count)]
     return _largest(found, method_for(model, method))
 
@@ -77,7 +90,7 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
         return rate.value, rate.error, faults
 
     model, method, _ = inputs
-    block = blocks(model.equations)[at]
+    block = blocks(model.equations, follows_start(method))[at]
     if not mentions(block.expressions, [Symbol(INFECTIVITY)]):
         value, _, faults = growth(inputs, 1.0)
         return jnp.zeros(()), jnp.zeros(()), faults | flag(value > 0, Fault.SELF_SUSTAINING)

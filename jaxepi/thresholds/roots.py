@@ -11,6 +11,7 @@ from jax import Array
 
 from ..compiling import in_full_precision
 from .driving import arrays, as_argument, repeat_while
+from .faults import is_refused
 
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
@@ -71,7 +72,7 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
         width = xp.abs(search.bracket.above - search.bracket.below)
         known |= width <= 4 * xp.finfo(width.dtype).eps * xp.abs(search.point)
         lost = ~is_closed(search.bracket) & (xp.abs(search.point) > _FARTHEST)
-        return ~known & ~lost & (search.faults == 0) & (search.calls < _MOST_EVALUATIONS)
+        return ~known & ~lost & ~is_refused(search.faults) & (search.calls < _MOST_EVALUATIONS)
 
     def evaluate(search: _Search) -> _Search:
         old = search.bracket

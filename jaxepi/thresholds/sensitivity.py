@@ -12,21 +12,30 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..checks import is_traced, refuse
-from ..compiling import traced_once
+from ..compiling import is_transformed, jit, traced_once
 from ..errors import ThresholdError
 from ..model import Model
 from ..model.declaration import lookup
 from ..model.dials import default_names, find_dial
-from ..model.jumps import jump_parameters
+from ..model.jumps import jump_parameters, moves_a_jump, timed_calls
 from ..streams import Stream, as_stream
+from .assumptions import has_history
 from .driving import as_argument
 from .estimate import Estimate, Threshold
 from .faults import Fault, flag, refuse_faults
 from .fragility import jumps_in
 from .invasion import Invasion, Solution, invasions
-from .routes import Method, Route, has_history
-from .solving import combined, compiled, contenders, prepared, routed, weakest_method
-from .summary import rate_and_error, value_and_error
+from .routes import Method, Route, follows_start
+from .solving import (
+    combined,
+    compiled,
+    contenders,
+    prepared,
+    routed,
+    weakest_method,
+    with_second_choice,
+)
+from .summary import rate_and_error, unseen_error, value_and_error
 
 if TYPE_CHECKING:
     import pandas
@@ -134,7 +143,10 @@ def sensitivity(
     """
     model = prepared(model)
     names = [names] if isinstance(names, str) else names
-    return refuse_faults(*solve_slopes(model, names, method, as_stream(key))[:2])
+    stream = as_stream(key)
+    return refuse_faults(
+        *with_second_choice(lambda way: solve_slopes(model, names, way, stream)[:2], method)
+    )
 
 
 def solve_slopes(
@@ -147,6 +159,9 @@ def solve_slopes(
     """The derivatives, the bits of any faults, and on the way the tables of `tabulate`."""
     if names is None:
         jumps = jump_parameters(model.equations, state_moves=False)
+        if model.period is not None and not is_transformed(model):
+            span = jnp.array([0, model.period], float)
+            jumps += [n for n in timed_calls(model.equations) if jit(moves_a_jump)(model, n, span)]
         names = [name for name in default_names(model) if name not in jumps]
     solve = compiled(_solve, model, method)
     return solve(model, tuple(dict.fromkeys(names)), method, stream, as_argument(infectivity))
@@ -166,7 +181,7 @@ def _solve(
         changed = model
         for dial, nudge in zip(dials, unflatten(nudges), strict=True):
             changed = dial.write(changed, dial.read(changed) + nudge)
-        return invasions(changed)[at].with_infectivity(infectivity)
+        return invasions(changed, follows_start(method))[at].with_infectivity(infectivity)
 
     def block_with_slopes(at: int, route: Route) -> tuple[Array, Solution]:
         @traced_once
@@ -190,7 +205,8 @@ def _solve(
     )
     for at, (invasion, _) in enumerate(pairs):
         rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)
-        vary, known = functools.partial(nudged, at), None if has_history(invasion) else rest
+        elsewhere = has_history(invasion) or follows_start(method)
+        vary, known = functools.partial(nudged, at), None if elsewhere else rest
         jumps = jumps_in(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
 
@@ -212,7 +228,7 @@ def _with_errors(settings: Array, slopes: Array, table: Solution) -> tuple[Array
     An error in λ that comparing resolutions cannot show is taken to vary on the scale of each
     number, and in proportion to that number's part in λ.
     """
-    floor, sizes = table.floor[0].max(), jnp.abs(slopes).max((0, 1))
+    floor, sizes = unseen_error(table), jnp.abs(slopes).max((0, 1))
     scales = jnp.where(settings == 0, 1, jnp.abs(settings))
     unseen = 4 * floor * (sizes / (floor + scales @ sizes) + 1 / scales)
     return value_and_error(slopes, jax.lax.stop_gradient(jnp.where(sizes > 0, unseen, 0)), table)

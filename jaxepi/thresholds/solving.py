@@ -10,13 +10,15 @@ from jax import Array
 from ..compiling import Effort, jit
 from ..model import Model, as_model
 from ..streams import Stream
+from .assumptions import not_linear
 from .driving import as_argument
 from .estimate import REACH, Threshold
-from .fragility import guard_totals
+from .faults import is_of_method
+from .fragility import guard_tie, guard_totals
 from .invasion import Invasion, Solution, invasions
-from .monte_carlo import MonteCarlo
 from .preconditions import refuse_undefined
-from .routes import METHODS, Method, Route, choose_route
+from .routes import METHODS, Method, Route, choose_route, follows_start, second_choice
+from .sampling_plan import FromStart, MonteCarlo
 from .summary import rate_and_error
 
 P = ParamSpec("P")
@@ -31,13 +33,20 @@ def prepared(model: Model) -> Model:
 
 def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Array]:
     """λ, and the bits of any faults."""
-    return combined(*tabulate(model, method, stream))
+    return with_second_choice(lambda method: combined(*tabulate(model, method, stream)), method)
+
+
+def with_second_choice(run: Callable[[Method], tuple[T, Array]], method: Method) -> tuple[T, Array]:
+    """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
+    result, faults = run(method)
+    second = second_choice(method) if is_of_method(faults) else None
+    return (result, faults) if second is None else run(second)
 
 
 def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable[P, T]:
     """A function that computes λ of this model, compiled as hard as its method is worth."""
-    sampled = method_for(model, method) == "monte-carlo"
-    return jit(function, Effort.SOME if sampled else Effort.LEAST)
+    long = method_for(model, method) in ("time-average", "monte-carlo")
+    return jit(function, Effort.SOME if long else Effort.LEAST)
 
 
 def tabulate(
@@ -54,22 +63,31 @@ def _tabulate(
     model: Model, method: Method, stream: Stream, infectivity: Array
 ) -> tuple[list[Solution], str]:
     pairs = routed(model, method)
-    tables = [table_of(block.with_infectivity(infectivity), way, stream) for block, way in pairs]
+    tables = [
+        table_of(guard_totals(block).with_infectivity(infectivity), way, stream)
+        for block, way in pairs
+    ]
     return tables, weakest_method(pairs)
 
 
 @jit
-def combined(tables: list[Solution], method: str) -> tuple[Threshold, Array]:
+def combined(
+    tables: list[Solution], method: str, watch_ties: bool = True
+) -> tuple[Threshold, Array]:
     """λ as the largest growth rate of any block, and the bits of any faults."""
     values, errors = (
         jnp.stack(column) for column in zip(*map(rate_and_error, tables), strict=True)
     )
+    if len(tables) > 1 and watch_ties:
+        values = guard_tie(values, contenders(values, errors).sum() > 1)
     return Threshold(*largest(values, errors), method), faults_of(tables)
 
 
 def routed(model: Model, method: Method) -> list[tuple[Invasion, Route]]:
     """Each block of the model with the route that solves it."""
-    return [(guard_totals(block), choose_route(block, method)) for block in invasions(model)]
+    faults = 0 if follows_start(method) else not_linear(model)
+    blocks = invasions(model, homogeneous=follows_start(method))
+    return [(block, choose_route(block, method)._replace(faults=faults)) for block in blocks]
 
 
 def table_of(invasion: Invasion, route: Route, stream: Stream) -> Solution:
@@ -108,5 +126,8 @@ def method_for(model: Model, method: Method) -> str:
 
 def with_pace(method: Method, dt: Array, horizon: Array) -> Method:
     """The same choice of method, with the step and horizon of any Monte Carlo fixed."""
-    settings = method if isinstance(method, MonteCarlo) else MonteCarlo()
-    return MonteCarlo(settings.paths, dt, horizon, settings.max_steps, settings.control_variates)
+    usual = FromStart() if follows_start(method) else MonteCarlo()
+    settings = method if isinstance(method, MonteCarlo) else usual
+    return type(settings)(
+        settings.paths, dt, horizon, settings.max_steps, settings.control_variates
+    )

@@ -16,7 +16,6 @@ from .. import linalg
 from ..environments import AbstractRenewal
 from ..model.evaluation import divide
 from .equilibrium import equilibrium
-from .exact import negative_rates
 from .invasion import Invasion, Solution
 from .perron import leading_pair
 
@@ -66,8 +65,7 @@ def by_spells(invasion: Invasion, rough: bool) -> Solution:
     # If neither compartment reaches the other, or only one does, λ is the larger average rate.
     larger = jnp.diag(mean).max()
     value = solution[0] + jax.lax.stop_gradient(jnp.where(one_way, larger - solution[0], 0))
-    faults = rest.faults | negative_rates(invasion, rest.state)
-    return Solution(jnp.where(apart, larger, value), floor, faults, rest)
+    return Solution(jnp.where(apart, larger, value), floor, rest.faults, rest)
 
 
 def _balanced(matrices: Array, occupancy: Array) -> Array:

@@ -10,28 +10,49 @@ from .invasion import Solution
 # A method that converges as slowly as n^(−1/2) is still covered by this multiple of the change
 # between two resolutions.
 _SAFETY = 3
+_STILL = 1e-3
 
 
-def value_and_error(values: Array, floor: Array, table: Solution) -> tuple[Array, Array]:
-    """Combine the table's values or their derivatives, shaped (fine or rough, replicate, ...)."""
+def with_error(values: Array) -> tuple[Array, Array]:
+    """Combine values shaped (fine or rough, replicate, ...)."""
     fine, rough = jax.lax.stop_gradient(values)
     if len(fine) == 1:
-        return values[0, 0], _SAFETY * jnp.abs(fine[0] - rough[0]) + floor
+        return values[0, 0], _SAFETY * jnp.abs(fine[0] - rough[0])
     spread, change = standard_error(fine), fine.mean(0) - rough.mean(0)
     # The bias is a third of the change at order 2, and all of it at order 1. The part of the
     # change that chance explains is left out.
     excess = jnp.maximum(change**2 - spread**2 - standard_error(rough) ** 2, 0)
-    return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4) + spread * tail_share(table) + floor
+    return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4)
+
+
+def value_and_error(values: Array, floor: Array, table: Solution) -> tuple[Array, Array]:
+    """The same for a table's values or their derivatives, with what those do not show."""
+    value, error = with_error(values)
+    if values.shape[1] > 1:
+        error += standard_error(jax.lax.stop_gradient(values[0])) * tail_share(table)
+    return value, error + floor
 
 
 def rate_and_error(table: Solution) -> tuple[Array, Array]:
-    """λ and its error, widened if the samples were still drifting."""
-    trend = jax.lax.stop_gradient(table.trend[0])
-    drift = (
-        jnp.maximum(jnp.abs(trend.mean()) - 3 * standard_error(trend), 0) if len(trend) > 1 else 0
-    )
-    floor = jax.lax.stop_gradient(table.floor[0].max()) + drift
-    return value_and_error(table.value, floor, table)
+    """λ and its error."""
+    return value_and_error(table.value, unseen_error(table), table)
+
+
+def unseen_error(table: Solution) -> Array:
+    """The part of the error in λ that neither replicates nor resolutions show."""
+    fine: Solution = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[0]), table)
+    if len(fine.value) == 1:
+        return fine.floor.max()
+
+    def beyond_chance(replicates: Array, errors: float) -> Array:
+        return jnp.maximum(jnp.abs(replicates.mean(0)) - errors * standard_error(replicates), 0)
+
+    memory, trend = fine.memory, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
+    bias = jnp.minimum(memory.most.max(), trend * memory.per_trend.max())
+    bias = jnp.maximum(bias, beyond_chance(fine.trend, 3))
+    # A population that lingers near zero settles as slowly as t^(−1/2), whatever its rates suggest.
+    bias = jnp.maximum(bias, _SAFETY * trend * jnp.any(beyond_chance(memory.drift, 4) > _STILL))
+    return fine.floor.max() + bias + jnp.sqrt(beyond_chance(memory.covariance, 4))
 
 
 def tail_share(table: Solution) -> Array:

@@ -21,8 +21,8 @@ def threshold(
 
     Args:
         model: a model with an infected set.
-        method: "exact", "collocation", "monte-carlo", a `MonteCarlo`, or "auto" for the first of
-            these that the model's structure allows.
+        method: "exact", "collocation", "time-average", "monte-carlo", a `MonteCarlo`, or "auto" for
+            the most accurate one whose assumptions hold.
         key: an integer or a JAX key, for Monte Carlo.
         target_error: keep sampling until the error is at most this, and warn if it cannot be.
     """

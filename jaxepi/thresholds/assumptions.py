@@ -1,0 +1,166 @@
+"""What each method for λ assumes, and how that is checked.
+
+What the equations show decides the choice of method. What only the numbers show is reported as a
+`Fault`, and then the time average takes over, which assumes no more than the last two lines.
+
+    Methods        Assumption                                           Check
+    eigenvalue     nothing varies                                       `is_noisy`, `is_at_rest`
+    Floquet        nothing is random, and there is one common period    `is_noisy`, `common_faults`
+                   the start leads to a stable orbit of that period     `floquet`
+    moments        the mean state decides λ                             `mean_suffices`
+                   the mean stays bounded                               `exact`
+    spells         the disease-free state is common to all regimes      `is_at_rest`, `equilibrium`
+    quadrature     the stationary density is known                      `has_known_density`
+    Poisson        the stationary law has inverse gamma tails           `suits_poisson`
+    Monte Carlo    each control variate has mean zero                   `control_variates`
+                   the start is forgotten, and paths end up alike       `summary`
+    all of these   the infected are linear near zero                    `not_linear`
+                   the start leads to any equilibrium that is used      `equilibrium`
+    every method   rates repeat with the period, and are not negative   `common_faults`
+                   no cases are imported, and slopes are finite         `preconditions`
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sympy import Expr
+
+from ..environments import Markov, Schedule
+from ..model import BrownianTerm, Model
+from ..model.periodicity import breaks_period
+from ..model.probing import may_be_negative
+from ..model.symbols import is_affine
+from ..modules import frozen
+from ..simulation.terms import Amounts
+from .faults import Fault, flag
+from .invasion import Invasion
+from .linearisation import linearised, mixes
+from .poisson import lasting_names
+from .preconditions import at_trial_states
+from .quadrature import is_logistic
+
+_MOST_POISSON_REGIMES = {1: 32, 2: 4}
+_MIXTURES = 8
+_TINY = (2**-30, 2**-38)
+
+
+def is_noisy(invasion: Invasion) -> bool:
+    """Whether λ depends on a Brownian motion through more than its variance."""
+    structure = invasion.structure
+    shaken = bool(structure.background.noise) and not invasion.is_steady
+    several = bool(structure.infected_noise) and len(invasion.model.infected) > 1
+    return (shaken and not mean_suffices(invasion)) or several
+
+
+def is_at_rest(invasion: Invasion) -> bool:
+    """Whether the infected meet constant rates between switches."""
+    return invasion.is_steady and not is_noisy(invasion) and not invasion.is_seasonal
+
+
+def mean_suffices(invasion: Invasion) -> bool:
+    """Whether λ depends only on the mean disease-free state, and the flows alone move that."""
+    structure = invasion.structure
+    return (
+        structure.growth is not None
+        and is_affine(structure.growth, invasion.names)
+        and structure.affine
+        and structure.smooth_at_zero
+        and structure.martingale
+    )
+
+
+def has_known_density(invasion: Invasion) -> bool:
+    """Whether the disease-free process is one noisy population, logistic or affine."""
+    structure = invasion.structure
+    if invasion.model.switches or invasion.is_seasonal or len(lasting_names(invasion)) != 1:
+        return False
+    logistic = structure.growth is not None and structure.smooth_at_zero and is_logistic(invasion)
+    return logistic or suits_poisson(invasion)
+
+
+def suits_poisson(invasion: Invasion) -> bool:
+    """Whether the stationary law has the tails that the nodes of `by_poisson` are placed for."""
+    structure, model = invasion.structure, invasion.model
+    most_regimes = _MOST_POISSON_REGIMES.get(len(lasting_names(invasion)), 0)
+    return (
+        structure.growth is not None
+        and structure.renewed
+        and structure.smooth_at_zero
+        and structure.affine
+        and all(is_affine(term.rate, invasion.names) for term in structure.background.noise)
+        and any(isinstance(term, BrownianTerm) for term in structure.lasting)
+        and not invasion.is_seasonal
+        and (not model.switches or isinstance(model.environment, Markov))
+        and (len(model.regimes) if model.switches else 1) <= most_regimes
+    )
+
+
+def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> Array:
+    """The faults of rates that do not repeat, or that are negative in this disease-free state."""
+    model, eps = invasion.model, jnp.finfo(state.dtype).eps
+    faults = flag(breaks_period(model, model.equations.expressions), Fault.NOT_PERIODIC)
+    if one_period and len(periods := invasion.periods()) == 2:
+        ratio = jnp.maximum(*periods) / jnp.minimum(*periods)
+        faults |= flag(jnp.abs(ratio - jnp.round(ratio)) > eps**0.4, Fault.UNRELATED_PERIODS)
+
+    # A birth may be a net growth rate, but only by the part that its own compartment makes.
+    flows = [
+        flow
+        for flow in model.equations.flows
+        if flow.target in model.infected or not may_be_negative(flow, model.compartments)
+    ]
+    amounts = dict(zip(invasion.names, state, strict=True)) | dict.fromkeys(model.infected, 1.0)
+
+    def rates(regime: Array) -> Array:
+        found = [
+            model.evaluate(
+                [flow.rate], 0.0, amounts | ({} if flow.source else {flow.target: 0.0}), regime
+            )[0]
+            for flow in flows
+        ]
+        return jnp.array(found, float)
+
+    table = jax.vmap(rates)(invasion.regimes())
+    return faults | flag(table < -(eps**0.5) * jnp.abs(table).max(initial=0), Fault.NEGATIVE_RATE)
+
+
+def not_linear(model: Model) -> Array:
+    """The fault of a term with a part of first order that its slopes miss, as X Y / (X + Y) has.
+
+    What the slopes miss of a term of higher order shrinks with the infected, and this does not.
+    """
+    model, infected = frozen(model), model.infected
+    terms = [each for each in linearised(model.equations) if mixes(each.term.rate, infected)]
+    if not terms:
+        return jnp.int32(0)
+
+    def misses(time: Array, state: Amounts, regime: Array, shares: Array) -> Array:
+        def rates(expressions: list[Expr], amounts: Array) -> Array:
+            given = state | dict(zip(infected, amounts, strict=True))
+            return jnp.stack(model.evaluate(expressions, time, given, regime))
+
+        whole = functools.partial(rates, [each.term.rate for each in terms])
+        # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
+        slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
+            jnp.array(_TINY)
+        )
+        linear = rates([each.rate_in(infected) for each in terms], shares)
+        larger, smaller = slopes - linear
+        matters = jnp.abs(smaller) > 1e-4 * jnp.abs(linear)
+        return matters & (jnp.abs(larger - smaller) < 0.01 * jnp.abs(smaller))
+
+    mixtures = jnp.asarray(
+        10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
+    )
+    over_mixtures = jax.vmap(misses, (None, None, None, 0))
+    return flag(at_trial_states(lambda *at: over_mixtures(*at, mixtures), model), Fault.NOT_LINEAR)
+
+
+def has_history(invasion: Invasion) -> bool:
+    """Whether a schedule that ends has acted on the disease-free process before it does."""
+    schedule, background = invasion.model.environment, invasion.background
+    ends = isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times) > 0
+    return ends and background.depends_on_regime(background.equations.expressions)

@@ -1,0 +1,91 @@
+"""Disease-free populations that make their own births, and so can die out or grow for ever."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+
+import sympy
+from sympy import Expr, Symbol
+
+from ..model import Equations, Flow, Term
+from ..model.symbols import at_zero, homogeneity, mentions, symbols_in, symbols_of
+from ..simulation.layout import components
+
+SHARES = "the scaling of a population to shares"
+"""The text of the flows that `as_shares` adds."""
+
+Groups = tuple[tuple[str, ...], ...]
+
+
+@functools.lru_cache(maxsize=256)
+def residents(equations: Equations) -> Groups:
+    """The uninfected populations that breed, change in size, and stay empty once they are empty."""
+    names, infected = _without_immigration(equations), equations.infected
+
+    def feeds(giver: str, taker: str) -> bool:
+        others = {*names, *infected} - {giver}
+        return any(not _vanishes(f.rate, others) for f in equations.flows if f.target == taker)
+
+    def breeds(group: tuple[str, ...]) -> bool:
+        births = (f.rate for f in equations.flows if f.target in group and f.source not in group)
+        return mentions(births, symbols_of(group))
+
+    groups = components(names, feeds, "weak")
+    return tuple(g for g in groups if breeds(g) and not _keeps_its_size(equations, g))
+
+
+def as_shares(block: Equations) -> Equations:
+    """The block, with any population whose size does not matter kept from growing or shrinking.
+
+    That is the case under standard incidence. A loss at one rate from all of its compartments
+    leaves their shares as they were, and so λ.
+    """
+    terms, added = block.flows + block.noise, []
+    for group in coupled(_without_immigration(block), terms):
+        own = block.touching(group)
+        scale_free = all(homogeneity(term.rate, group) == int(term in own) for term in terms)
+        closed = all(set(term.ends) <= set(group) for term in own)
+        if not (scale_free and closed) or _keeps_its_size(block, group):
+            continue
+        total = sympy.Add(*symbols_of(group))
+        growth = _net_inflow(block, group) / total
+        if any(len(term.ends) == 1 for term in own if term in block.noise):
+            # Noise would still carry the total off, so it is drawn to 1 as fast as it turns over.
+            squares = [(term.rate / total) ** (2 if term in block.flows else 4) for term in own]
+            growth += sympy.sqrt(sympy.Add(*squares)) * sympy.log(total)
+        added += [Flow(None, name, -growth * Symbol(name), SHARES) for name in group]
+    return dataclasses.replace(block, flows=(*block.flows, *added)) if added else block
+
+
+def coupled(names: Sequence[str], terms: Iterable[Term]) -> Groups:
+    """The compartments, split into sets that no term has in common."""
+    met = [{*term.ends, *map(str, symbols_in(term.rate))} for term in terms]
+    neighbours = {name: set().union(*(each for each in met if name in each)) for name in names}
+    return components(names, lambda a, b: b in neighbours[a], "weak")
+
+
+def _without_immigration(equations: Equations) -> tuple[str, ...]:
+    """The most uninfected compartments that can be empty together for ever."""
+    empty = [name for name in equations.compartments if name not in equations.infected]
+    while True:
+        gone = {*empty, *equations.infected}
+        fed = {flow.target for flow in equations.flows if not _vanishes(flow.rate, gone)}
+        fed.update(*(term.ends for term in equations.noise if not _vanishes(term.rate, gone)))
+        if not fed.intersection(empty):
+            return tuple(empty)
+        empty = [name for name in empty if name not in fed]
+
+
+def _vanishes(rate: Expr, names: set[str]) -> bool:
+    """Whether a rate is zero when these are empty. 0/0 is taken to be, as in S V / (S + V)."""
+    return at_zero(rate, names) in (0, sympy.nan)
+
+
+def _net_inflow(equations: Equations, group: tuple[str, ...]) -> Expr:
+    return sympy.Add(*(sum(map(flow.sign, group)) * flow.rate for flow in equations.flows))
+
+
+def _keeps_its_size(equations: Equations, group: tuple[str, ...]) -> bool:
+    shaken = any(sum(map(term.sign, group)) for term in equations.noise)
+    inflow = at_zero(_net_inflow(equations, group), equations.infected)
+    return not shaken and sympy.expand_mul(inflow, deep=False) == 0

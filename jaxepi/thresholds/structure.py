@@ -1,0 +1,102 @@
+"""The facts about one block that decide which methods apply to it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import sympy
+from sympy import Expr, Symbol
+
+from ..model import BrownianTerm, Equations, Flow, Term
+from ..model.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
+from .linearisation import within
+from .populations import SHARES, coupled, residents
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """What can be seen in the equations of a block, whatever the numbers."""
+
+    background: Equations
+    """The disease-free process alone."""
+    transient: tuple[str, ...]
+    """Its compartments that drain and receive nothing in the long run, such as the recovered."""
+    lasting: tuple[Term, ...]
+    """Its flows and noise terms that remain once those are empty."""
+    renewed: bool
+    """Whether it has a birth that does not depend on the state."""
+    affine: bool
+    predictable: tuple[str, ...]
+    """Its compartments that meet only affine flows, and so have one limit whatever the path."""
+    residents: tuple[tuple[str, ...], ...]
+    """Its populations that make their own births, and so can die out."""
+    martingale: bool
+    """Whether its noise grows no faster than the population, and so leaves the mean alone."""
+    smooth_at_zero: bool
+    """Whether no compartment of it is ever held up at zero by the limit on flows."""
+    infected_flows: tuple[Flow, ...]
+    infected_noise: tuple[BrownianTerm, ...]
+    held_noise: tuple[BrownianTerm, ...]
+    """The part of it that does not vanish with its compartments, and is held up at zero."""
+    growth: Expr | None
+    """With one infected compartment, the drift of its logarithm."""
+
+
+@functools.lru_cache(maxsize=256)
+def structure_of(block: Equations) -> Structure:
+    """Analyse one of the `blocks`."""
+    infected = block.infected
+    names = tuple(name for name in block.compartments if name not in infected)
+    background = dataclasses.replace(
+        block,
+        compartments=names,
+        infected=(),
+        flows=tuple(within(block.flows, names)),
+        noise=tuple(within(block.noise, names)),
+    )
+    transient = _transient(background)
+    terms = [t.at_rate(at_zero(t.rate, transient)) for t in background.touching(names)]
+
+    noise, growth = tuple(within(block.noise, infected)), None
+    if len(infected) == 1:
+        drift: Any = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
+        growth = drift.xreplace({Symbol(infected[0]): sympy.S.One})
+    return Structure(
+        background=background,
+        transient=transient,
+        lasting=tuple(term for term in terms if term.rate != 0),
+        renewed=any(
+            f.source is None and not mentions([f.rate], symbols_of(names)) for f in background.flows
+        ),
+        affine=all(is_affine(flow.rate, names) for flow in background.flows),
+        predictable=tuple(
+            name
+            for group in coupled(names, background.flows)
+            if all(is_affine(f.rate, names) for f in background.flows if set(f.ends) & set(group))
+            for name in group
+        ),
+        residents=residents(background),
+        # Noise along a flow is bounded by the total that it shares out.
+        martingale=all(
+            len(term.ends) == 2 or growth_order(term.rate, names) <= 1 for term in background.noise
+        ),
+        smooth_at_zero=(
+            all(per_capita(f.rate, f.source) is not None for f in background.flows if f.source)
+            and all(at_zero(n.rate, [end]) == 0 for n in background.noise for end in n.ends)
+        ),
+        infected_flows=tuple(within(block.flows, infected)),
+        infected_noise=noise,
+        held_noise=tuple(n for n in noise if any(at_zero(n.rate, [end]) != 0 for end in n.ends)),
+        growth=growth,
+    )
+
+
+def _transient(background: Equations) -> tuple[str, ...]:
+    empty: list[str] = []
+    for _ in background.compartments:
+        for name in background.compartments:
+            inflows = (f for f in background.flows if f.target == name and f.text != SHARES)
+            fed = any(at_zero(flow.rate, empty) != 0 for flow in inflows)
+            if name not in empty and not fed and any(f.source == name for f in background.flows):
+                empty.append(name)
+    return tuple(empty)

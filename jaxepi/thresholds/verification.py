@@ -1,0 +1,130 @@
+"""A second opinion on λ, from the full model and not its linearisation."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..checks import in_working_precision
+from ..compat import enable_x64
+from ..compiling import Effort, is_transformed, jit
+from ..environments import Schedule
+from ..model import Model
+from ..modules import replaced
+from ..simulation.adaptive import AdaptiveSteps
+from ..simulation.layout import infected_groups
+from ..simulation.path import Engine
+from ..simulation.planning import choose_stepper
+from ..simulation.step_size import forcing_step
+from ..streams import Stream, as_stream
+from .estimate import Estimate, Threshold
+from .faults import Fault, refuse_faults
+from .invasion import disease_free_start
+from .linearisation import mixes
+from .populations import residents
+from .routes import Method
+from .summary import with_error
+from .threshold import threshold
+from .time_average import first_leg, is_random, seeded, time_average
+
+_PATHS = 64
+_ERRORS_TO_DISAGREE = 4
+
+
+class Verification(eqx.Module):
+    """The result of `verify`.
+
+    Attributes:
+        slope: the growth rate of the logarithm of a tiny infection, as simulated. Its error is
+            infinite if the slope was still drifting when the simulation ended.
+        threshold: λ.
+    """
+
+    slope: Estimate
+    threshold: Threshold
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the two differ by at most four times their joint error."""
+        gap = abs(float(self.slope) - float(self.threshold))
+        return bool(gap <= _ERRORS_TO_DISAGREE * jnp.hypot(self.slope.error, self.threshold.error))
+
+    @property
+    def conclusion(self) -> str:
+        """What the comparison shows, in a sentence."""
+        if not jnp.isfinite(self.slope.error):
+            return "A simulation of the full model did not settle in time to check λ."
+        outcome = "agrees with λ" if self.agrees else "disagrees with λ, so do not rely on λ"
+        return (
+            f"In a simulation of the full model a tiny infection grows at {self.slope:}, which "
+            f"{outcome}."
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.threshold!r}\n{self.conclusion}"
+
+
+def verify(model: Model, key: Any = 0, *, method: Method = "auto") -> Verification:
+    """Check λ against the growth of a tiny infection in the full nonlinear model.
+
+    The model is simulated as declared, in float64, from its initial state. Its infected are
+    replaced by a trace, which is scaled back whenever it has grown or shrunk by much.
+
+    Args:
+        model: a model with an infected set.
+        key: an integer or a JAX key.
+        method: as for `threshold`.
+    """
+    if is_transformed((model, key)):
+        raise ValueError("verify cannot run under jit, grad or vmap.")
+    return Verification(
+        threshold=threshold(model, method=method, key=key),
+        slope=measured_slope(model, as_stream(key)),
+    )
+
+
+def measured_slope(model: Model, stream: Stream) -> Estimate:
+    """The `slope` of `verify`."""
+    with enable_x64(True):
+        slope, faults = jit(_measure, Effort.SOME)(in_working_precision(model), stream.child(2**29))
+    # The first of these shows in the error, and λ itself warns of the second.
+    return refuse_faults(
+        in_working_precision(slope), int(faults) & ~int(Fault.DRIFTING | Fault.LIMITED)
+    )
+
+
+def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
+    equations, schedule = model.equations, model.environment
+    start = disease_free_start(model) | {name: model.initial[name] for name in model.infected}
+    # A ratio of infected compartments is only right while all of them are scaled alike.
+    joined = any(mixes(rate, model.infected) for rate in equations.expressions)
+    groups = (model.infected,) if joined else infected_groups(equations)
+    equations = dataclasses.replace(equations, magnified=groups + residents(equations))
+    model = seeded(replaced(model, equations=equations, initial_values=tuple(start.values())))
+
+    leg, count = first_leg(model), _PATHS if is_random(model) else 1
+    ends = isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times)
+    longest = jnp.minimum(forcing_step(model, 2**20 * leg), 2**8 * leg)
+
+    def at(rough: Array) -> Any:
+        stepper = choose_stepper(model, jnp.zeros(()), longest, longest)
+        if isinstance(stepper, AdaptiveSteps):
+            stepper = replaced(stepper, tolerance=jnp.where(rough, 1e-6, 1e-7))
+        else:
+            stepper = replaced(stepper, reach=jnp.where(rough, 0.4, 0.2))
+        engine = Engine(model, stepper, jnp.int32(0))
+        after = schedule.times[-1] if ends else 0.0  # pyright: ignore
+        return time_average(engine, stream.child(rough), count, 1e-6 / leg, after)
+
+    found = jax.lax.map(at, jnp.array([False, True]))
+    value, error = with_error(
+        found.latest if count > 1 else jnp.stack([found.latest[0], found.earlier[1]])
+    )
+    faults = found.faults[0] | found.faults[1]
+    error = jnp.where(
+        found.faults[0] & int(Fault.DRIFTING), jnp.inf, error + found.floor[0] + 1e-6 / leg
+    )
+    return Estimate(value, error, "monte-carlo" if count > 1 else "time-average"), faults
