@@ -14,7 +14,7 @@ _MISTAKE, _INTERRUPTED, _UNREAD = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for a mistake in what was asked."""
+    """Run a command, and return its exit status: 1 if `verify` fails, and 2 for a mistake."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file is always UTF-8. A console that lacks λ should show an escape, not end the run.
         encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            options.command(options)
+            status = options.command(options)
         sys.stdout.flush()
     except BrokenPipeError:
         # As with `| head`. Python would complain again when it flushes on its way out.
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os._exit(_INTERRUPTED)
     # Python would otherwise spend over a second on its way out, collecting what tracing made.
     gc.freeze()
-    return 0
+    return status or 0
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -52,15 +52,14 @@ def threshold(options: Namespace) -> None:
     answer(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
 
 
-def verify(options: Namespace) -> None:
+def verify(options: Namespace) -> int:
     """Check λ against a simulation of the full model, and fail if they disagree."""
     check = je.verify(opened(options)[0].model, options.seed, method=options.method)
     from ..report.plain import verification_fields
 
     document = _of_threshold(check.threshold) | verification_fields(check)
     answer(options, lambda: repr(check), lambda: document)
-    if not check.agrees:
-        raise ValueError("λ and the simulation disagree.")
+    return int(not check.agrees)
 
 
 def report(options: Namespace) -> None:

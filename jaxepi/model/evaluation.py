@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from ..errors import ModelError
 from .arithmetic import Floor
 from .mixing import Mixing, mixings
-from .symbols import Call, Choice, Faint, cosh, sinh, tanh
+from .symbols import Bracketed, Call, Choice, Faint, cosh, sinh, tanh
 
 _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.exp: jnp.exp,
@@ -31,6 +31,7 @@ _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.sign: jnp.sign,
     Floor: jnp.floor,
     Choice: lambda a, b, low, high: jnp.where(a < b, low, high),
+    Bracketed: lambda value: value,
     Faint: lambda part, total: (
         divide(part, total) * float(jnp.finfo(jnp.result_type(float)).eps) ** 1.5
     ),

@@ -59,9 +59,20 @@ class Choice(sympy.Function):
 class Faint(sympy.Function):
     """`Faint(part, total)` is their ratio, shrunk so far that no rate can tell it from zero."""
 
+    @classmethod
+    def eval(cls, *args: Any) -> Any:
+        return ZERO if args[0] == 0 else None
+
     def fdiff(self, argindex: int = 1) -> Any:
         parts: Any = self.args
         return Faint(parts[1], parts[1]) / parts[1] if argindex == 1 else -self / parts[1]
+
+
+class Bracketed(sympy.Function):
+    """Its argument, worked out before it multiplies an amount that it could make underflow."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.One
 
 
 class _Hyperbolic(sympy.Function):

@@ -37,7 +37,7 @@ from ..modules import frozen
 from ..simulation.terms import Amounts
 from .faults import Fault, flag
 from .invasion import Invasion
-from .linearisation import linearised, mixes
+from .linearisation import linearised, mixes, overdraws
 from .poisson import lasting_names
 from .preconditions import at_trial_states
 from .quadrature import is_logistic
@@ -150,7 +150,9 @@ def not_linear(model: Model) -> Array:
         linear = rates([each.rate_in(infected) for each in terms], shares)
         larger, smaller = slopes - linear
         matters = jnp.abs(smaller) > 1e-4 * jnp.abs(linear)
-        return matters & (jnp.abs(larger - smaller) < 0.01 * jnp.abs(smaller))
+        # A flow that is cut to what its source holds is not linear either.
+        cut = rates([overdraws(*each, infected) for each in terms], shares) != 0
+        return cut | matters & (jnp.abs(larger - smaller) < 0.01 * jnp.abs(smaller))
 
     mixtures = jnp.asarray(
         10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))

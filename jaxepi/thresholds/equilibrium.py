@@ -174,7 +174,8 @@ def relative(error: Array, state: Array, start: Array) -> Array:
 
 
 def _rounding(local: Field) -> Array:
-    return 64 * jnp.finfo(local.drift.dtype).eps * jnp.diag(local.gross_jacobian).max()
+    fastest = jnp.sqrt(local.gross_jacobian * local.gross_jacobian.T).max()
+    return 64 * jnp.finfo(fastest.dtype).eps * fastest
 
 
 def _growth(local: Field) -> Array:

@@ -88,7 +88,8 @@ def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Ar
     drift = shares @ growth - variance / 2
     if isinstance(chain, AbstractRenewal) and invasion.model.switches:
         variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
-    return jnp.where(variance > jnp.abs(drift) / 2, drift**2 / (2 * variance), jnp.inf)
+    rounding = 256 * jnp.finfo(drift.dtype).eps * jnp.abs(matrices).max()
+    return jnp.where(variance > jnp.abs(drift) / 2 + rounding, drift**2 / (2 * variance), jnp.inf)
 
 
 def _spectral_gap(matrix: Array) -> Array:

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from .. import linalg
 from ..environments import AbstractEnvironment, Averaged, Schedule
-from ..model import BrownianTerm, Model
+from ..model import BrownianTerm, Model, Term
 from ..model.equations import incidence_matrix
 from ..modules import replaced
 from .linearisation import blocks, origins
@@ -188,6 +188,20 @@ class Invasion(eqx.Module):
         seasons |= isinstance(environment, Averaged) and environment.seasons
         weights, names = self.model.occupancy(), self.model.regimes
         return self.in_environment(Averaged(weights=weights, names=names, seasons=seasons))
+
+    def at_pace(self, factor: Array) -> "Invasion":
+        """The same with every term of the infected multiplied by `factor`."""
+        model, pace = self.model, Symbol("pace of the infected")
+        own = model.equations.touching(model.infected)
+
+        def paced(terms: Sequence[Term]) -> tuple[Term, ...]:
+            return tuple(term.at_rate(term.rate * pace) if term in own else term for term in terms)
+
+        flows, noise = paced(model.equations.flows), paced(model.equations.noise)
+        parameters = (pace.name, *model.equations.parameters)
+        changed = self.with_terms(flows=flows, noise=noise, parameters=parameters).model
+        values = (jnp.asarray(factor, float), *model.parameter_values)
+        return Invasion(replaced(changed, parameter_values=values))
 
     def with_infectivity(self, factor: Array) -> "Invasion":
         """The same with its new infections multiplied by `factor`."""

@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 from ..errors import ThresholdError
 from ..model import Equations, Flow, Term
 from ..model.symbols import (
+    Bracketed,
     Call,
     Choice,
     Faint,
@@ -73,14 +74,20 @@ def mixes(rate: Any, infected: tuple[str, ...]) -> bool:
     return bool(rate.atoms(Choice, Call)) or any(at_zero(base, infected) == 0 for base in roots)
 
 
+def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) -> Expr:
+    """The slope with which a flow drains an infected compartment that is empty."""
+    drains = isinstance(term, Flow) and term.source in infected
+    return sympy.Add(*(value for name, value in slopes.items() if drains and name != term.source))
+
+
 def _slopes_off_zero(term: Term, used: list[str]) -> dict[str, Expr]:
     total = sympy.Add(*symbols_of(used))
     faint = {symbol: Faint(symbol, total) for symbol in symbols_of(used)}
     # Keeping an end as a factor shows the solver that the term cannot empty it.
     for name in (end for end in term.ends if end in used):
         if (quotient := per_capita(term.rate, name)) is not None:
-            return {name: quotient.xreplace(faint)}
-    return {name: slope(term.rate, name).xreplace(faint) for name in used}
+            return {name: Bracketed(quotient.xreplace(faint))}
+    return {name: Bracketed(slope(term.rate, name).xreplace(faint)) for name in used}
 
 
 @functools.lru_cache(maxsize=256)
@@ -90,25 +97,22 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
     λ is the largest of their growth rates, because the system is triangular between them. Each set
     comes with just the part of the disease-free process that it depends on.
     """
-    if not equations.infected:
+    if not (infected := equations.infected):
         raise ThresholdError(NO_INFECTED)
     for term, slopes in linearised(equations):
-        if (
-            isinstance(term, Flow)
-            and term.source in equations.infected
-            and slopes.keys() - {term.source}
-        ):
+        # The slopes of min(X, Y) are zero, but not visibly so.
+        if overdraws(term, slopes, infected) != 0 and not mixes(term.rate, infected):
             raise ThresholdError(
                 f"λ is not defined: the flow {term.text!r} drains {term.source} even when that "
                 "compartment is empty. Make its rate proportional to its source."
             )
     terms = linearised(equations, homogeneous)
     links = {(giver, taker) for term, slopes in terms for giver in slopes for taker in term.ends}
-    bent = [t for t, _ in terms if homogeneous and mixes(t.rate, equations.infected)]
+    bent = [t for t, _ in terms if homogeneous and mixes(t.rate, infected)]
     links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
     connection = "weak" if bent else "strong"
-    groups = components(equations.infected, lambda a, b: (a, b) in links, connection)
+    groups = components(infected, lambda a, b: (a, b) in links, connection)
     return tuple(as_shares(_block(equations, terms, group)) for group in groups)
 
 

@@ -1,30 +1,24 @@
 """λ for any model: the growth rate averaged over sampled stationary states."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from sympy import Symbol
 
-from .. import linalg
-from ..model import Model, Term
-from ..modules import frozen, replaced
+from ..model import Model
+from ..modules import frozen
 from ..simulation import underflow
 from ..simulation.heun import PositiveHeun
 from ..simulation.path import Engine, Path
 from ..simulation.stepping import FixedSteps
 from ..streams import Purpose, Stream, uniform
 from .control_variates import Sample, growth_and_controls
+from .cross_fitting import cross_fitted
 from .equilibrium import Rest, equilibrium, first_state
 from .faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from .forgetting import surely_persists
 from .invasion import Invasion, Solution
 from .sampling_plan import DISCARDED, REPLICATES, SAMPLES, FromStart, MonteCarlo, Plan, make_plan
 from .time_average import is_random, log_amounts
-
-_RUNNING = "infected are running"
-"""A parameter that is 0 while the disease-free process runs by itself, and 1 afterwards."""
 
 
 def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
@@ -60,7 +54,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     # These weights are all 1, and carry the derivatives in the environment's own numbers.
     weights = stretch * jnp.exp(score - jax.lax.stop_gradient(score))
     # The function behind a control is as much larger as the state that it follows is slower.
-    residual = growth - _cross_fitted(growth, controls, jnp.maximum(plan.slowness / 100, 1))
+    residual = growth - cross_fitted(growth, controls, jnp.maximum(plan.slowness / 100, 1))
     value = jnp.sum(weights * residual) / jnp.sum(weights)
 
     fixed, memory = jax.lax.stop_gradient(residual), plan.memory
@@ -122,21 +116,22 @@ def _sample(
     alone = len(invasion.model.infected) == 1
     infected = plan.typical[count:] * underflow.faintest()
     started = invasion.starting_from(jnp.array(invasion.background.initial_values, float), infected)
-    model = started.magnified(infected=not alone)
-    model = model if alone or steady else _pausable(model)
+
+    def simulated(leading: Array) -> Model:
+        paused = started if alone or steady else started.at_pace(jnp.where(leading, 0.0, 1.0))
+        return paused.magnified(infected=not alone)
+
+    model = simulated(jnp.array(False))
     coarseness = jnp.where(rough, 2.0, 1.0)
     expected = 2 * (SAMPLES + DISCARDED) * plan.interval / plan.dt + plan.lead / plan.lead_dt
     budget = jnp.minimum(32 * (expected + 2 * settings.max_steps), 2**30).astype(jnp.int32)
 
     def engine(leading: Array) -> Engine:
-        dt, running = jnp.where(leading, plan.lead_dt, plan.dt), model
-        if not (alone or steady):
-            values = (*model.parameter_values[:-1], jnp.where(leading, 0, 1).astype(float))
-            running = replaced(model, parameter_values=values)
+        dt = jnp.where(leading, plan.lead_dt, plan.dt)
         stepper = FixedSteps(
             PositiveHeun(stable_steps=True), dt * coarseness, plan.reach * coarseness
         )
-        return Engine(running, stepper, budget, weighted=True)
+        return Engine(simulated(leading), stepper, budget, weighted=True)
 
     streams = jax.vmap(stream.child)(jnp.arange(paths))
     phases, spread = (
@@ -173,51 +168,3 @@ def _sample(
     last, saved = jax.lax.scan(interval, first, numbers)
     samples, extras, limited = jax.tree.map(lambda leaf: leaf[int(not steady) :], saved)
     return samples, extras, of_paths(last.status, limited[DISCARDED:], count)
-
-
-def _pausable(model: Model) -> Model:
-    """The model with a last parameter that multiplies every term of the infected."""
-    equations = model.equations
-
-    def paused(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        own = equations.touching(model.infected)
-        return tuple(t.at_rate(t.rate * Symbol(_RUNNING)) if t in own else t for t in terms)
-
-    equations = dataclasses.replace(
-        equations,
-        parameters=(*equations.parameters, _RUNNING),
-        flows=paused(equations.flows),
-        noise=paused(equations.noise),
-    )
-    return replaced(
-        model, equations=equations, parameter_values=(*model.parameter_values, jnp.ones(()))
-    )
-
-
-def _cross_fitted(growth: Array, controls: Array, spread: Array) -> Array:
-    """The controls' prediction of the growth rate.
-
-    Each half of the paths is predicted by a regression on the other half, which keeps its mean
-    zero.
-    """
-
-    def halves(values: Array) -> Array:
-        return values.reshape(SAMPLES, 2, -1, *values.shape[2:]).swapaxes(0, 1)
-
-    def regress(growth: Array, controls: Array) -> Array:
-        growth, controls = growth.ravel(), controls.reshape(growth.size, -1)
-        eps = jnp.finfo(growth.dtype).eps
-        sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(controls**2, axis=0)))
-        sizes += eps**0.5 * jax.lax.stop_gradient(sizes.max() + jnp.abs(growth).mean()) + eps**2
-        centred = (controls - controls.mean(0)) / sizes
-        gram = centred.T @ centred / len(growth) + eps**0.65 * jnp.eye(len(sizes))
-        pulls = centred.T @ (growth - growth.mean()) / len(growth)
-        # A control that hardly varies, as when regimes share a rate, gets a huge coefficient by
-        # chance. That spares the value but ruins a derivative, so each has a normal prior.
-        fixed = jax.lax.stop_gradient((growth, centred, gram, pulls))
-        misfit = jnp.var(fixed[0] - fixed[1] @ linalg.solve(*fixed[2:]))
-        prior = misfit / len(growth) / (spread * sizes) ** 2
-        return linalg.solve(gram + jnp.diag(prior), pulls) / sizes
-
-    slopes = jax.vmap(regress)(halves(growth), halves(controls))[::-1]
-    return jnp.einsum("hspc,hc->shp", halves(controls), slopes).reshape(growth.shape)

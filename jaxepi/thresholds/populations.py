@@ -30,7 +30,8 @@ def residents(equations: Equations) -> Groups:
         births = (f.rate for f in equations.flows if f.target in group and f.source not in group)
         return mentions(births, symbols_of(group))
 
-    groups = components(names, feeds, "weak")
+    scaled = {flow.target for flow in equations.flows if flow.text == SHARES}
+    groups = (group for group in components(names, feeds, "weak") if group[0] not in scaled)
     return tuple(g for g in groups if breeds(g) and not _keeps_its_size(equations, g))
 
 
@@ -88,4 +89,4 @@ def _net_inflow(equations: Equations, group: tuple[str, ...]) -> Expr:
 def _keeps_its_size(equations: Equations, group: tuple[str, ...]) -> bool:
     shaken = any(sum(map(term.sign, group)) for term in equations.noise)
     inflow = at_zero(_net_inflow(equations, group), equations.infected)
-    return not shaken and sympy.expand_mul(inflow, deep=False) == 0
+    return not shaken and sympy.expand_mul(inflow) == 0

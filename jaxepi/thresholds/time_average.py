@@ -19,20 +19,19 @@ from ..model.symbols import mentions, symbols_of
 from ..modules import frozen, replaced
 from ..simulation import underflow
 from ..simulation.layout import layout_of
-from ..simulation.path import Engine, Path, Status, select
+from ..simulation.path import Engine, Path, select
 from ..simulation.planning import choose_stepper
-from ..simulation.step_size import fastest_in_any_regime, power_of_two_below
+from ..simulation.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ..simulation.terms import State
 from ..streams import Stream
 from .equilibrium import equilibrium
-from .faults import Fault, flag, of_paths
+from .faults import Fault, flag, is_refused, of_paths
 from .floquet import step_tolerance
 from .invasion import Invasion, Solution
 
-_LEGS, _ROUNDS = 256, 20
-_MOST_STEPS = 400_000
-# The steps that a random path takes at least, so that a slow drift can show above its noise.
-_FEWEST_RANDOM_STEPS = 20_000
+_LEGS, _ROUNDS = 256, 24
+_LEGS_PER_TIME_SCALE = 8
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 400_000
 
 
 class Average(NamedTuple):
@@ -42,7 +41,7 @@ class Average(NamedTuple):
     earlier: Array
     """The same in the round before."""
     floor: Array
-    """What a longer run might still change, if the rounds had not come to agree."""
+    """What a longer run might still change."""
     faults: Array
 
 
@@ -52,7 +51,10 @@ class _Progress(NamedTuple):
     rates: Array
     """Of each path in the last five rounds, latest first."""
     rounds: Array
+    agreed: Array
+    """Whether the last two rounds gave the same rate."""
     settled: Array
+    """Whether the populations had also stopped changing."""
     done: Array
     faults: Array
 
@@ -65,20 +67,20 @@ def is_random(model: Model) -> bool:
 
 def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solution:
     """λ without randomness. The `rough` value is from the round before the last."""
-    start = jnp.array(invasion.background.initial_values, float)
-    model, tolerance = seeded(invasion.magnified()), step_tolerance(rough)
-    zero, scale = jnp.zeros(()), invasion.rate_scale(start)
-    stepper = choose_stepper(model, zero, _LEGS * first_leg(model) * 2**_ROUNDS)
-    stepper = replaced(
-        stepper, tolerance=tolerance, dt=jnp.minimum(stepper.dt, _LEGS * first_leg(model))
-    )
-    found = time_average(Engine(model, stepper, jnp.int32(0)), stream, 1, 100 * tolerance * scale)
-    value = jnp.where(rough, found.earlier, found.latest)[0]
     rest = equilibrium(frozen(invasion))
+    pace, tolerance = jnp.ones(()), step_tolerance(rough)
+    if len(invasion.model.infected) == 1 and invasion.names:
+        # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
+        pace = _fastest(invasion.background) / _fastest(seeded(invasion.model))
+        pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
+    model = seeded(invasion.at_pace(pace).magnified())
+    stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
+    engine = Engine(model, replaced(stepper, tolerance=tolerance), jnp.int32(0))
+    found = time_average(engine, stream, 1, 100 * tolerance)
+    value = jnp.where(rough, found.earlier, found.latest)[0] / pace
     faults = found.faults | rest.faults & int(Fault.UNBOUNDED)
-    return Solution(
-        value, found.floor + 100 * tolerance * scale, faults, rest._replace(state=start)
-    )
+    start = jnp.array(invasion.background.initial_values, float)
+    return Solution(value, found.floor / pace, faults, rest._replace(state=start))
 
 
 def seeded(model: Model) -> Model:
@@ -90,100 +92,123 @@ def seeded(model: Model) -> Model:
 
 
 def first_leg(model: Model) -> Array:
-    """The time scale of the fastest rate at the start, as a period times a power of two."""
+    """A small part of the fastest time scale at the start, as a period times a power of two."""
+    periods = _periods(model)
+    unit = periods[0] if periods else jnp.ones(())
+    shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * _fastest(model))
+    return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
+
+
+def _periods(model: Model) -> list[Array]:
+    schedule = model.environment.period if isinstance(model.environment, Schedule) else None
+    return [period for period in (model.period, schedule) if period is not None]
+
+
+def _fastest(model: Model) -> Array:
     fixed = frozen(model)
     fastest = fastest_in_any_regime(fixed, jnp.zeros(()), State(fixed.initial, {}))
-    schedule = model.environment.period if isinstance(model.environment, Schedule) else None
-    periods = [period for period in (model.period, schedule) if period is not None]
-    unit = periods[0] if periods else jnp.ones(())
-    shortest = 1 / jnp.where(fastest > 0, fastest, 1) / unit
-    return unit * power_of_two_below(jnp.clip(shortest, 2**-6, 2**6) if periods else shortest)
+    return jnp.where(fastest > 0, fastest, 1)
+
+
+def longest_step(model: Model) -> Array:
+    """A bound on the step, for wherever no rate sets one."""
+    leg = frozen(first_leg(model))
+    return jnp.minimum(forcing_step(model, 2**24 * leg), 2**12 * leg)
 
 
 def time_average(
     engine: Engine, stream: Stream, count: int, tolerance: Array, after: Array | float = 0.0
 ) -> Average:
-    """Follow `count` paths of a `seeded` model, until rounds that begin `after` a time agree."""
-    model, layout = engine.model, layout_of(engine.model.equations)
-    engine = replaced(engine, max_steps=jnp.int32(4 * _MOST_STEPS))
-    infected = [at for at, group in enumerate(layout.groups) if group[0] in model.infected]
-    healthy = [name for name in model.compartments if name not in model.infected]
-    watched = [n for n in healthy if mentions(model.equations.expressions, symbols_of([n]))]
-    streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(model)
-    middles = (np.arange(_LEGS) + 0.5) / _LEGS
-    weights = jax.nn.softmax(jnp.asarray(-1 / (middles * (1 - middles)), float))
+    """Follow `count` paths of a `seeded` model, until rounds that begin `after` a time agree.
 
-    def growth(before: Path, path: Path, at: int) -> Array:
-        totals = (sum(p.state.amounts[n] for n in layout.groups[at]) for p in (path, before))
-        sunk = underflow.log_scale(path.depths[at] - before.depths[at])
-        return jnp.log(jnp.divide(*totals)) + sunk
+    `tolerance` is for the growth rate, in units of the fastest rate.
+    """
+    streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
+    # A round shorter than the seasons would say nothing of them.
+    after = jnp.maximum(after, jnp.max(jnp.array([0, *_periods(engine.model)], float)))
+    allowed = tolerance * _fastest(engine.model)
 
-    def one_round(last: _Progress, number: Array) -> tuple[_Progress, None]:
-        length = leg * 2.0**number
-
-        def one_leg(carry: tuple[Path, Array], at: Array) -> tuple[tuple[Path, Array], tuple]:
-            before, time = carry
-            duration = jnp.where(last.done, 0, length)
-            if model.period is not None and is_single():
-                time = jnp.mod(time, model.period)  # Else the phase would lose its digits.
-            path = engine.advance(before, streams, number * _LEGS + at, duration, time + duration)
-            drift = log_amounts(model, path, watched) - log_amounts(model, before, watched)
-            gains = jnp.stack([growth(before, path, at) for at in infected])
-            return (path, time + duration), (gains, drift, path.limited)
-
-        legs = jnp.arange(_LEGS)
-        (paths, time), (gains, drifts, limited) = jax.lax.scan(
-            one_leg, (last.paths, last.time), legs
+    def attempt(last: _Progress, number: Array) -> tuple[_Progress, None]:
+        # A round takes about twice the steps of the last, unless it has stalled.
+        budget = jnp.where(number == 0, 4 * _MOST_STEPS, 8 * last.paths.steps.max() + _FEWEST_STEPS)
+        bounded = replaced(engine, max_steps=budget.astype(jnp.int32))
+        new, drift = _round(bounded, streams, last, leg * 2.0**number)
+        agreed = (number > 1) & (_beyond_chance(frozen(new.rates[0] - new.rates[1])) <= allowed)
+        agreed &= leg * _LEGS * (2.0**number - 1) >= 3 * after
+        # A slow change in a population may not show in the growth rate yet.
+        vanishing = drift.mean(0) < -10
+        still = _beyond_chance(drift) < jnp.minimum(1e3 * tolerance, 1e-3)
+        steps, settled = new.paths.steps.max(), agreed & jnp.all(still | vanishing)
+        done = settled & ((steps >= _FEWEST_STEPS) | (vanishing.any() & (count == 1)))
+        new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
+        # An amount may leave the range of floats long after λ is known.
+        old = last._replace(
+            done=jnp.array(True), faults=jnp.where(last.done | last.agreed, last.faults, new.faults)
         )
-        rates = jnp.tensordot(weights, gains, 1) / length
-        rates = jnp.concatenate([rates[jnp.argmax(rates.mean(1))][None], last.rates[:-1]])
-
-        # Each population must have stopped changing, or be vanishing fast.
-        drift = _LEGS * jnp.tensordot(weights, drifts, 1)
-        settled = jnp.all((_beyond_chance(drift) < 1e-3) | (drift.mean(0) < -10))
-        settled &= _beyond_chance(frozen(rates[0] - rates[1])) <= tolerance
-        steps, began = paths.steps.max(), leg * _LEGS * (2.0**number - 1)
-        settled &= (number > 1) & (began >= 3 * after)
-        enough = (settled & (steps >= _FEWEST_RANDOM_STEPS * (count > 1))) | (
-            steps > _MOST_STEPS / 2
-        )
-        faults = of_paths(paths.status, limited[-_LEGS // 2 :], len(healthy))
-        new = _Progress(paths, time, rates, last.rounds + 1, settled, enough, faults)
-        # A population may shrink or grow past the range of floats long after λ is known.
-        failed = jnp.any(paths.status != Status.ARRIVED) | ~jnp.isfinite(rates[0]).all()
-        kept = last._replace(
-            done=jnp.array(True),
-            faults=jnp.where(
-                last.done | (last.rounds > 2), last.faults, faults | flag(failed, Fault.FAILED_PATH)
-            ),
-        )
-        return select(last.done | failed, kept, new), None
+        return select(last.done | is_refused(new.faults), old, new), None
 
     first = jax.vmap(engine.start, (0, None))(streams, jnp.zeros(()))
-    depths = (
-        depth + underflow.BOTTOMLESS * (at in infected) for at, depth in enumerate(first.depths)
-    )
-    no, none = jnp.array(False), jnp.int32(0)
-    start = _Progress(
-        first._replace(depths=tuple(depths)),
-        jnp.zeros(()),
-        jnp.zeros((5, count)),
-        none,
-        no,
-        no,
-        none,
-    )
-    end, _ = jax.lax.scan(one_round, start, jnp.arange(_ROUNDS))
+    depths = [
+        d + underflow.BOTTOMLESS * (at in _infected(engine.model))
+        for at, d in enumerate(first.depths)
+    ]
+    no, none, paths = jnp.array(False), jnp.int32(0), first._replace(depths=tuple(depths))
+    start = _Progress(paths, jnp.zeros(()), jnp.zeros((5, count)), none, no, no, no, none)
+    end, _ = jax.lax.scan(attempt, start, jnp.arange(_ROUNDS))
 
     changes = -jnp.diff(frozen(end.rates), axis=0)
     means = changes.mean(1)
     # Changes that keep their sign and do not shrink are those of a drift with no end in sight.
     drifting = jnp.all((means[:-1] / means[1:] > 0.7) | (jnp.arange(3) + 3 > end.rounds))
-    drifting &= ~end.settled & (_beyond_chance(changes[0]) > tolerance)
-    drifting |= leg * _LEGS * (2.0 ** (end.rounds - 1) - 1) < after
+    drifting = (drifting & ~end.agreed) | (leg * _LEGS * (2.0 ** (end.rounds - 1) - 1) < after)
     floor = jnp.where(end.settled, 0, 3 * jnp.maximum(jnp.abs(means[0]), jnp.abs(means[1]) / 2))
-    failed = end.faults & int(Fault.FAILED_PATH) != 0
-    return Average(*end.rates[:2], floor, end.faults | flag(drifting & ~failed, Fault.DRIFTING))
+    faults = end.faults | flag(drifting & ~is_refused(end.faults), Fault.DRIFTING)
+    return Average(end.rates[0], end.rates[1], floor + allowed, faults)
+
+
+def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tuple[_Progress, Array]:
+    """One more round, and how much the logarithm of each population that matters drifted in it."""
+    model, groups = engine.model, layout_of(engine.model.equations).groups
+    healthy = [name for name in model.compartments if name not in model.infected]
+    watched = [n for n in healthy if mentions(model.equations.expressions, symbols_of([n]))]
+    duration = jnp.where(last.done, 0, leg)
+
+    def gain(before: Path, after: Path, at: int) -> Array:
+        totals = (sum(path.state.amounts[name] for name in groups[at]) for path in (after, before))
+        sunk = underflow.log_scale(after.depths[at] - before.depths[at])
+        return jnp.log(jnp.divide(*totals)) + sunk
+
+    def advance(carry: tuple[Path, Array], number: Array) -> tuple[tuple[Path, Array], tuple]:
+        before, time = carry
+        if model.period is not None and is_single():
+            time = jnp.mod(time, model.period)  # Or else the phase would lose its digits.
+        after = engine.advance(before, streams, number, duration, time + duration)
+        gains = jnp.stack([gain(before, after, at) for at in _infected(model)])
+        drift = log_amounts(model, after, watched) - log_amounts(model, before, watched)
+        return (after, time + duration), (gains, drift, after.limited)
+
+    numbers = last.rounds * _LEGS + jnp.arange(_LEGS)
+    (paths, time), (gains, drifts, limited) = jax.lax.scan(
+        advance, (last.paths, last.time), numbers
+    )
+    middles = (np.arange(_LEGS) + 0.5) / _LEGS
+    # Noise is averaged best by even weights, and a cycle by weights that fade early.
+    fading = 4 if len(paths.steps) == 1 else 0.25
+    weights = jax.nn.softmax(jnp.asarray(-fading / (middles * (1 - middles)), float))
+    by_group = jnp.tensordot(weights, gains, 1) / leg
+    rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
+    faults = of_paths(paths.status, limited[_LEGS // 2 :], len(healthy))
+    faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
+    progress = last._replace(
+        paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
+    )
+    return progress, _LEGS * jnp.tensordot(weights, drifts, 1)
+
+
+def _infected(model: Model) -> list[int]:
+    """The numbers of the magnified groups that are infected."""
+    groups = layout_of(model.equations).groups
+    return [at for at, group in enumerate(groups) if group[0] in model.infected]
 
 
 def log_amounts(model: Model, paths: Path, names: list[str] | tuple[str, ...]) -> Array:

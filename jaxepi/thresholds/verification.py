@@ -18,7 +18,6 @@ from ..simulation.adaptive import AdaptiveSteps
 from ..simulation.layout import infected_groups
 from ..simulation.path import Engine
 from ..simulation.planning import choose_stepper
-from ..simulation.step_size import forcing_step
 from ..streams import Stream, as_stream
 from .estimate import Estimate, Threshold
 from .faults import Fault, refuse_faults
@@ -28,9 +27,9 @@ from .populations import residents
 from .routes import Method
 from .summary import with_error
 from .threshold import threshold
-from .time_average import first_leg, is_random, seeded, time_average
+from .time_average import is_random, longest_step, seeded, time_average
 
-_PATHS = 64
+_PATHS = 256
 _ERRORS_TO_DISAGREE = 4
 
 
@@ -105,26 +104,23 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
     equations = dataclasses.replace(equations, magnified=groups + residents(equations))
     model = seeded(replaced(model, equations=equations, initial_values=tuple(start.values())))
 
-    leg, count = first_leg(model), _PATHS if is_random(model) else 1
-    ends = isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times)
-    longest = jnp.minimum(forcing_step(model, 2**20 * leg), 2**8 * leg)
+    count, after = _PATHS if is_random(model) else 1, 0.0
+    if isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times):
+        after = schedule.times[-1]
 
     def at(rough: Array) -> Any:
-        stepper = choose_stepper(model, jnp.zeros(()), longest, longest)
+        stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
         if isinstance(stepper, AdaptiveSteps):
             stepper = replaced(stepper, tolerance=jnp.where(rough, 1e-6, 1e-7))
         else:
             stepper = replaced(stepper, reach=jnp.where(rough, 0.4, 0.2))
         engine = Engine(model, stepper, jnp.int32(0))
-        after = schedule.times[-1] if ends else 0.0  # pyright: ignore
-        return time_average(engine, stream.child(rough), count, 1e-6 / leg, after)
+        return time_average(engine, stream.child(rough), count, jnp.array(1e-5), after)
 
     found = jax.lax.map(at, jnp.array([False, True]))
     value, error = with_error(
         found.latest if count > 1 else jnp.stack([found.latest[0], found.earlier[1]])
     )
     faults = found.faults[0] | found.faults[1]
-    error = jnp.where(
-        found.faults[0] & int(Fault.DRIFTING), jnp.inf, error + found.floor[0] + 1e-6 / leg
-    )
+    error = jnp.where(found.faults[0] & int(Fault.DRIFTING), jnp.inf, error + found.floor[0])
     return Estimate(value, error, "monte-carlo" if count > 1 else "time-average"), faults

@@ -4,7 +4,7 @@ import pytest
 from assertions import assert_allclose, assert_array_equal, assert_covers, assert_within
 from common import noisy_sis, seir, sis
 from reference import REFERENCE, ROUNDING
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxepi as je
 from jaxepi.compiling import jit
@@ -116,3 +116,31 @@ def test_the_rest_of_a_row_makes_room_for_one_chance():
     model = sis(parameters={"beta": [0.4, 0.9, 0.2], "gamma": 0.4}, environment=environment)
     # Half of the time λ is 0, and otherwise it is 0.5 with this chance and else −0.2.
     assert_covers(je.critical(model, "transitions[0,1]", (0.01, 0.99)), 2 / 7, 1e-13)
+
+
+def vectors(bites):
+    flows = ["-> Sv: Sv * (1 - Sv) / 2", "Sv -> : m * Sv", "Iv -> : m * Iv", "Ih -> : Ih / 20"]
+    flows += [f"-> Ih: {bites}", "Sv -> Iv: Sv * Ih / 2"]
+    start = {"Sv": 0.2, "Ih": 1, "Iv": 0}
+    return je.Model(start, flows, infected=["Ih", "Iv"], parameters={"m": 0.1})
+
+
+@pytest.mark.slow
+def test_a_root_beside_values_at_which_lambda_is_not_defined():
+    # Vectors number 1 − 2 m. Once they die out, bites per vector have no limit.
+    model = vectors("Iv / sqrt(Sv)")
+    with pytest.raises(je.ThresholdError, match="died out"):
+        je.threshold(model.with_parameters(m=0.8))
+    truth = optimize.brentq(lambda m: np.sqrt(1 - 2 * m) / 2 - m / 20, 0.1, 0.5, xtol=1e-15)
+    assert 0.5 - truth < 0.9 / 64 / 4
+    assert_covers(je.critical(model, "m", (0.1, 1)), truth, 1e-14)
+    with pytest.raises(je.PolicyError, match=r"wherever it can be found.*died out"):
+        je.critical(model, "m", (0.499, 1))
+
+
+@pytest.mark.slow
+def test_a_critical_number_of_doses_among_others_that_would_empty_the_susceptibles():
+    mu = 1 / (70 * 365)
+    flows = ["-> S: mu * 1e6", "S -> I: S * I / 2e6", "I -> : I / 5", "S -> : doses + mu * S"]
+    model = je.Model({"S": 1e6, "I": 1}, flows, infected=["I"], parameters={"mu": mu, "doses": 20})
+    assert_covers(je.critical(model, "doses", (0, 200)), 0.6e6 * mu, 1e-13)

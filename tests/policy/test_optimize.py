@@ -170,3 +170,22 @@ def test_a_cost_that_depends_on_time_is_averaged_over_the_period():
     terms = model.with_environment(je.Schedule([100], [0, 1], period=365)).with_parameters(c=[0, 0])
     with pytest.raises(je.ModelError, match="cannot be averaged apart"):
         je.optimize(terms, controls, effort)
+
+
+@pytest.mark.slow
+def test_an_optimum_far_smaller_than_its_bounds_in_single_precision(float32):
+    mu = 1 / (70 * 365)
+    flows = ["-> S: mu", "S -> I: S * I", "I -> : (0.2 + u) * I", "S -> : (mu + v) * S"]
+    model = je.Model({"S": 1, "I": 0}, flows, infected=["I"], parameters={"mu": mu, "v": 0, "u": 0})
+    least = minimize(lambda u: 1e3 * mu * (1 / (0.2 + u[0]) - 1) + u[0] ** 2, [0.1], tol=1e-10).fun
+    policy = je.optimize(model, {"v": (0, 1), "u": (0, 1)}, cost="1e3 * v + u^2")
+    assert policy.converged
+    assert policy.cost == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_bound_at_which_lambda_jumps_is_named():
+    flows = ["S -> I: S * I", "I -> S: I / 5", "S -> V: v * S"]
+    model = je.Model({"S": 1, "I": 0, "V": 0}, flows, infected=["I"], parameters={"v": 0.1})
+    with pytest.raises(je.PolicyError, match="λ jumps at v = 0"):
+        je.optimize(model, {"v": (0, 1)}, cost="v")

@@ -7,6 +7,7 @@ import pytest
 from assertions import assert_covers
 from common import sis
 from oracles import floquet_exponent
+from scipy import optimize
 
 import jaxepi as je
 from jaxepi.model.periodicity import breaks_period
@@ -88,6 +89,10 @@ def test_at_a_tie_between_strains_the_error_spans_both_derivatives():
     flows = ["S -> A: a * S * A", "S -> B: b * S * B", "A -> S: c * A", "B -> S: c * B"]
     parameters = {"a": 0.5, "b": 0.5, "c": 0.2}
     model = je.Model({"S": 1, "A": 0, "B": 0}, flows, infected=["A", "B"], parameters=parameters)
+    with pytest.warns(je.AccuracyWarning, match="just one of them"):
+        jax.jit(jax.grad(lambda a: je.threshold(model.with_parameters(a=a)).value))(
+            0.5
+        ).block_until_ready()
     found = je.sensitivity(model)
     for name in "ab":
         assert_covers(found[name], [0, 1], max_error=1 + 1e-9)
@@ -102,11 +107,42 @@ def traced(rate):
     )
 
 
+FIRST_ORDER = {
+    "0.6 * X * Y / (X + Y)": lambda x, y: 0.6 * x * y,
+    "X / 10 + 0.2 * X * Y / (X + Y)": lambda x, y: x / 10 + 0.2 * x * y,
+    "min(X, 3 * Y) / 4": lambda x, y: min(x, 3 * y) / 4,
+    "g(X, Y) / 5 + X / 10": lambda x, y: min(x, y) / 5 + x / 10,
+}
+
+
+def homogeneous_growth(rate, beta=0.5):
+    """That of X + Y, at the share of X at which both grow alike, or else once X is negligible."""
+
+    def gap(x):
+        return beta - rate(x, 1 - x) / x - rate(x, 1 - x) / (1 - x)
+
+    share = optimize.brentq(gap, 1e-9, 0.99, xtol=1e-15) if gap(1e-9) > 0 else 0
+    return beta * share - 0.2
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", ["0.6 * X * Y / (X + Y)", "min(X, 3 * Y)", "g(X, Y) + X / 10"])
-def test_a_first_order_term_that_is_not_linear_is_not_dropped(rate, precision):
-    with pytest.raises(je.ThresholdError, match="not a sum of one term for each"):
-        je.threshold(traced(rate))
+@pytest.mark.parametrize("rate", FIRST_ORDER)
+def test_a_first_order_term_that_is_not_linear_has_a_growth_rate(rate, precision):
+    widest = {"float64": 1e-6, "float32": 1e-3}[precision]
+    truth = homogeneous_growth(FIRST_ORDER[rate])
+    assert_covers(je.threshold(traced(rate)), truth, max_error=widest)
+
+
+@pytest.mark.slow
+def test_r0_and_verify_with_a_term_that_is_not_linear():
+    rate = "X / 10 + 0.2 * X * Y / (X + Y)"
+    beta = optimize.brentq(lambda beta: homogeneous_growth(FIRST_ORDER[rate], beta), 0.31, 0.5)
+    assert_covers(je.r0(traced(rate)), 0.5 / beta, 1e-11, max_error=1e-6)
+    assert_covers(
+        je.verify(traced(rate)).slope, homogeneous_growth(FIRST_ORDER[rate]), max_error=1e-4
+    )
+    with pytest.raises(je.ThresholdError, match="not a matrix problem"):
+        je.mean_growth(traced(rate))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 from assertions import assert_covers
 from common import TWO_REGIMES, noisy_sis, seir, seir_matrix, sis
 from oracles import markov_exponent, product_exponent
+from scipy import integrate
 
 import jaxepi as je
 
@@ -165,24 +166,20 @@ def closed(*flows, **changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: closed("S -> V: 0.1 * H * S", "H -> : 0.1 * H"),
-        lambda: closed("S -> V: (1 + cos(2 * pi * t)) * S", "S -> H: S", "H -> I: H * I", period=1),
-        lambda: closed(
-            "S -> V: q * S",
-            "S -> H: S",
-            "H -> I: H * I",
-            parameters={"q": [5, 0]},
-            environment=at_rate(0.01),
-        ),
-    ],
-    ids=["fading campaign", "seasons", "switching"],
-)
-def test_a_closed_population_whose_end_depends_on_the_way_there(make):
-    with pytest.raises(je.ThresholdError, match="depends on the way there"):
-        je.threshold(make())
+def test_a_closed_population_whose_end_depends_on_the_way_there():
+    fading = closed("S -> V: 0.1 * H * S", "H -> : 0.1 * H")
+    assert_covers(je.threshold(fading), 0.5 / np.e - 0.2, max_error=1e-6)
+
+    exits = "S -> H: S", "H -> I: H * I"
+    seasonal = closed("S -> V: (1 + cos(2 * pi * t)) * S", *exits, period=1)
+    reached = integrate.quad(
+        lambda t: np.exp(-2 * t - np.sin(2 * np.pi * t) / (2 * np.pi)), 0, 20, limit=500
+    )[0]
+    assert_covers(je.threshold(seasonal), 0.8 + reached, 1e-11, max_error=1e-6)
+
+    switching = closed("S -> V: q * S", *exits, parameters={"q": [5, 0]}, environment=at_rate(0.01))
+    with pytest.raises(je.ThresholdError, match="depends on the way there, which is random"):
+        je.threshold(switching)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Models that none of the papers has, against independent answers."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from assertions import assert_covers
@@ -164,7 +166,8 @@ def test_where_the_disease_free_process_settles(flows, susceptible):
         infected=["I"],
         parameters={"zero": 0, "k": 0.1, "same": 0.1},
     )
-    exact(model, 0.01 * susceptible - 0.5)
+    with contextlib.nullcontext() if susceptible else pytest.warns(je.LimitWarning):
+        exact(model, 0.01 * susceptible - 0.5)
 
 
 @pytest.mark.slow

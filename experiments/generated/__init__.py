@@ -1,0 +1,1 @@
+"""λ of models drawn at random, against a simulation that shares no code with the package."""

@@ -1,0 +1,107 @@
+"""The growth rate of a tiny infection in the full model, by Runge–Kutta steps in Numba."""
+
+import math
+import re
+
+import numba
+import numpy as np
+
+from .models import YEAR, Draft
+
+_PATHS = 16
+_TRACE = 1e-200
+_VECTOR = numba.float64[::1]
+_SIGNATURE = numba.void(numba.float64, _VECTOR, numba.int64, _VECTOR, _VECTOR)
+_KINDS = ("constant", "schedule", "Markov", "gamma", "hidden")
+
+
+def growth_rate(m: Draft) -> tuple[float, float]:
+    """The mean slope of the logarithm of the infected over several paths, and its error."""
+    names, rates = list(m.initial), _compiled(m)
+    slow = m.parameters.get("mu", math.inf) / m.days < 1e-4 or "V" in m.initial
+    arguments = (
+        np.array(list(m.initial.values()), float),
+        np.isin(names, m.infected),
+        np.array([names.index(name) for name, _ in m.noise.values()], np.int64),
+        _KINDS.index(m.environment),
+        np.array([*m.spells, m.shape, m.signal, YEAR / m.days]),
+        (800 if slow else 100) * YEAR / m.days,
+        "changing size" in m.ingredients,
+    )
+    slopes = [_slope(rates, seed, *arguments) for seed in range(_PATHS)]
+    return float(np.mean(slopes)), float(np.std(slopes, ddof=1) / _PATHS**0.5)
+
+
+def _compiled(m: Draft) -> numba.core.ccallback.CFunc:
+    """A function that writes the drift, and the amplitudes of the noise, in one regime."""
+    names = list(m.initial)
+    lines = [f"{name} = x[{at}]; drift[{at}] = 0" for at, name in enumerate(names)]
+    lines += [f"N = {' + '.join(m.hosts)}"]
+    for name, value in m.parameters.items():
+        first, second = value if isinstance(value, list) else (value, value)
+        lines += [f"{name} = {float(second)} if regime else {float(first)}"]
+    for flow in m.flows:
+        source, target, rate = map(str.strip, re.split("->|:", flow))
+        lines += [f"rate = {rate.replace('1 - exp(', '-expm1(')}"]
+        lines += [f"drift[{names.index(source)}] -= rate" for _ in source[:1]]
+        lines += [f"drift[{names.index(target)}] += rate" for _ in target[:1]]
+    lines += [f"noise[{at}] = {size}" for at, (_, size) in enumerate(m.noise.values())]
+    scope = {"cos": math.cos, "expm1": math.expm1, "pi": math.pi}
+    exec("\n    ".join(["def rates(t, x, regime, drift, noise):", *lines]), scope)
+    return numba.cfunc(_SIGNATURE, error_model="numpy")(scope["rates"])
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _slope(rates, seed, start, infected, shaken, kind, numbers, burn_in, scale_free):  # noqa: ANN001, ANN202
+    """Noise is applied exactly, for half a step before and after each step of the drift."""
+    np.random.seed(seed)
+    shape, signal, year = numbers[2:]
+    x, y, other = start.copy(), start.copy(), start.copy()
+    k, noise = np.zeros((4, len(x))), np.zeros(max(len(shaken), 1))
+    # A random delay puts each path at its own phase of any cycle.
+    seeded_at = burn_in + 20 * year * np.random.random()
+    marks = np.array([seeded_at, seeded_at + 10 * year, seeded_at + 160 * year])
+    t, regime, second, stage, log = 0.0, 0, 0.5, 0, 0.0
+    switch = math.inf if kind == 0 else numbers[0]
+    while stage < 3:
+        end = min(t + year / 365 * (0.25 if stage else 0.5), switch, marks[stage])
+        h = end - t
+        if kind == 4:
+            # Bayes' rule for the chance of the second regime, given the signal over the step.
+            seen = signal * (regime == 0) * h + math.sqrt(h) * np.random.normal()
+            second /= second + (1 - second) * math.exp(signal * seen - signal**2 * h / 2)
+            second += h * ((1 - second) / numbers[0] - second / numbers[1])
+        for half in range(2):
+            if len(shaken):
+                rates(t, x, regime, other, noise)
+                for at, name in enumerate(shaken):
+                    shock = math.sqrt(h / 2) * np.random.normal()
+                    x[name] *= math.exp(noise[at] * shock - noise[at] ** 2 * h / 4)
+            for step in range(4 * (half == 0)):
+                part = (0.0, 0.5, 0.5, 1.0)[step] * h
+                for i in range(len(x)):
+                    y[i] = x[i] + part * k[step - 1, i]
+                rates(t + part, y, regime * (kind != 4), k[step], noise)
+                if kind == 4:
+                    rates(t + part, y, 1, other, noise)
+                    for i in range(len(x)):
+                        k[step, i] += second * (other[i] - k[step, i])
+            for i in range(len(x) * (half == 0)):
+                x[i] += h / 6 * (k[0, i] + 2 * k[1, i] + 2 * k[2, i] + k[3, i])
+        t = end
+        if t == switch:
+            regime = 1 - regime
+            switch += numbers[regime] * (1 if kind == 1 else np.random.gamma(shape, 1 / shape))
+        sick, well = 0.0, 0.0
+        for i in range(len(x)):
+            sick, well = sick + x[i] * infected[i], well + x[i] * (not infected[i])
+        for i in range(len(x)):
+            if infected[i]:
+                x[i] = x[i] * (_TRACE / sick) if stage else _TRACE
+            elif scale_free:
+                x[i] *= start[0] / well
+            # Subnormal numbers are slow. What is so far behind stays negligible.
+            x[i] = max(x[i], 1e-280 if infected[i] else 1e-100 * (x[i] > 0))
+        log += math.log(sick / _TRACE) if stage == 2 else 0
+        stage += t == marks[stage]
+    return log / (marks[2] - marks[1])
