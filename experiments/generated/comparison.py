@@ -4,6 +4,7 @@ import collections
 import math
 import multiprocessing
 import sys
+import time
 import warnings
 
 import jax
@@ -23,6 +24,7 @@ def compare(seed: int) -> tuple[str, bool, float, str]:
     draft = generated(seed)
     jax.config.update("jax_enable_x64", draft.double)
     slope, error = growth_rate(draft)
+    began = time.perf_counter()
     about = ", ".join(name for name in draft.ingredients if name != "none")
     about = f"simulated {slope:.5g} ± {error:.1g}; float{64 if draft.double else 32}, {about}"
     try:
@@ -39,7 +41,8 @@ def compare(seed: int) -> tuple[str, bool, float, str]:
     else:
         outcome = "right"
     sharp = bool(rate.error < abs(rate.value) / 100)
-    return outcome, sharp, error / draft.days, f"{seed} {outcome}: {rate:} ({rate.method}); {about}"
+    how = f"{rate.method}, {time.perf_counter() - began:.0f} s"
+    return outcome, sharp, error / draft.days, f"{seed} {outcome}: {rate:} ({how}); {about}"
 
 
 def main() -> None:
@@ -47,8 +50,8 @@ def main() -> None:
     first, count = map(int, sys.argv[1:])
     rows = []
     # Each worker is replaced now and then, to free the code that it has compiled.
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=15) as pool:
-        for row in pool.imap_unordered(compare, range(first, first + count)):
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
+        for row in pool.imap_unordered(compare, range(first, first + count), chunksize=2):
             print(row[-1], flush=True)
             rows.append(row)
     outcomes, sharp, errors, _ = zip(*rows, strict=True)

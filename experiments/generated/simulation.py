@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -18,21 +19,22 @@ _KINDS = ("constant", "schedule", "Markov", "gamma", "hidden")
 def growth_rate(m: Draft) -> tuple[float, float]:
     """The mean slope of the logarithm of the infected over several paths, and its error."""
     names, rates = list(m.initial), _compiled(m)
-    slow = m.parameters.get("mu", math.inf) / m.days < 1e-4 or "V" in m.initial
+    slowest = min(np.max(m.parameters.get(name, math.inf)) for name in ("mu", "p")) / m.days
+    slow = slowest < 5e-4 and ("V" in m.initial or bool(m.noise))
     arguments = (
         np.array(list(m.initial.values()), float),
         np.isin(names, m.infected),
         np.array([names.index(name) for name, _ in m.noise.values()], np.int64),
         _KINDS.index(m.environment),
         np.array([*m.spells, m.shape, m.signal, YEAR / m.days]),
-        (800 if slow else 100) * YEAR / m.days,
+        (400 if slow else 60) * YEAR / m.days,
         "changing size" in m.ingredients,
     )
     slopes = [_slope(rates, seed, *arguments) for seed in range(_PATHS)]
     return float(np.mean(slopes)), float(np.std(slopes, ddof=1) / _PATHS**0.5)
 
 
-def _compiled(m: Draft) -> numba.core.ccallback.CFunc:
+def _compiled(m: Draft) -> Callable:
     """A function that writes the drift, and the amplitudes of the noise, in one regime."""
     names = list(m.initial)
     lines = [f"{name} = x[{at}]; drift[{at}] = 0" for at, name in enumerate(names)]
@@ -56,11 +58,11 @@ def _slope(rates, seed, start, infected, shaken, kind, numbers, burn_in, scale_f
     """Noise is applied exactly, for half a step before and after each step of the drift."""
     np.random.seed(seed)
     shape, signal, year = numbers[2:]
-    x, y, other = start.copy(), start.copy(), start.copy()
+    x, y, other = start + _TRACE * infected, start.copy(), start.copy()
     k, noise = np.zeros((4, len(x))), np.zeros(max(len(shaken), 1))
     # A random delay puts each path at its own phase of any cycle.
     seeded_at = burn_in + 20 * year * np.random.random()
-    marks = np.array([seeded_at, seeded_at + 10 * year, seeded_at + 160 * year])
+    marks = np.array([seeded_at, seeded_at + 10 * year, seeded_at + 110 * year])
     t, regime, second, stage, log = 0.0, 0, 0.5, 0, 0.0
     switch = math.inf if kind == 0 else numbers[0]
     while stage < 3:

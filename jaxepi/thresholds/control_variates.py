@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 def growth_and_controls(
     invasion: Invasion, sample: Sample, typical: Array, persisting: Array | None, use_controls: bool
 ) -> tuple[Array, Array]:
-    """The drift of the logarithm of the infected, and the control variates.
+    """The drift of the logarithm of the infected, and the control variates, the residents' last.
 
     `typical` has a usual size for each compartment. `persisting` says which of the residents are
     known not to die out, and is None if the disease-free compartments do not move.
@@ -58,7 +58,8 @@ def growth_and_controls(
     # For a function without bound, the noise must be a true martingale. For the logarithm of a
     # population, that must also come back from zero.
     unbounded = lasting if structure.martingale else lasting[:0]
-    residents = structure.residents if varying and structure.martingale else ()
+    residents = () if persisting is None else structure.residents
+    recovers = persisting if varying and structure.martingale else False
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 
@@ -100,9 +101,7 @@ def growth_and_controls(
     factors = jnp.outer(regimes, seasons)
     factor_rates = jnp.outer(regime_rates, seasons) + jnp.outer(regimes, season_rates)
     controls = jnp.outer(slopes, factors) + jnp.outer(values, factor_rates)
-    return growth, jnp.append(
-        controls, jnp.where(persisting, recoveries, 0) if residents else jnp.zeros(0)
-    )
+    return growth, jnp.append(controls, jnp.where(recovers, recoveries, 0))
 
 
 def _powers(variables: int, room: int) -> list[tuple[int, ...]]:

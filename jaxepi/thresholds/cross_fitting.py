@@ -9,24 +9,28 @@ from .. import linalg
 _RIDGES = (0, 1e-7, 1e-5, 1e-3, 1e-1)
 
 
-def cross_fitted(growth: Array, controls: Array, spread: Array) -> Array:
+def cross_fitted(growth: Array, controls: Array, spread: Array, preferred: int) -> Array:
     """The controls' prediction of the growth rate, which is shaped (samples, paths).
 
     Each half of the paths is predicted by a regression on the other half, which keeps its mean
-    zero. Each coefficient has a normal prior, whose standard deviation is `spread`.
+    zero. Each coefficient has a normal prior, whose standard deviation is `spread`. Where several
+    fits are as good, the last `preferred` controls are used first.
     """
 
     def halves(values: Array) -> Array:
         return values.reshape(len(values), 2, -1, *values.shape[2:]).swapaxes(0, 1)
 
-    slopes = jax.vmap(_regress, (0, 0, None))(halves(growth), halves(controls), spread)[::-1]
+    slopes = jax.vmap(lambda *half: _regress(*half, spread, preferred))(
+        halves(growth), halves(controls)
+    )[::-1]
     return jnp.einsum("hspc,hc->shp", halves(controls), slopes).reshape(growth.shape)
 
 
-def _regress(growth: Array, controls: Array, spread: Array) -> Array:
+def _regress(growth: Array, controls: Array, spread: Array, preferred: int) -> Array:
     eps = jnp.finfo(growth.dtype).eps
     sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(controls**2, axis=(0, 1))))
     sizes += eps**0.5 * jax.lax.stop_gradient(sizes.max() + jnp.abs(growth).mean()) + eps**2
+    sizes /= jnp.where(jnp.arange(len(sizes)) < len(sizes) - preferred, 1, 100)
     table = jnp.dstack([growth - growth.mean(), (controls - controls.mean((0, 1))) / sizes])
     parts = (
         jnp.stack(

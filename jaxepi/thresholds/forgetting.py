@@ -7,20 +7,22 @@ from jax import Array
 
 from .. import linalg
 from ..environments import AbstractRenewal, Filtered
-from ..model.symbols import at_zero, mentions, slope, symbols_of
+from ..model.symbols import Faint, at_zero, mentions, slope, symbols_of
 from .equilibrium import field, noise_directions
 from .invasion import Invasion
 
 
 def forgetting_rates(invasion: Invasion, state: Array, conserved: Array, steady: bool) -> Array:
-    """The slowest rate of the disease-free process, and that of the infected or of a filter.
+    """The slowest rate of the disease-free process, of the infected, and of residents near zero.
 
-    Each is the least in the averaged system, and in any regime while it lasts.
+    The first two are the least in the averaged system, and in any regime while it lasts.
     """
     environment = invasion.model.environment
 
     def rates(of: Invasion) -> Array:
         infected = jax.vmap(_spectral_gap)(of.matrices(state))
+        if any(flow.rate.has(Faint) for flow in invasion.structure.infected_flows):
+            infected /= 8  # Terms that are not linear can all but cancel the gap.
         background = jax.vmap(lambda k: _background_rate(of, k, invasion, state, conserved))
         return jnp.stack([infected + jnp.inf if steady else background(of.regimes()), infected])
 
@@ -34,9 +36,8 @@ def forgetting_rates(invasion: Invasion, state: Array, conserved: Array, steady:
         # The posterior forgets its prior through switching, and by telling regimes apart.
         contrast = jnp.diff(jnp.sort(environment.signal)).min(initial=jnp.inf)
         slowest = slowest.at[1].min(_spectral_gap(environment.markov.rates()) + contrast**2 / 8)
-    for group in () if steady else invasion.structure.residents:
-        slowest = slowest.at[0].min(_return_rate(invasion, group, state))
-    return slowest
+    returns = [_return_rate(invasion, g, state) for g in invasion.structure.residents if not steady]
+    return jnp.append(slowest, jnp.array([jnp.inf, *returns]).min())
 
 
 def surely_persists(invasion: Invasion) -> Array:

@@ -14,6 +14,7 @@ from .. import linalg
 from ..environments import AbstractEnvironment, Averaged, Schedule
 from ..model import BrownianTerm, Model, Term
 from ..model.equations import incidence_matrix
+from ..model.symbols import Faint
 from ..modules import replaced
 from .linearisation import blocks, origins
 from .structure import Structure, structure_of
@@ -29,6 +30,8 @@ class Memory(NamedTuple):
     """A bound on the bias, from the slowest rate."""
     per_trend: Any = 0.0
     """The bias that goes with a unit of trend, if it fades at that rate."""
+    lingering: Any = 0.0
+    """The same for a population that is seen to drift, whatever its rates suggest."""
     drift: Any = 0.0
     """The change in the logarithm of each population, between the halves of the samples."""
     covariance: Any = 0.0
@@ -94,8 +97,7 @@ class Invasion(eqx.Module):
     @property
     def is_steady(self) -> bool:
         """Whether the disease-free process comes to rest in one state, common to all regimes."""
-        structure, model = self.structure, self.model
-        background = structure.background
+        structure, background = self.structure, self.structure.background
         terms = background.flows + background.noise
         # Where a transient compartment's members end up is forgotten only if the rest is renewed.
         one_exit = all(
@@ -103,7 +105,17 @@ class Invasion(eqx.Module):
         )
         if structure.renewed or (one_exit and not background.noise):
             terms = structure.lasting
-        rates = [term.rate for term in terms]
+        return self._never_vary(terms)
+
+    @property
+    def is_surely_steady(self) -> bool:
+        """The same, where that holds whatever the numbers and the start."""
+        structure = self.structure
+        linear = structure.affine and structure.smooth_at_zero and not structure.residents
+        return linear and self._never_vary(structure.background.flows + structure.background.noise)
+
+    def _never_vary(self, terms: Sequence[Term]) -> bool:
+        model, rates = self.model, [term.rate for term in terms]
         noisy = any(isinstance(term, BrownianTerm) for term in terms)
         switching = model.switches and model.depends_on_regime(rates)
         return not (noisy or switching or model.depends_on_time(rates))
@@ -121,10 +133,12 @@ class Invasion(eqx.Module):
         If `gross`, losses are added and not subtracted, which sets the size of rounding errors.
         """
         model, flows = self.model, self.structure.infected_flows
+        # Slopes that depend on the direction of the infected are taken where those are equal.
+        even = [f.rate.xreplace(dict.fromkeys(f.rate.atoms(Faint), Faint(1, 1))) for f in flows]
 
         def column(regime: Array, unit: Array) -> Array:
             amounts = dict(zip(model.compartments, [*state, *unit], strict=True))
-            return jnp.array(model.evaluate([f.rate for f in flows], time, amounts, regime), float)
+            return jnp.array(model.evaluate(even, time, amounts, regime), float)
 
         units, signs = jnp.eye(len(model.infected)), incidence_matrix(flows, model.infected)
         rates = jax.vmap(jax.vmap(column, (None, 0), 1), (0, None))(self.regimes(), units)

@@ -24,7 +24,8 @@ from .time_average import is_random, log_amounts
 def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
     """One replicate. A `rough` one takes steps twice as long."""
     environment, structure = invasion.model.environment, invasion.structure
-    steady = invasion.is_steady and not isinstance(settings, FromStart)
+    cautious = isinstance(settings, FromStart)
+    steady = invasion.is_surely_steady if cautious else invasion.is_steady
     invasion = invasion.in_environment(environment and environment.started_at_random())
     rest = equilibrium(invasion)
     if steady:
@@ -35,9 +36,9 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
 
     count, paths = len(invasion.names), 2 * -(-settings.paths // (2 * REPLICATES))
     # Only then may there be a cycle, or several states to end up in.
-    open_ended = not steady and (not structure.affine or isinstance(settings, FromStart))
+    open_ended = cautious or not (steady or structure.affine)
     samples, (score, stretch, logs), failed = _sample(
-        invasion, plan, rough, stream, paths, settings, steady, open_ended
+        invasion, plan, rough, stream, paths, settings, steady, open_ended and not steady
     )
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
     usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
@@ -54,7 +55,10 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     # These weights are all 1, and carry the derivatives in the environment's own numbers.
     weights = stretch * jnp.exp(score - jax.lax.stop_gradient(score))
     # The function behind a control is as much larger as the state that it follows is slower.
-    residual = growth - cross_fitted(growth, controls, jnp.maximum(plan.slowness / 100, 1))
+    spread = jnp.maximum(plan.slowness / 100, 1)
+    residual = growth - cross_fitted(
+        growth, controls, spread, len(structure.residents) * (not steady)
+    )
     value = jnp.sum(weights * residual) / jnp.sum(weights)
 
     fixed, memory = jax.lax.stop_gradient(residual), plan.memory
@@ -161,7 +165,8 @@ def _sample(
             remaining=jnp.nan_to_num(path.until_switch.left, posinf=0) * path.weighting.stretch,
             time=ends + path.weighting.lag,
         )
-        logs = log_amounts(model, path, invasion.names)
+        shares = frozen(sample.state[:, count:] / sample.state[:, count:].sum(1, keepdims=True))
+        logs = jnp.hstack([log_amounts(model, path, invasion.names), jnp.log(shares + 1e-30)])
         return path, (sample, (path.weighting.score, path.weighting.stretch, logs), path.limited)
 
     numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)

@@ -35,7 +35,8 @@ class MonteCarlo(eqx.Module):
         dt: the step. By default it comes from the fastest rate.
         horizon: the length of a path, of which the first quarter is discarded. By default it comes
             from the slowest rate. If it is too short to forget the start, the error says so.
-        max_steps: the most steps that the default horizon may cost each path.
+        max_steps: the most steps that the default horizon may cost each path. A slow disease-free
+            process first runs by itself, in longer steps, for up to half as many again.
         control_variates: turn off to get the plain time average.
     """
 
@@ -129,27 +130,32 @@ def make_plan(
     legs, slowest = SAMPLES + DISCARDED, rates.min()
     if len(model.infected) == 1 and settings.dt is None:
         # No infected are simulated, so only the accuracy of the rest is at stake.
-        dt = jnp.where(wanted(slowest) * legs > affordable(dt), lead_dt, dt)
+        dt = jnp.where(wanted(slowest) * legs > affordable(dt) / 4, lead_dt, dt)
     # A population that starts far from its usual size needs time to get there.
     distance = jnp.abs(jnp.log(jnp.where((start > 0) & (usual > 0), start / usual, 1)))
-    needed = (_RELAXATIONS_TO_BURN_IN + distance.max(initial=0)) / rates[0]
-    interval = jnp.minimum(wanted(slowest), affordable(dt) / legs)
-    brief = jnp.minimum(interval, jnp.maximum(wanted(rates[1]), affordable(dt) / legs / 4))
-    interval = jnp.where(
-        (interval < wanted(slowest)) & (needed < affordable(lead_dt) / 2), brief, interval
-    )
+    needed = (_RELAXATIONS_TO_BURN_IN + distance.max(initial=0)) / rates[::2].min()
+    # If that takes long, the lead does it, and the many paths make up for a short time of sampling.
+    leads = (wanted(slowest) * legs > affordable(dt) / 4) & (not steady)
+    share = jnp.where(needed < affordable(lead_dt) / 2, 1 / 8, 1 / 2)
+    brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / legs)
+    interval = jnp.minimum(jnp.where(leads, brief, jnp.inf), wanted(slowest))
+    interval = jnp.minimum(interval, affordable(dt) / legs)
     if settings.horizon is not None:
         interval = settings.horizon / legs
-    lead = jnp.minimum(2 * power_of_two_below(needed), affordable(lead_dt))
+    lead = jnp.minimum(2 * power_of_two_below(needed), affordable(lead_dt) / 2)
     lead = jnp.where((needed > DISCARDED * interval) & (not steady), lead, 0)
 
     scale = jax.vmap(invasion.rate_scale)(states).max()
-    burn_in = interval * DISCARDED + jnp.array([1, 0]) * lead
+    burn_in = interval * DISCARDED + jnp.array([1, 0, 1]) * lead
     remembered = jnp.maximum(jnp.exp(-rates * burn_in) - jnp.exp(-_RELAXATIONS_TO_BURN_IN), 0)
     # A bias that fades at a rate r is this many times the trend that it leaves in the samples.
-    per_trend = jnp.where(remembered > 0, 0.5 / jnp.tanh(rates * interval * SAMPLES / 4), 0).max()
+    per_trend = 0.5 / jnp.tanh(rates * interval * SAMPLES / 4)
     # Samples that span less than 1 / r say little of the states to come, so that is squared.
-    memory = Memory(scale * remembered.max(), per_trend * jnp.maximum(per_trend, 1))
+    per_trend *= jnp.maximum(per_trend, 1)
+    # The bias from a population that lingers near zero fades at least as fast as t^(−1/2).
+    lingering = 2 + 4 * burn_in[0] / (interval * SAMPLES)
+    per_trend = jnp.where(remembered > 0, per_trend.at[2].min(lingering), 0).max()
+    memory = Memory(scale * remembered.max(), per_trend, lingering)
     # With slow switching, the moments just after a switch may be too rare to be sampled at all.
     unsettled, samples = switching / slowest, settings.paths * SAMPLES
     missed = jnp.where(unsettled * samples < 100, jnp.minimum(unsettled, 3 / samples), 0)

@@ -50,8 +50,8 @@ def unseen_error(table: Solution) -> Array:
     memory, trend = fine.memory, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
     bias = jnp.minimum(memory.most.max(), trend * memory.per_trend.max())
     bias = jnp.maximum(bias, beyond_chance(fine.trend, 3))
-    # A population that lingers near zero settles as slowly as t^(−1/2), whatever its rates suggest.
-    bias = jnp.maximum(bias, _SAFETY * trend * jnp.any(beyond_chance(memory.drift, 4) > _STILL))
+    drifts = jnp.any(beyond_chance(memory.drift, 4) > _STILL)
+    bias = jnp.maximum(bias, drifts * trend * memory.lingering.max())
     return fine.floor.max() + bias + jnp.sqrt(beyond_chance(memory.covariance, 4))
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import linalg
 from ..checks import is_single
 from ..environments import Schedule
 from ..model import Model
@@ -128,7 +129,8 @@ def time_average(
     after = jnp.maximum(after, jnp.max(jnp.array([0, *_periods(engine.model)], float)))
     allowed = tolerance * _fastest(engine.model)
 
-    def attempt(last: _Progress, number: Array) -> tuple[_Progress, None]:
+    def attempt(last: _Progress) -> _Progress:
+        number = last.rounds
         # A round takes about twice the steps of the last, unless it has stalled.
         budget = jnp.where(number == 0, 4 * _MOST_STEPS, 8 * last.paths.steps.max() + _FEWEST_STEPS)
         bounded = replaced(engine, max_steps=budget.astype(jnp.int32))
@@ -143,9 +145,9 @@ def time_average(
         new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
         # An amount may leave the range of floats long after λ is known.
         old = last._replace(
-            done=jnp.array(True), faults=jnp.where(last.done | last.agreed, last.faults, new.faults)
+            done=jnp.array(True), faults=jnp.where(last.agreed, last.faults, new.faults)
         )
-        return select(last.done | is_refused(new.faults), old, new), None
+        return select(is_refused(new.faults), old, new)
 
     first = jax.vmap(engine.start, (0, None))(streams, jnp.zeros(()))
     depths = [
@@ -154,7 +156,9 @@ def time_average(
     ]
     no, none, paths = jnp.array(False), jnp.int32(0), first._replace(depths=tuple(depths))
     start = _Progress(paths, jnp.zeros(()), jnp.zeros((5, count)), none, no, no, no, none)
-    end, _ = jax.lax.scan(attempt, start, jnp.arange(_ROUNDS))
+    end = jax.lax.fori_loop(
+        0, _ROUNDS, lambda _, last: linalg.unless(last.done, lambda: attempt(last), last), start
+    )
 
     changes = -jnp.diff(frozen(end.rates), axis=0)
     means = changes.mean(1)

@@ -29,7 +29,7 @@ from .summary import with_error
 from .threshold import threshold
 from .time_average import is_random, longest_step, seeded, time_average
 
-_PATHS = 256
+_PATHS = 128
 _ERRORS_TO_DISAGREE = 4
 
 
