@@ -129,7 +129,7 @@ def optimize(
                 return None, refusal.faults
             return (search, constant, best), best.reading.faults
 
-        search, constant, best = refuse_faults(*with_second_choice(run, method))
+        search, constant, best = refuse_faults(*with_second_choice(run, model, method))
     if constant is not None and search.is_clearly_better(constant, best):
         # Noise in a sampled gradient can lead a search away from its start, and leave it worse off.
         best = _Found(box, search.observe(box, box.locate(constant.settings)), converged=False)

@@ -47,7 +47,7 @@ class Solver(NamedTuple):
         def run(method: Method) -> tuple[Threshold, Array]:
             return combined(*self._tabulator(method)(model, method, self.stream, 1.0))
 
-        return refuse_faults(*with_second_choice(run, "auto"))
+        return refuse_faults(*with_second_choice(run, model, "auto"))
 
     def r0(self, model: Model) -> Estimate:
         """R0."""
@@ -55,7 +55,7 @@ class Solver(NamedTuple):
         def run(method: Method) -> tuple[Estimate, Array]:
             return solve_r0(model, method, self.stream, self._tabulator(method))
 
-        return refuse_faults(*with_second_choice(run, "auto"))
+        return refuse_faults(*with_second_choice(run, model, "auto"))
 
     def _tabulator(self, method: Method) -> Tabulator:
         return self.tabulator if method == "auto" else tabulate

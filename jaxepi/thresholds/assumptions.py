@@ -37,7 +37,7 @@ from ..modules import frozen
 from ..simulation.terms import Amounts
 from .faults import Fault, flag
 from .invasion import Invasion
-from .linearisation import linearised, mixes, overdraws
+from .linearisation import mixing_terms, overdraws
 from .poisson import lasting_names
 from .preconditions import at_trial_states
 from .quadrature import is_logistic
@@ -133,7 +133,7 @@ def not_linear(model: Model) -> Array:
     What the slopes miss of a term of higher order shrinks with the infected, and this does not.
     """
     model, infected = frozen(model), model.infected
-    terms = [each for each in linearised(model.equations) if mixes(each.term.rate, infected)]
+    terms = mixing_terms(model.equations)
     if not terms:
         return jnp.int32(0)
 

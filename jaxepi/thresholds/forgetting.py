@@ -115,7 +115,7 @@ def _background_rate(
     rates = jnp.where(
         jnp.abs(values.real) > 1e-5 * jnp.abs(values), jnp.abs(values.real), jnp.abs(values) / 10
     )
-    if not (structure.affine and structure.smooth_at_zero) or structure.residents:
+    if not (structure.predictable and structure.smooth_at_zero):
         return rates.min()
 
     def pushes(regime: Array, time: Array) -> Array:
@@ -129,5 +129,8 @@ def _background_rate(
     over_regimes = jax.vmap(pushes, (0, None))
     disturbed = jax.vmap(over_regimes, (None, 0))(invasion.regimes(), invasion.phases(7))
     # A mode that starts at rest and is never pushed, such as a steady total, stays at rest.
-    start = jnp.stack(model.initial_values)
-    return jnp.where(disturbed.any((0, 1)) | jnp.any(start != state), rates, jnp.inf).min()
+    at_rest = np.isin(invasion.names, structure.predictable) & (
+        jnp.stack(model.initial_values) == state
+    )
+    elsewhere = jnp.abs(modes.T) @ ~at_rest[lasting] > 1e-6
+    return jnp.where(disturbed.any((0, 1)) | elsewhere, rates, jnp.inf).min()

@@ -74,6 +74,12 @@ def mixes(rate: Any, infected: tuple[str, ...]) -> bool:
     return bool(rate.atoms(Choice, Call)) or any(at_zero(base, infected) == 0 for base in roots)
 
 
+@functools.lru_cache(maxsize=256)
+def mixing_terms(equations: Equations) -> tuple[Linearised, ...]:
+    """The terms of the infected whose rate `mixes`."""
+    return tuple(t for t in linearised(equations) if mixes(t.term.rate, equations.infected))
+
+
 def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) -> Expr:
     """The slope with which a flow drains an infected compartment that is empty."""
     drains = isinstance(term, Flow) and term.source in infected
@@ -108,7 +114,7 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
             )
     terms = linearised(equations, homogeneous)
     links = {(giver, taker) for term, slopes in terms for giver in slopes for taker in term.ends}
-    bent = [t for t, _ in terms if homogeneous and mixes(t.rate, infected)]
+    bent = [term for term, _ in mixing_terms(equations) if homogeneous]
     links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
     connection = "weak" if bent else "strong"

@@ -94,7 +94,7 @@ def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
         estimate, faults = combined(tables, name)
         return _Attempt(method, tables, estimate), faults
 
-    return refuse_faults(*with_second_choice(run, method))
+    return refuse_faults(*with_second_choice(run, model, method))
 
 
 def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> _Attempt:

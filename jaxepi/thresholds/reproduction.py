@@ -63,7 +63,7 @@ def r0(
             solver = compiled(solve_r0, model, method) if traced else solve_r0
             return solver(model, method, stream)
 
-        return refuse_faults(*with_second_choice(solve, method))
+        return refuse_faults(*with_second_choice(solve, model, method))
 
     return run(stream) if target_error is None else average_until(run, stream, target_error)
 

@@ -118,7 +118,7 @@ def second_choice(method: Method) -> Method | None:
     """The method to turn to when an assumption of this one fails, if the choice was left open."""
     if isinstance(method, MonteCarlo):
         return None if isinstance(method, FromStart) else FromStart(**vars(method))
-    return {"auto": "time-average", "monte-carlo": FromStart()}.get(method)
+    return FromStart() if method == "monte-carlo" else "time-average" if method == "auto" else None
 
 
 def _deterministic_routes(invasion: Invasion) -> Iterator[Route]:

@@ -145,7 +145,7 @@ def sensitivity(
     names = [names] if isinstance(names, str) else names
     stream = as_stream(key)
     return refuse_faults(
-        *with_second_choice(lambda way: solve_slopes(model, names, way, stream)[:2], method)
+        *with_second_choice(lambda way: solve_slopes(model, names, way, stream)[:2], model, method)
     )
 
 

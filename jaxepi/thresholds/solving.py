@@ -16,6 +16,7 @@ from .estimate import REACH, Threshold
 from .faults import is_of_method
 from .fragility import guard_tie, guard_totals
 from .invasion import Invasion, Solution, invasions
+from .linearisation import mixing_terms
 from .preconditions import refuse_undefined
 from .routes import METHODS, Method, Route, choose_route, follows_start, second_choice
 from .sampling_plan import FromStart, MonteCarlo
@@ -33,14 +34,23 @@ def prepared(model: Model) -> Model:
 
 def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Array]:
     """λ, and the bits of any faults."""
-    return with_second_choice(lambda method: combined(*tabulate(model, method, stream)), method)
+    return with_second_choice(lambda way: combined(*tabulate(model, way, stream)), model, method)
 
 
-def with_second_choice(run: Callable[[Method], tuple[T, Array]], method: Method) -> tuple[T, Array]:
+def with_second_choice(
+    run: Callable[[Method], tuple[T, Array]], model: Model, method: Method
+) -> tuple[T, Array]:
     """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
+    second = second_choice(method)
+    # This fault can be known beforehand, which spares a run.
+    if (
+        second is not None
+        and mixing_terms(model.equations)
+        and is_of_method(jit(not_linear)(model))
+    ):
+        return run(second)
     result, faults = run(method)
-    second = second_choice(method) if is_of_method(faults) else None
-    return (result, faults) if second is None else run(second)
+    return run(second) if second is not None and is_of_method(faults) else (result, faults)
 
 
 def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable[P, T]:

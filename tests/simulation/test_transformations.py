@@ -98,3 +98,35 @@ def test_a_run_can_leave_vmap_with_its_inflows():
     # S has no noise, so its balance closes exactly.
     assert_allclose(np.diff(single["S"]), (single.new("S") - single.new("I"))[:, 1:])
     assert single.to_xarray()["new_I"].sel(time=5).values.tolist() == single.new("I")[:, 2].tolist()
+
+
+@pytest.mark.slow
+def test_a_rejected_step_leaves_no_nan_in_a_gradient():
+    flows = ["S -> I: beta * S * I^0.97 / 1000 + S * step(t - 2) / 1000", "I -> S: gamma * I"]
+    model = sis(flows=flows, initial={"S": 1000, "I": 0})
+
+    def outcome(beta):
+        return je.simulate(model.with_parameters(beta=beta[0]), TS, key=0)["I"][0, -1]
+
+    beta = np.array([0.5])
+    assert_allclose(jax.grad(outcome)(beta), central_differences(outcome, beta), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jumps", [True, False])
+def test_a_derivative_in_the_time_of_a_jump_inside_a_function_is_refused(jumps):
+    def lockdown(t, start):
+        return jnp.where(t < start, 1.0, 0.3 if jumps else jnp.exp(start - t))
+
+    flows = ["S -> I: f(t, start) * S * I / N", "I -> S: 0.4 * I"]
+    model = sis(flows=flows, functions={"f": lockdown}, parameters={"start": 1})
+
+    def outcome(start):
+        return je.simulate(model.with_parameters(start=start[0]), TS, key=0)["I"][0, -1]
+
+    start = np.array([1.3])
+    if jumps:
+        with pytest.raises(ValueError, match="'start' would miss the shift of a jump"):
+            jax.grad(outcome)(start)
+    else:
+        assert_allclose(jax.grad(outcome)(start), central_differences(outcome, start), rtol=1e-4)
