@@ -172,4 +172,6 @@ def _sample(
     numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)
     last, saved = jax.lax.scan(interval, first, numbers)
     samples, extras, limited = jax.tree.map(lambda leaf: leaf[int(not steady) :], saved)
-    return samples, extras, of_paths(last.status, limited[DISCARDED:], count)
+    # Otherwise a cut comes from a long step, and shows when the step is doubled.
+    limitable = 0 if invasion.structure.smooth_at_zero else count
+    return samples, extras, of_paths(last.status, limited[DISCARDED:], limitable)

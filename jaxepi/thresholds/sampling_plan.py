@@ -136,7 +136,7 @@ def make_plan(
     needed = (_RELAXATIONS_TO_BURN_IN + distance.max(initial=0)) / rates[::2].min()
     # If that takes long, the lead does it, and the many paths make up for a short time of sampling.
     leads = (wanted(slowest) * legs > affordable(dt) / 4) & (not steady)
-    share = jnp.where(needed < affordable(lead_dt) / 2, 1 / 8, 1 / 2)
+    share = jnp.where(needed < affordable(lead_dt) / 2, 1 / 4, 1 / 2)
     brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / legs)
     interval = jnp.minimum(jnp.where(leads, brief, jnp.inf), wanted(slowest))
     interval = jnp.minimum(interval, affordable(dt) / legs)

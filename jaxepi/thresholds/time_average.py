@@ -70,9 +70,10 @@ def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solutio
     """λ without randomness. The `rough` value is from the round before the last."""
     rest = equilibrium(frozen(invasion))
     pace, tolerance = jnp.ones(()), step_tolerance(rough)
-    if len(invasion.model.infected) == 1 and invasion.names:
+    if len(invasion.model.infected) == 1:
         # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
-        pace = _fastest(invasion.background) / _fastest(seeded(invasion.model))
+        slow = _fastest(invasion.background) if invasion.names else 0
+        pace = slow / _fastest(seeded(invasion.model))
         pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
     model = seeded(invasion.at_pace(pace).magnified())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
@@ -141,7 +142,9 @@ def time_average(
         vanishing = drift.mean(0) < -10
         still = _beyond_chance(drift) < jnp.minimum(1e3 * tolerance, 1e-3)
         steps, settled = new.paths.steps.max(), agreed & jnp.all(still | vanishing)
-        done = settled & ((steps >= _FEWEST_STEPS) | (vanishing.any() & (count == 1)))
+        sharp = new.rates[0].std() / count**0.5 <= jnp.abs(new.rates[0].mean()) / 20
+        enough = steps >= _FEWEST_STEPS * jnp.where(sharp, 1, 3)
+        done = settled & (enough | (vanishing.any() & (count == 1)))
         new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
         # An amount may leave the range of floats long after λ is known.
         old = last._replace(
@@ -165,7 +168,9 @@ def time_average(
     # Changes that keep their sign and do not shrink are those of a drift with no end in sight.
     drifting = jnp.all((means[:-1] / means[1:] > 0.7) | (jnp.arange(3) + 3 > end.rounds))
     drifting = (drifting & ~end.agreed) | (leg * _LEGS * (2.0 ** (end.rounds - 1) - 1) < after)
-    floor = jnp.where(end.settled, 0, 3 * jnp.maximum(jnp.abs(means[0]), jnp.abs(means[1]) / 2))
+    # Unless it is far smaller, the last change may be small by chance.
+    last, before = jnp.abs(means[:2])
+    floor = 3 * ~end.settled * jnp.where(last < before / 20, last, jnp.maximum(last, before / 2))
     faults = end.faults | flag(drifting & ~is_refused(end.faults), Fault.DRIFTING)
     return Average(end.rates[0], end.rates[1], floor + allowed, faults)
 

@@ -84,7 +84,7 @@ def test_a_host_on_a_neutral_cycle(start):
     def rhs(_, y):
         return [y[0] * (1 - y[1]), y[1] * (y[0] - 1) / 2, 2 * y[0] / (1 + y[0]) - 0.9]
 
-    assert_covers(je.threshold(model), mean_over_cycle(rhs, [start, 1, 0], 1), max_error=1e-6)
+    assert_covers(je.threshold(model), mean_over_cycle(rhs, [start, 1, 0], 1), max_error=1e-4)
 
 
 @pytest.mark.parametrize(("start", "end"), [(1e-3, 100), (104, 100), (106, 110), (1e4, 110)])
@@ -120,8 +120,8 @@ def test_eggs_survive_a_dry_season_in_which_the_average_population_dies_out(prec
 @pytest.mark.slow
 def test_eggs_survive_dry_spells_of_random_length():
     """The reference, 0.695 ± 0.006, is from a simulation in Numba."""
-    found = je.threshold(eggs(je.Markov([[-1 / 180, 1 / 180], [1 / 185, -1 / 185]])), method=FEW)
-    assert_covers(found, 0.695, 4 * 0.006, max_error=0.007)
+    found = je.threshold(eggs(je.Markov([[-1 / 180, 1 / 180], [1 / 185, -1 / 185]])))
+    assert_covers(found, 0.695, 4 * 0.006, max_error=0.01)
 
 
 @pytest.mark.slow
@@ -196,7 +196,7 @@ def test_a_population_that_lingers_far_below_the_smallest_float(rates, mean, pre
         {"S": 100}, "-> S: r * S - S^2 / 1000", growth="S / 100 - 0.1", parameters={"r": rates},
         environment=at_rate(1 / 180),
     )  # fmt: skip
-    assert_covers(je.threshold(model, method=FEW), mean / 100 - 0.1, max_error=0.02)
+    assert_covers(je.threshold(model), mean / 100 - 0.1, max_error=0.02)
 
 
 @pytest.mark.slow

@@ -171,7 +171,7 @@ def test_a_closed_population_whose_end_depends_on_the_way_there():
     assert_covers(je.threshold(fading), 0.5 / np.e - 0.2, max_error=1e-6)
 
     exits = "S -> H: S", "H -> I: H * I"
-    seasonal = closed("S -> V: (1 + cos(2 * pi * t)) * S", *exits, period=1)
+    seasonal = closed("S -> V: (1 + cos(2 * pi * t)) * S", *exits, period=1).with_initial(S=1, I=0)
     reached = integrate.quad(
         lambda t: np.exp(-2 * t - np.sin(2 * np.pi * t) / (2 * np.pi)), 0, 20, limit=500
     )[0]
