@@ -51,7 +51,7 @@ def main() -> None:
     rows = []
     # Each worker is replaced now and then, to free the code that it has compiled.
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
-        for row in pool.imap_unordered(compare, range(first, first + count), chunksize=2):
+        for row in pool.imap_unordered(compare, range(first, first + count), chunksize=3):
             print(row[-1], flush=True)
             rows.append(row)
     outcomes, sharp, errors, _ = zip(*rows, strict=True)

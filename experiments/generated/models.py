@@ -61,8 +61,8 @@ class Draft:
 
 
 def generated(seed: int) -> Draft:
-    """The model with this number. An odd one has the flows of the one before, at other rates."""
-    draw = random.Random(seed // 2)
+    """The model with this number. Each three in a row have the same flows, at other rates."""
+    draw = random.Random(seed // 3)
     days, size = draw.choice([1, YEAR]), draw.choice([1, 1e3, 1e5, 1e7])
     kind = draw.choice(["constant", "constant", "Markov", "Markov", "gamma", "schedule", "hidden"])
     m = Draft(draw, days, size, kind != "constant", draw.random() < 0.5, [kind], environment=kind)
@@ -80,7 +80,8 @@ def generated(seed: int) -> Draft:
     _disease(m, scale_free=demography == "changing size")
     _demography(m, demography)
     _noise(m, demography)
-    for name, value in m.parameters.items() if seed % 2 else ():
+    m.draw = random.Random(-seed)
+    for name, value in m.parameters.items() if seed % 3 else ():
         factor = m.between(0.6, 1.6)
         m.parameters[name] = (
             [v * factor for v in value] if isinstance(value, list) else value * factor

@@ -235,7 +235,8 @@ def growth_order(expression: Expr, names: Iterable[str]) -> float:
             return max(map(of, node.args[2:] if isinstance(node, Choice) else node.args))
         if isinstance(node, sympy.Mul):
             # A factor that is also a term of a denominator makes a share, as in S / (K + S).
-            below = (p.base for p in node.args if p.is_Pow and p.exp == -1)
+            factors: Any = node.args
+            below = (p.base for p in factors if p.is_Pow and p.exp == -1)
             terms = {t.as_independent(*variables)[1] for b in below for t in sympy.Add.make_args(b)}
             above = {factor.as_base_exp()[0] for factor in node.args if of(factor) >= 1}
             return sum(map(of, node.args)) - bool(terms & above)

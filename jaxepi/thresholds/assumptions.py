@@ -117,7 +117,7 @@ def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> 
     def rates(regime: Array) -> Array:
         found = [
             model.evaluate(
-                [flow.rate], 0.0, amounts | ({} if flow.source else {flow.target: 0.0}), regime
+                [flow.rate], 0.0, amounts | ({} if flow.source else {flow.ends[0]: 0.0}), regime
             )[0]
             for flow in flows
         ]
@@ -157,8 +157,11 @@ def not_linear(model: Model) -> Array:
     mixtures = jnp.asarray(
         10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
     )
-    over_mixtures = jax.vmap(misses, (None, None, None, 0))
-    return flag(at_trial_states(lambda *at: over_mixtures(*at, mixtures), model), Fault.NOT_LINEAR)
+
+    def at(time: Array, state: Amounts, regime: Array) -> Array:
+        return jax.vmap(functools.partial(misses, time, state, regime))(mixtures)
+
+    return flag(at_trial_states(at, model), Fault.NOT_LINEAR)
 
 
 def has_history(invasion: Invasion) -> bool:

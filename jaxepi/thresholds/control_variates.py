@@ -59,7 +59,7 @@ def growth_and_controls(
     # population, that must also come back from zero.
     unbounded = lasting if structure.martingale else lasting[:0]
     residents = () if persisting is None else structure.residents
-    recovers = persisting if varying and structure.martingale else False
+    recovers = persisting if persisting is not None and varying and structure.martingale else False
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 

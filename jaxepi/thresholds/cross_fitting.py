@@ -20,8 +20,8 @@ def cross_fitted(growth: Array, controls: Array, spread: Array, preferred: int) 
     def halves(values: Array) -> Array:
         return values.reshape(len(values), 2, -1, *values.shape[2:]).swapaxes(0, 1)
 
-    slopes = jax.vmap(lambda *half: _regress(*half, spread, preferred))(
-        halves(growth), halves(controls)
+    slopes = jax.vmap(_regress, (0, 0, None, None))(
+        halves(growth), halves(controls), spread, preferred
     )[::-1]
     return jnp.einsum("hspc,hc->shp", halves(controls), slopes).reshape(growth.shape)
 

@@ -13,7 +13,7 @@ from ..compiling import traced_once
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..model.symbols import degree
-from ..modules import frozen
+from ..modules import frozen, replaced
 from ..simulation.layout import layout_of
 from ..simulation.rationing import ration
 from ..simulation.stepping import fastest_rate
@@ -22,7 +22,7 @@ from .balance import Balance, balance, growth_rate
 from .faults import OF_EQUILIBRIUM, Fault, flag
 from .invasion import Invasion
 
-_MOST_STEPS = 2000
+_MOST_STEPS = 20_000
 _TOLERANCE = 3e-3
 # With this constant, the two-stage method of Rosenbrock damps the fastest modes at any step.
 _GAMMA = 1 - 0.5**0.5
@@ -92,7 +92,10 @@ def equilibrium(invasion: Invasion) -> Rest:
     model = invasion.mixed(seasons=True).background
     start = jnp.stack(model.initial_values)
     linear = invasion.structure.affine and not layout_of(model.equations).drainable
-    approached = jax.lax.stop_gradient(start) if linear else _approach(frozen(model))
+    # Under seasons this is only a guess, and each step costs far more.
+    seasonal = invasion.model.depends_on_time(model.equations.expressions)
+    most = _MOST_STEPS // (20 if seasonal else 1)
+    approached = jax.lax.stop_gradient(start) if linear else _approach(frozen(model), most)
     # The start keeps its derivative, since Newton's method keeps conserved totals.
     state = approached + (start - jax.lax.stop_gradient(start))
 
@@ -126,18 +129,44 @@ def equilibrium(invasion: Invasion) -> Rest:
     return Rest(state, last.conserved, precision, faults)
 
 
-def first_state(invasion: Invasion, rest: Rest) -> Array:
+def first_state(invasion: Invasion, rest: Rest, unique: Any = False) -> Array:
     """Where to begin following the disease-free process: its start, or `rest` where that is safe.
 
-    The rest of the averaged flows may be one of several, or a state that is never reached.
+    Unless it is known to be `unique`, the rest of nonlinear averaged flows may be one of several,
+    or a state that is never reached.
     """
     start, structure = jnp.stack(invasion.background.initial_values), invasion.structure
-    safe = np.isin(invasion.names, structure.predictable) & (rest.faults & OF_EQUILIBRIUM == 0)
+    safe = (np.isin(invasion.names, structure.predictable) | unique) & (
+        rest.faults & OF_EQUILIBRIUM == 0
+    )
     for group in structure.residents:
         # A population that dies out on average may still thrive under switching.
         members = np.isin(invasion.names, group)
-        safe &= ~(members & _emptied(members @ rest.state, members @ start))
+        safe &= ~(members & _emptied(rest.state @ members, start @ members))
     return jnp.where(safe, rest.state, start)
+
+
+def attracts_all(invasion: Invasion, rest: Rest) -> Array:
+    """Whether the averaged flows come to this rest from far on every side, with no one lost."""
+    model, free = (
+        invasion.mixed().background,
+        ~np.isin(invasion.names, invasion.structure.predictable),
+    )
+    if not free.any() or invasion.model.depends_on_time(model.equations.expressions):
+        return jnp.array(False)
+    start = jnp.stack(model.initial_values)
+    hopeful = (rest.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(rest.state, start))
+    for group in invasion.structure.residents:
+        hopeful &= np.isin(invasion.names, group) @ rest.state > 0
+    powers = np.vstack(
+        [[[-4], [1]] * free, np.random.default_rng(0).uniform(-3, 1, (4, len(free))) * free]
+    )
+
+    def end(start: Array) -> Array:
+        return _approach(replaced(model, initial_values=tuple(start)), hopeful * _MOST_STEPS)
+
+    ends = jax.vmap(end)(rest.state * jnp.asarray(10.0**powers, float))
+    return hopeful & (relative(jnp.abs(ends - rest.state).max(0), rest.state, start) < 0.05)
 
 
 def check_extinction(invasion: Invasion, state: Array) -> Array:
@@ -183,7 +212,7 @@ def _growth(local: Field) -> Array:
     return growth_rate(local.jacobian, _rounding(local))
 
 
-def _approach(model: Model) -> Array:
+def _approach(model: Model, most_steps: Any) -> Array:
     """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
     start = jnp.stack(model.initial_values)
     signs = incidence_matrix(model.equations.flows, model.compartments)
@@ -203,14 +232,15 @@ def _approach(model: Model) -> Array:
         after = state + 1.5 * first + 0.5 * second
         error = jnp.abs(first + second) / 2 + jnp.maximum(-after, 0)
         misfit = relative(error, jnp.maximum(state, after), start) / _TOLERANCE
-        # Zero may be absorbing, so it is not landed on by an error.
-        state = jnp.where((misfit <= 1) & ~arrived, jnp.maximum(after, state / 100), state)
+        # Zero may be absorbing, so neither an error nor a deep trough may end there.
+        least = jnp.maximum(state / 100, jnp.minimum(state, 1e-12 * state.max()))
+        state = jnp.where((misfit <= 1) & ~arrived, jnp.maximum(after, least), state)
         factor = jnp.clip(jnp.nan_to_num(0.9 / jnp.sqrt(misfit)), 0.2, 4)
         return count + 1, state, step * factor, arrived
 
     speed = jnp.diag(field(model, start).gross_jacobian).max()
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < _MOST_STEPS) & ~carry[3] & (carry[1].sum() < 1e20),
+        lambda carry: (carry[0] < most_steps) & ~carry[3] & (carry[1].sum() < 1e20),
         advance,
         (0, start, 0.1 / jnp.where(speed > 0, speed, 1), jnp.array(False)),
     )[1]

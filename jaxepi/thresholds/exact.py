@@ -11,18 +11,21 @@ from .balance import balance, growth_rate
 from .equilibrium import Field, equilibrium, field, relative
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
-from .perron import leading_eigenvalue
+from .perron import is_repeated, leading_eigenvalue
 
 
 def by_eigenvalue(invasion: Invasion) -> Solution:
     """Nothing varies, so λ is the leading eigenvalue at the disease-free equilibrium."""
     rest = equilibrium(invasion)
+    faults = rest.faults
     if (growth := invasion.structure.growth) is None:
-        value, error = leading_eigenvalue(invasion.matrices(rest.state)[0])
+        matrix = invasion.matrices(rest.state)[0]
+        value, error = leading_eigenvalue(matrix)
+        faults |= flag(is_repeated(matrix), Fault.REPEATED)
     else:
         value, error = invasion.evaluate([growth], rest.state, 0)[0], 0
     floor = error + rest.precision * invasion.rate_scale(rest.state)
-    return Solution(value, floor, rest.faults, rest)
+    return Solution(value, floor, faults, rest)
 
 
 def by_moments(invasion: Invasion) -> Solution:

@@ -39,6 +39,8 @@ class Fault(enum.IntFlag):
     SELF_SUSTAINING = enum.auto()
     LIMITED = enum.auto()
     """Only warned of."""
+    REPEATED = enum.auto()
+    """Of the leading eigenvalue. It matters only to a derivative."""
 
 
 OF_EQUILIBRIUM = int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.PATH_DEPENDENT | Fault.NOT_COMMON)
@@ -99,8 +101,8 @@ _MESSAGES = {
         "stage that is over in an instant by a direct flow."
     ),
     Fault.FAILED_PATH: (
-        "A path of the disease-free process failed: a rate turned negative or was not finite. "
-        "Simulate the model with its infected set to zero to see where."
+        "A path of the disease-free process failed: a rate turned negative, or a rate or a "
+        "population was not finite. Simulate the model with its infected set to zero to see where."
     ),
     Fault.NOT_FINITE: (
         "λ is not finite: in the disease-free state a rate is undefined, such as 0/0 in a "
@@ -131,8 +133,8 @@ def of_paths(status: Array, limited: Array, healthy: int) -> Array:
 
 
 def is_refused(faults: Any) -> Any:
-    """Whether there is a fault that is not just warned of."""
-    return faults & ~int(Fault.LIMITED) != 0
+    """Whether there is a fault that rules out a value."""
+    return faults & ~int(Fault.LIMITED | Fault.REPEATED) != 0
 
 
 def is_of_method(faults: Any) -> bool:
@@ -148,7 +150,7 @@ def refuse_faults(result: T, faults: Any) -> T:
         return eqx.branched_error_if(result, is_refused(faults), first, list(_MESSAGES.values()))
     if is_refused(known):
         raise ThresholdError(describe(int(known)))
-    if known:
+    if known & int(Fault.LIMITED):
         warnings.warn(_LIMITED, LimitWarning, stacklevel=3)
     return result
 

@@ -20,7 +20,7 @@ from ..streams import as_stream
 from .equilibrium import Rest, check_extinction, equilibrium, first_state, relative
 from .faults import Fault, flag, is_refused, of_paths
 from .invasion import Invasion, Solution
-from .perron import leading_eigenvalue, leading_pair
+from .perron import is_repeated, leading_eigenvalue, leading_pair
 
 _MOST_STEPS = 10**6
 _NEAR, _NO_ONE = 1e-2, 1e-36
@@ -53,6 +53,7 @@ def by_floquet(invasion: Invasion, rough: Array, rest: Rest) -> Solution:
     floor = (orbit.precision + tolerance) * invasion.rate_scale(orbit.state)
     floor += (error / multiplier + 16 * tolerance) / period
     faults = orbit.faults | of_paths(ends.status, ends.limited, len(invasion.names))
+    faults |= flag(is_repeated(columns), Fault.REPEATED)
     return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
 
 
@@ -76,7 +77,8 @@ def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
     multiplier, error = leading_eigenvalue(monodromy)
     floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
     floor += 4 * rest.precision * invasion.rate_scale(rest.state)
-    return Solution((jnp.log(multiplier) + log) / schedule.period, floor, rest.faults, rest)
+    faults = rest.faults | flag(is_repeated(monodromy), Fault.REPEATED)
+    return Solution((jnp.log(multiplier) + log) / schedule.period, floor, faults, rest)
 
 
 def _exponential(matrix: Array, least: Array) -> _Scaled:

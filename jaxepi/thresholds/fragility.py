@@ -20,6 +20,7 @@ from ..model.jumps import with_zeros
 from ..model.periodicity import over_a_period
 from ..modules import frozen, replaced
 from .equilibrium import Rest, equilibrium, flow_rates
+from .faults import Fault, describe
 from .invasion import Invasion
 
 
@@ -114,3 +115,16 @@ def _guard_tie_jvp(primals: Any, tangents: Any) -> Any:
     )
     warn_if(primals[1], message, AccuracyWarning)
     return primals[0], tangents[0]
+
+
+@jax.custom_jvp
+def guard_kink(value: Array, faults: Array) -> Array:
+    """λ, which refuses to be differentiated where that would give NaN."""
+    return value
+
+
+@guard_kink.defjvp
+def _guard_kink_jvp(primals: Any, tangents: Any) -> Any:
+    repeated, message = primals[1] & int(Fault.REPEATED), describe(Fault.NOT_DIFFERENTIABLE)
+    one = refuse(jnp.ones(()), repeated != 0, message, ThresholdError)
+    return primals[0], one * tangents[0]

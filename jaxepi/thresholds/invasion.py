@@ -134,7 +134,9 @@ class Invasion(eqx.Module):
         """
         model, flows = self.model, self.structure.infected_flows
         # Slopes that depend on the direction of the infected are taken where those are equal.
-        even = [f.rate.xreplace(dict.fromkeys(f.rate.atoms(Faint), Faint(1, 1))) for f in flows]
+        even: Any = [
+            f.rate.xreplace(dict.fromkeys(f.rate.atoms(Faint), Faint(1, 1))) for f in flows
+        ]
 
         def column(regime: Array, unit: Array) -> Array:
             amounts = dict(zip(model.compartments, [*state, *unit], strict=True))

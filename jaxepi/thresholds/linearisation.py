@@ -86,7 +86,7 @@ def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) ->
     return sympy.Add(*(value for name, value in slopes.items() if drains and name != term.source))
 
 
-def _slopes_off_zero(term: Term, used: list[str]) -> dict[str, Expr]:
+def _slopes_off_zero(term: Term, used: list[str]) -> dict[str, Any]:
     total = sympy.Add(*symbols_of(used))
     faint = {symbol: Faint(symbol, total) for symbol in symbols_of(used)}
     # Keeping an end as a factor shows the solver that the term cannot empty it.

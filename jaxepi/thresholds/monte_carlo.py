@@ -13,7 +13,7 @@ from ..simulation.stepping import FixedSteps
 from ..streams import Purpose, Stream, uniform
 from .control_variates import Sample, growth_and_controls
 from .cross_fitting import cross_fitted
-from .equilibrium import Rest, equilibrium, first_state
+from .equilibrium import Rest, attracts_all, equilibrium, first_state
 from .faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from .forgetting import surely_persists
 from .invasion import Invasion, Solution
@@ -77,7 +77,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
 
 def _from_start(invasion: Invasion, rest: Rest) -> tuple[Invasion, Array, Array]:
     """The invasion from where its paths begin, a state that is usual for them, and any faults."""
-    start = first_state(invasion, rest)
+    start = first_state(invasion, rest, attracts_all(*frozen((invasion, rest))))
     lasts = (rest.precision < 1e-2) & (rest.faults & int(Fault.DIED_OUT | Fault.NOT_FINITE) == 0)
     faults = rest.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
     background = invasion.background

@@ -35,3 +35,10 @@ def leading_eigenvalue(matrix: Array) -> tuple[Array, Array]:
     weighty = vector > 1e-3 * vector.max()
     ratios = jax.lax.stop_gradient(matrix) @ vector / jnp.where(weighty, vector, 1)
     return pair[-1], jnp.max(jnp.where(weighty, jnp.abs(ratios - value), 0))
+
+
+def is_repeated(matrix: Array) -> Array:
+    """Whether the leading eigenvalue is so, and has no derivative."""
+    values = jnp.sort(linalg.eigenvalues(matrix).real)
+    rounding = 4 * jnp.finfo(values.dtype).eps * jnp.abs(values[-1])
+    return jnp.any(values[-1] - values[:-1] <= rounding)

@@ -97,7 +97,13 @@ def choose_route(invasion: Invasion, method: Method) -> Route:
             return choose_route(invasion, FromStart())
         return Route(method, by_time_average, "traced")
     shape = eqx.filter_eval_shape(lambda given: _simplified(_in_long_run(given)), invasion)
-    routes = [*_deterministic_routes(shape), choose_route(invasion, MonteCarlo())]
+    sampled = choose_route(invasion, MonteCarlo())
+    if method == "auto":
+        sample = sampled.function
+        sampled = sampled._replace(
+            function=lambda problem, *how: sample(_simplified(problem), *how)
+        )
+    routes = [*_deterministic_routes(shape), sampled]
     for route in routes:
         if method in ("auto", route.method):
             return route

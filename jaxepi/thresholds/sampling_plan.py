@@ -1,6 +1,6 @@
 """The step, the burn-in and the time between samples of Monte Carlo."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -66,6 +66,9 @@ class MonteCarlo(eqx.Module):
 
 class FromStart(MonteCarlo):
     """Monte Carlo that follows the disease-free process even where it should come to rest."""
+
+    def __init__(self, *settings: Any, **named: Any) -> None:
+        super().__init__(*settings, **named)
 
 
 class Plan(NamedTuple):

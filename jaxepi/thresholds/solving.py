@@ -88,9 +88,7 @@ def combined(
     values, errors = (
         jnp.stack(column) for column in zip(*map(rate_and_error, tables), strict=True)
     )
-    if len(tables) > 1 and watch_ties:
-        values = guard_tie(values, contenders(values, errors).sum() > 1)
-    return Threshold(*largest(values, errors), method), faults_of(tables)
+    return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
 
 
 def routed(model: Model, method: Method) -> list[tuple[Invasion, Route]]:
@@ -110,8 +108,10 @@ def faults_of(tables: list[Solution]) -> Array:
     return jnp.bitwise_or.reduce(jnp.concatenate([table.faults.ravel() for table in tables]))
 
 
-def largest(values: Array, errors: Array) -> tuple[Array, Array]:
+def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Array, Array]:
     """The largest value, with the largest error among those that could be it."""
+    if len(values) > 1 and watch_ties:
+        values = guard_tie(values, contenders(values, errors).sum() > 1)
     top = jnp.argmax(values)
     widest = jnp.max(jnp.where(contenders(values, errors), errors, errors[top]))
     return values[top], jax.lax.stop_gradient(widest)

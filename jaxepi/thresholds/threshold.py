@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from ..checks import is_traced
 from ..model import Model
+from ..modules import replaced
 from ..streams import as_stream
 from .estimate import Threshold
 from .faults import refuse_faults
+from .fragility import guard_kink
 from .refinement import refine
 from .routes import Method
 from .solving import prepared, solve
@@ -29,4 +32,7 @@ def threshold(
     model, stream = prepared(model), as_stream(key)
     if target_error is not None:
         return refine(model, method, stream, target_error)
-    return refuse_faults(*solve(model, method, stream))
+    rate, faults = solve(model, method, stream)
+    if is_traced(rate):
+        rate = replaced(rate, value=guard_kink(rate.value, faults))
+    return refuse_faults(rate, faults)

@@ -25,7 +25,7 @@ from ..simulation.planning import choose_stepper
 from ..simulation.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ..simulation.terms import State
 from ..streams import Stream
-from .equilibrium import equilibrium
+from .equilibrium import Rest
 from .faults import Fault, flag, is_refused, of_paths
 from .floquet import step_tolerance
 from .invasion import Invasion, Solution
@@ -68,21 +68,20 @@ def is_random(model: Model) -> bool:
 
 def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solution:
     """λ without randomness. The `rough` value is from the round before the last."""
-    rest = equilibrium(frozen(invasion))
     pace, tolerance = jnp.ones(()), step_tolerance(rough)
     if len(invasion.model.infected) == 1:
         # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
-        slow = _fastest(invasion.background) if invasion.names else 0
-        pace = slow / _fastest(seeded(invasion.model))
+        slow = fastest_at_start(invasion.background) if invasion.names else 0
+        pace = slow / fastest_at_start(seeded(invasion.model))
         pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
     model = seeded(invasion.at_pace(pace).magnified())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
     engine = Engine(model, replaced(stepper, tolerance=tolerance), jnp.int32(0))
     found = time_average(engine, stream, 1, 100 * tolerance)
     value = jnp.where(rough, found.earlier, found.latest)[0] / pace
-    faults = found.faults | rest.faults & int(Fault.UNBOUNDED)
     start = jnp.array(invasion.background.initial_values, float)
-    return Solution(value, found.floor / pace, faults, rest._replace(state=start))
+    rest = Rest(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
+    return Solution(value, found.floor / pace, found.faults, rest)
 
 
 def seeded(model: Model) -> Model:
@@ -97,7 +96,7 @@ def first_leg(model: Model) -> Array:
     """A small part of the fastest time scale at the start, as a period times a power of two."""
     periods = _periods(model)
     unit = periods[0] if periods else jnp.ones(())
-    shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * _fastest(model))
+    shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * fastest_at_start(model))
     return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
 
 
@@ -106,7 +105,8 @@ def _periods(model: Model) -> list[Array]:
     return [period for period in (model.period, schedule) if period is not None]
 
 
-def _fastest(model: Model) -> Array:
+def fastest_at_start(model: Model) -> Array:
+    """The fastest rate in the initial state, or 1 if there is none."""
     fixed = frozen(model)
     fastest = fastest_in_any_regime(fixed, jnp.zeros(()), State(fixed.initial, {}))
     return jnp.where(fastest > 0, fastest, 1)
@@ -128,7 +128,7 @@ def time_average(
     streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
     # A round shorter than the seasons would say nothing of them.
     after = jnp.maximum(after, jnp.max(jnp.array([0, *_periods(engine.model)], float)))
-    allowed = tolerance * _fastest(engine.model)
+    allowed = tolerance * fastest_at_start(engine.model)
 
     def attempt(last: _Progress) -> _Progress:
         number = last.rounds

@@ -27,7 +27,7 @@ from .populations import residents
 from .routes import Method
 from .summary import with_error
 from .threshold import threshold
-from .time_average import is_random, longest_step, seeded, time_average
+from .time_average import fastest_at_start, is_random, longest_step, seeded, time_average
 
 _PATHS = 128
 _ERRORS_TO_DISAGREE = 4
@@ -112,7 +112,9 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
         if isinstance(stepper, AdaptiveSteps):
             stepper = replaced(stepper, tolerance=jnp.where(rough, 1e-6, 1e-7))
         else:
-            stepper = replaced(stepper, reach=jnp.where(rough, 0.4, 0.2))
+            reach = jnp.where(rough, 0.4, 0.2)
+            dt = reach * jnp.minimum(1 / fastest_at_start(model), stepper.dt / 0.4)
+            stepper = replaced(stepper, dt=dt, reach=reach)
         engine = Engine(model, stepper, jnp.int32(0))
         return time_average(engine, stream.child(rough), count, jnp.array(1e-5), after)
 

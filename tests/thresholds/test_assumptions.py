@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from assertions import assert_covers
-from common import sis
+from common import seir, sis
 from oracles import floquet_exponent
 from scipy import optimize
 
@@ -152,3 +152,11 @@ def test_r0_and_verify_with_a_term_that_is_not_linear():
 )
 def test_terms_of_higher_order_are_dropped(rate, slope):
     assert_covers(je.threshold(traced(rate)), 0.3 - slope)
+
+
+@pytest.mark.slow
+def test_no_nan_gradient_where_two_eigenvalues_meet():
+    model = seir(0.0).with_parameters(onset=0.25)
+    assert_covers(je.threshold(model), -0.25)
+    with pytest.raises(je.ThresholdError, match="no finite derivative"):
+        jax.grad(lambda beta: je.threshold(model.with_parameters(beta=beta)).value)(0.0)

@@ -61,7 +61,9 @@ def test_all_that_is_built_on_lambda_follows_it_onto_a_cycle():
     model, truth = predator_and_prey(), mean_prey(4)
     slope = (mean_prey(4.001) - mean_prey(3.999)) / 0.002
     assert_covers(je.sensitivity(model)["K"], slope, 1e-6, max_error=1e-4)
-    assert_covers(je.critical(model, "c", (1, 2)), truth, 1e-11, max_error=1e-6)
+    assert_covers(
+        je.critical(model, "c", (1, 2), method="time-average"), truth, 1e-11, max_error=1e-6
+    )
     swept = je.sweep(model, {"K": [2, 4]})
     assert_within(swept["threshold"], [-0.3, truth - 1.3], swept["error"], max_error=1e-6)
     assert_covers(je.threshold(model, method=FEW), truth - 1.3, max_error=0.005)
@@ -138,6 +140,18 @@ def test_a_resident_disease_with_a_cycle_of_two_years():
     odd, even = np.diff(totals)
     assert abs(odd - even) > 0.1
     assert_covers(je.threshold(model), (odd + even) / 2, 1e-9, max_error=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("environment", [None, at_rate(0.05)], ids=["constant", "Markov"])
+def test_a_resident_disease_that_takes_centuries_of_epidemics_to_settle(environment):
+    """While it persists, d ln Y / dt has mean zero, and so b S has the mean 0.1."""
+    flows = ["-> S: (1 - S) / (70 * 365)", "S -> Y: b * S * Y", "Y -> : Y / 10"]
+    model = hosting(
+        {"S": 1, "Y": 1e-5}, *flows, growth="2 * b * S - 0.1", environment=environment,
+        parameters={"b": 1 if environment is None else [0.9, 1.1]},
+    )  # fmt: skip
+    assert_covers(je.threshold(model), 0.1, max_error=1e-3)
 
 
 @pytest.mark.slow
