@@ -110,9 +110,11 @@ def moves_a_jump(model: Model, name: str, span: Array) -> Array:
         _, (misses, sizes) = jax.lax.scan(halve, jnp.stack([-reach, reach]), length=_HALVINGS)
         return misses[_HALVINGS // 2], misses[-1], sizes[0]
 
-    times = span[0] + spacing * (jnp.arange(_TIMES) + 0.5)
-    # The parameter may be a time itself, or be in other units, such as years.
-    reaches = jnp.stack([spacing, jnp.abs(model.parameters[name]).max() / 64])
+    value = model.parameters[name].ravel()
+    times = jnp.append(span[0] + spacing * (jnp.arange(_TIMES) + 0.5), jnp.clip(value, *span))
+    # The parameter may be a time, or be in other units. If it is a width, it must keep its sign.
+    size = jnp.abs(value).min()
+    reaches = jnp.stack([jnp.where(size > 0, jnp.minimum(spacing, size / 2), spacing), size / 64])
     grid = jnp.meshgrid(times, jnp.arange(len(model.regimes)), reaches)
     midway, last, sizes = jax.vmap(search)(*(axis.ravel() for axis in grid))
     return jnp.any((last > 0.5 * midway) & (last > 1e-3 * jnp.nanmax(sizes)))

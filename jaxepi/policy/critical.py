@@ -16,7 +16,7 @@ from ..modules import frozen
 from ..streams import Stream, as_stream
 from ..thresholds.driving import arrays, as_argument, at_each, repeat_while
 from ..thresholds.estimate import Estimate, Threshold
-from ..thresholds.faults import describe, is_refused, refuse_faults
+from ..thresholds.faults import describe, is_refused, of_method, refuse_faults
 from ..thresholds.roots import Bracket, Measured, find_root, implicit
 from ..thresholds.routes import Method
 from ..thresholds.solving import compiled, method_for, prepared, solve
@@ -103,6 +103,8 @@ def _solve(
     # Without a crossing, the root is a stand-in. Its faults matter only if λ is nowhere defined.
     xp = arrays()
     faults = xp.where(crossings.cells.any() | is_refused(scan.faults).all(), root.faults, 0)
+    # Where only the method has failed, λ may yet cross zero.
+    faults |= of_method(scan.faults).max()
     return (
         Estimate(jnp.asarray(value), jnp.asarray(root.error), labels[-1]),
         faults,

@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import linalg
 from ..compiling import traced_once
+from ..environments import Schedule
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..model.symbols import degree
@@ -258,13 +259,15 @@ def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision
     """Faults that show in single regimes, and not in the average."""
     model, eps = invasion.background, jnp.finfo(state.dtype).eps
     tolerance = eps**0.5 + 4 * precision
+    # Seasonal births may change a total that the whole year keeps.
+    swings = model.depends_on_time(model.equations.expressions)
+    swings |= invasion.is_seasonal and isinstance(model.environment, Schedule)
 
     def in_regime(regime: Array) -> Array:
         local, noise = field(model, state, regime), noise_directions(model, state, regime)
         shaken = jnp.abs(conserved @ noise) > tolerance * jnp.abs(noise).max(initial=0)
         pushed = jnp.abs(conserved @ local.drift) > tolerance * local.gross_drift.max()
-        # Seasonal births may change a total that the whole year keeps.
-        faults = flag(shaken.any() | (pushed.any() & (not invasion.is_seasonal)), Fault.WANDERING)
+        faults = flag(shaken.any() | (pushed.any() & (not swings)), Fault.WANDERING)
         if invasion.is_steady:
             moving = jnp.abs(local.drift).max() > tolerance * local.gross_drift.max()
             noisy = (

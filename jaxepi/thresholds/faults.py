@@ -91,7 +91,7 @@ _MESSAGES = {
         "it reaches."
     ),
     Fault.DRIFTING: (
-        "The growth rate was still drifting after about a million steps: without the disease, the "
+        "The growth rate was still drifting after some 400,000 steps: without the disease, the "
         "population changes far more slowly than the fastest rate, or never settles. Start it "
         "nearer to where it ends up."
     ),
@@ -137,10 +137,15 @@ def is_refused(faults: Any) -> Any:
     return faults & ~int(Fault.LIMITED | Fault.REPEATED) != 0
 
 
+def of_method(faults: Any) -> Any:
+    """The first fault, if it is one that a method with fewer assumptions avoids, and else zero."""
+    return faults & -faults & int(_OF_METHOD)
+
+
 def is_of_method(faults: Any) -> bool:
-    """Whether the first fault is known, and is one that a method with fewer assumptions avoids."""
+    """Whether there is known to be such a fault."""
     known = concrete(faults)
-    return known is not None and bool(int(known) & -int(known) & _OF_METHOD)
+    return known is not None and bool(of_method(known))
 
 
 def refuse_faults(result: T, faults: Any) -> T:

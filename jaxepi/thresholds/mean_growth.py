@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..checks import refuse
 from ..compiling import jit
 from ..environments import Markov, Schedule
 from ..errors import ThresholdError
@@ -12,7 +13,7 @@ from .assumptions import common_faults, not_linear
 from .equilibrium import equilibrium
 from .estimate import Estimate
 from .exact import mean_matrix
-from .faults import is_of_method, refuse_faults
+from .faults import of_method, refuse_faults
 from .invasion import Invasion, invasions
 from .perron import leading_eigenvalue
 from .routes import choose_route
@@ -28,12 +29,12 @@ def mean_growth(model: Model) -> Estimate:
     or with Markov switching, no seasons, and a disease-free state that does not vary.
     """
     estimate, faults = _solve(prepared(model))
-    if is_of_method(faults):
-        raise ThresholdError(
-            "The growth rate of the mean is not a matrix problem for this model. That needs "
-            "infected equations that are linear near zero, and a disease-free state that settles."
-        )
-    return refuse_faults(estimate, faults)
+    message = (
+        "The growth rate of the mean is not a matrix problem for this model. That needs infected "
+        "equations that are linear near zero, and a disease-free state that settles."
+    )
+    estimate = refuse(estimate, of_method(faults) != 0, message, ThresholdError)
+    return refuse_faults(estimate, faults - of_method(faults))
 
 
 @jit

@@ -38,7 +38,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     # Only then may there be a cycle, or several states to end up in.
     open_ended = cautious or not (steady or structure.affine)
     samples, (score, stretch, logs), failed = _sample(
-        invasion, plan, rough, stream, paths, settings, steady, open_ended and not steady
+        invasion, plan, rough, stream, paths, settings, steady, open_ended
     )
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
     usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
@@ -109,11 +109,11 @@ def _sample(
     paths: int,
     settings: MonteCarlo,
     steady: bool,
-    staggered: bool,
+    open_ended: bool,
 ) -> tuple[Sample, tuple[Array, Array, Array], Array]:
     """States shaped (samples, paths), their scores, stretches and logarithms, and any faults.
 
-    Paths that are `staggered` start together at time zero, and are sampled at different times.
+    Paths start together at time zero, and each is sampled at its own phase of any cycle.
     """
     count, period = len(invasion.names), invasion.period
     # A single infected compartment has no direction to follow.
@@ -140,11 +140,11 @@ def _sample(
     streams = jax.vmap(stream.child)(jnp.arange(paths))
     phases, spread = (
         uniform(streams.words(Purpose.START, 0)[0]),
-        plan.interval * DISCARDED * staggered,
+        plan.interval * DISCARDED * (open_ended and not steady),
     )
     if period is not None:
         spread = jax.lax.stop_gradient(jnp.maximum(jnp.round(spread / period), 1) * period)
-    starts, delays = (0 * phases, phases * spread) if staggered else (phases * spread, 0 * phases)
+    starts, delays = (phases * spread, 0 * phases) if steady else (0 * phases, phases * spread)
     first = jax.vmap(engine(jnp.array(False)).start)(streams, starts)
     if not alone:
         first = first._replace(depths=(first.depths[0] + underflow.BOTTOMLESS, *first.depths[1:]))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from sympy import Symbol
 
@@ -15,6 +16,7 @@ from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
 from ..errors import ThresholdError, suggestion
 from ..model import Flow
 from ..model.jumps import guard_jumps
+from ..simulation import underflow
 from ..simulation.path import Status
 from ..streams import Stream
 from . import assumptions
@@ -165,9 +167,16 @@ def _in_long_run(invasion: Invasion) -> Invasion:
     if assumptions.has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
         quiet = invasion.with_terms(noise=()).background
-        start = jnp.stack(quiet.initial_values)[None]
-        path = follow(quiet, start, jnp.maximum(schedule.times[-1], 1e-9), step_tolerance())
+        start, end = jnp.stack(quiet.initial_values), jnp.maximum(schedule.times[-1], 1e-9)
+        if quiet.period is not None and quiet.depends_on_time(quiet.equations.expressions):
+            end = jnp.ceil(end / quiet.period) * quiet.period  # The clock starts again at zero.
+        path = follow(quiet, start[None], end, step_tolerance())
         state = jnp.stack([path.state.amounts[name][0] for name in invasion.names])
+        for group in invasion.structure.residents:
+            # A population that has crashed below the smallest float can still return.
+            inside = np.isin(invasion.names, group)
+            lost = (state @ inside < underflow.faintest()) & (start @ inside > 0)
+            state = jnp.where(lost & inside, underflow.faintest(), state)
         invasion = invasion.starting_from(jnp.where(path.status == Status.ARRIVED, state, jnp.nan))
     return Invasion(invasion.model.in_regime(schedule.regimes[-1]))
 

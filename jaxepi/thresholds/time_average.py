@@ -16,7 +16,7 @@ from .. import linalg
 from ..checks import is_single
 from ..environments import Schedule
 from ..model import Model
-from ..model.symbols import mentions, symbols_of
+from ..model.symbols import degree, mentions, symbols_of
 from ..modules import frozen, replaced
 from ..simulation import underflow
 from ..simulation.layout import layout_of
@@ -144,7 +144,8 @@ def time_average(
         steps, settled = new.paths.steps.max(), agreed & jnp.all(still | vanishing)
         sharp = new.rates[0].std() / count**0.5 <= jnp.abs(new.rates[0].mean()) / 20
         enough = steps >= _FEWEST_STEPS * jnp.where(sharp, 1, 3)
-        done = settled & (enough | (vanishing.any() & (count == 1)))
+        # A ratio within a vanishing population would soon be lost to underflow.
+        done = settled & (enough | (jnp.any(vanishing & _divides(engine.model)) & (count == 1)))
         new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
         # An amount may leave the range of floats long after λ is known.
         old = last._replace(
@@ -178,8 +179,7 @@ def time_average(
 def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tuple[_Progress, Array]:
     """One more round, and how much the logarithm of each population that matters drifted in it."""
     model, groups = engine.model, layout_of(engine.model.equations).groups
-    healthy = [name for name in model.compartments if name not in model.infected]
-    watched = [n for n in healthy if mentions(model.equations.expressions, symbols_of([n]))]
+    healthy, watched = len(model.compartments) - len(model.infected), _watched(model)
     duration = jnp.where(last.done, 0, leg)
 
     def gain(before: Path, after: Path, at: int) -> Array:
@@ -206,12 +206,28 @@ def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tupl
     weights = jax.nn.softmax(jnp.asarray(-fading / (middles * (1 - middles)), float))
     by_group = jnp.tensordot(weights, gains, 1) / leg
     rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
-    faults = of_paths(paths.status, limited[_LEGS // 2 :], len(healthy))
+    faults = of_paths(paths.status, limited[_LEGS // 2 :], healthy)
     faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
     progress = last._replace(
         paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
     )
     return progress, _LEGS * jnp.tensordot(weights, drifts, 1)
+
+
+def _watched(model: Model) -> list[str]:
+    """The uninfected compartments that a rate depends on."""
+    healthy = (name for name in model.compartments if name not in model.infected)
+    return [name for name in healthy if mentions(model.equations.expressions, symbols_of([name]))]
+
+
+def _divides(model: Model) -> np.ndarray:
+    """Which of those belong to a resident, and are more than factors in a rate of infection."""
+    rates = [term.rate for term in model.equations.touching(model.infected)]
+    magnified = sum(model.equations.magnified, ())
+    return np.array(
+        [n in magnified and any(degree(r, [n]) == np.inf for r in rates) for n in _watched(model)],
+        bool,
+    )
 
 
 def _infected(model: Model) -> list[int]:

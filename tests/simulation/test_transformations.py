@@ -9,6 +9,7 @@ from assertions import assert_allclose
 from common import noisy_sis, sis
 
 import jaxepi as je
+from jaxepi.model.jumps import moves_a_jump
 
 TS = np.array([0, 2, 5])
 
@@ -131,3 +132,9 @@ def test_a_derivative_in_the_time_of_a_jump_inside_a_function_is_refused(jumps):
     else:
         # A kink is no jump, though the step that crosses it is less accurate.
         assert_allclose(jax.grad(outcome)(start), central_differences(outcome, start), rtol=1e-2)
+
+
+def test_the_width_of_a_smooth_switch_is_not_taken_for_a_jump():
+    flows, functions = ["S -> I: f(t, width) * I"], {"f": lambda t, w: 1 + jnp.tanh((t - 100) / w)}
+    model = sis(flows=flows, functions=functions, parameters={"width": 3})
+    assert not eqx.filter_jit(moves_a_jump)(model, "width", jnp.array([0.0, 3650]))

@@ -305,3 +305,33 @@ def test_rates_of_any_speed_under_a_yearly_schedule(speed):
         model.parameters["b"]
     )
     assert found[0] == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_total_that_swings_with_the_seasons_keeps_its_phase():
+    flows = ["-> S: (1 + sin(2 * pi * t)) * S", "S -> : (1 + v) * S"]
+    mean = np.exp(1 / (2 * np.pi)) * np.i0(1 / (2 * np.pi))
+    model = hosting({"S": 1}, *flows, parameters={"v": 0}, period=1)
+    assert_covers(je.threshold(model, method=FEW), mean - 1, max_error=0.002)
+    campaign = je.Schedule([0.5], [0, 1])
+    model = hosting({"S": 1}, *flows, parameters={"v": [1, 0]}, environment=campaign, period=1)
+    assert_covers(je.threshold(model), mean * np.exp(-0.5) - 1)
+
+
+@pytest.mark.slow
+def test_a_population_returns_after_a_campaign_that_took_it_below_the_smallest_float(float32):
+    model = hosting(
+        {"S": 1}, "-> S: S * (1 - S) / 4", "S -> : spray * S", growth="S - 0.3",
+        parameters={"spray": [0.75, 0]}, environment=je.Schedule([365], [0, 1]),
+    )  # fmt: skip
+    assert_covers(je.threshold(model), 0.7, max_error=1e-4)
+
+
+@pytest.mark.slow
+def test_seasonal_transmission_does_not_hide_a_total_that_wanders():
+    model = hosting(
+        {"S": 1}, "-> S: b * S", "S -> : S", growth="S * (1 + cos(2 * pi * t)) - 1",
+        parameters={"b": [1.2, 0.8]}, environment=at_rate(1), period=1,
+    )  # fmt: skip
+    with pytest.raises(je.ThresholdError, match="no stationary state"):
+        je.threshold(model, method=FEW)
