@@ -17,7 +17,7 @@ from ..errors import ModelError
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..modules import replaced
-from ..thresholds.equilibrium import noise_directions
+from ..thresholds.vector_field import noise_directions
 from .inputs import as_concrete, as_state, in_double, is_forced, rounding_of
 from .rank import Span
 from .totals import conserved

@@ -10,8 +10,8 @@ import numpy as np
 from ..compiling import jit
 from ..model import Model
 from ..simulation.layout import layout_of
-from ..thresholds.equilibrium import Field, field
 from ..thresholds.linearisation import origins
+from ..thresholds.vector_field import Field, field
 from .totals import Totals, populations, sizes
 
 _BATCH = 64

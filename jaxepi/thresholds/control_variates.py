@@ -17,8 +17,8 @@ from .. import linalg
 from ..environments import Filtered, Markov, SemiMarkov
 from ..errors import ThresholdError
 from ..model.equations import incidence_matrix
-from .equilibrium import noise_directions
 from .invasion import Invasion
+from .vector_field import noise_directions
 
 _MOST_CONTROLS = 96
 _HIGHEST_DEGREE = 6

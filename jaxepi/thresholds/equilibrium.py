@@ -16,12 +16,10 @@ from ..model.equations import incidence_matrix
 from ..model.symbols import degree
 from ..modules import frozen, replaced
 from ..simulation.layout import layout_of
-from ..simulation.rationing import ration
-from ..simulation.stepping import fastest_rate
-from ..simulation.terms import Conditions, State
 from .balance import Balance, balance, growth_rate
 from .faults import OF_EQUILIBRIUM, Fault, flag
 from .invasion import Invasion
+from .vector_field import Field, field, flow_rates, noise_directions
 
 _MOST_STEPS = 20_000
 _TOLERANCE = 3e-3
@@ -38,50 +36,6 @@ class Rest(NamedTuple):
     precision: Array
     """The relative error of the state."""
     faults: Array
-
-
-class Field(NamedTuple):
-    """The drift at a state, its Jacobian, and the same with every term counted as positive."""
-
-    jacobian: Array
-    drift: Array
-    gross_jacobian: Array
-    gross_drift: Array
-
-
-@traced_once
-def flow_rates(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
-    """The rate of each flow, limited at empty compartments."""
-    conditions = Conditions(model, regime, origin=time)
-    amounts = dict(zip(model.compartments, jnp.unstack(state), strict=True))
-    transfers = conditions.transfers(model.equations.flows, 0.0, amounts)
-    if layout_of(model.equations).drainable:
-        # The fixed points of a limited Euler step are those of the limited flow.
-        speed = jax.lax.stop_gradient(fastest_rate(conditions, State(amounts, {})))
-        step = 0.1 / jnp.where(speed > 0, speed, 1)
-        _, made, _ = ration(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
-        transfers = jax.tree.map(lambda x: x / step, made)
-    return jnp.array([taken for taken, _ in transfers], float)
-
-
-@traced_once
-def field(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Field:
-    """The drift of a model, from its `flow_rates`."""
-    slopes, values = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)(
-        state
-    )
-    signs = incidence_matrix(model.equations.flows, model.compartments)
-    gross_slopes = jnp.abs(signs) @ jnp.abs(slopes)
-    gross = jnp.abs(signs) @ jnp.abs(values) + gross_slopes @ jnp.abs(state)
-    return Field(signs @ slopes, signs @ values, gross_slopes, gross)
-
-
-def noise_directions(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
-    """The change in each compartment (row) per unit of each Brownian motion (column)."""
-    noise, amounts = model.equations.noise, dict(zip(model.compartments, state, strict=True))
-    amplitudes = model.evaluate([n.rate for n in noise], time, amounts, regime, amplitudes=True)
-    signs = incidence_matrix(noise, model.compartments)
-    return signs * jnp.array(amplitudes, float)
 
 
 @traced_once

@@ -8,10 +8,11 @@ from .. import linalg
 from ..environments import Markov
 from ..modules import frozen
 from .balance import balance, growth_rate
-from .equilibrium import Field, equilibrium, field, relative
+from .equilibrium import equilibrium, relative
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
 from .perron import is_repeated, leading_eigenvalue
+from .vector_field import Field, field
 
 
 def by_eigenvalue(invasion: Invasion) -> Solution:

@@ -7,9 +7,9 @@ from jax import Array
 
 from .. import linalg
 from ..environments import AbstractRenewal, Filtered
-from ..model.symbols import Faint, at_zero, mentions, slope, symbols_of
-from .equilibrium import field, noise_directions
+from ..model.symbols import Faint, at_zero, degree, mentions, slope, symbols_of
 from .invasion import Invasion
+from .vector_field import field, noise_directions
 
 
 def forgetting_rates(invasion: Invasion, state: Array, conserved: Array, steady: bool) -> Array:
@@ -42,22 +42,45 @@ def forgetting_rates(invasion: Invasion, state: Array, conserved: Array, steady:
 
 def surely_persists(invasion: Invasion) -> Array:
     """For each resident, whether even its worst-placed members multiply while it is rare."""
-    background, state = invasion.background, jnp.array(invasion.background.initial_values, float)
+    return jnp.array([_rare_growth(invasion, g) > 0 for g in invasion.structure.residents], bool)
 
-    def persists(group: tuple[str, ...]) -> Array:
-        rates = [term.rate for term in background.equations.touching(group)]
-        if mentions(
-            [at_zero(slope(r, n), group) for r in rates for n in group], symbols_of(invasion.names)
-        ):
-            return jnp.array(False)
-        matrices, variances = _while_rare(invasion, group, state)
-        # A timetable and seasons are not independent, so their joint mean is not this one.
-        if len(invasion.periods()) == 2:
-            return jnp.array(False)
-        worst = matrices.sum(-2).min(-1) - variances / 2
-        return invasion.occupancy() @ worst.mean(1) > 1e-3 * jnp.abs(worst).mean()
 
-    return jnp.array(list(map(persists, invasion.structure.residents)), bool)
+def surely_dies(invasion: Invasion, name: str) -> Array:
+    """Whether a compartment is a logistic population that declines even while it is rare."""
+    background = invasion.structure.background
+    crowding = slope(slope(background.drift(name), name), name)
+    logistic = (name,) in invasion.structure.residents and not mentions(
+        [crowding], symbols_of(invasion.names)
+    )
+    if not logistic or any(
+        degree(t.rate, invasion.names) > 1 for t in background.noise if name in t.ends
+    ):
+        return jnp.array(False)
+
+    def at(regime: Array, time: Array) -> Array:
+        return invasion.evaluate([crowding], jnp.zeros(len(invasion.names)), regime, time)
+
+    crowdings = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(
+        invasion.regimes(), invasion.phases(24)
+    )
+    return (_rare_growth(invasion, (name,)) < 0) & jnp.all(crowdings <= 0)
+
+
+def _rare_growth(invasion: Invasion, group: tuple[str, ...]) -> Array:
+    """A lower bound on a rare resident's growth rate, or 0 if its sign is in doubt.
+
+    For a single compartment it is the rate itself.
+    """
+    rates = [term.rate for term in invasion.structure.background.touching(group)]
+    slopes = [at_zero(slope(rate, name), group) for rate in rates for name in group]
+    # A timetable and seasons are not independent, so their joint mean is not the one below.
+    if mentions(slopes, symbols_of(invasion.names)) or len(invasion.periods()) == 2:
+        return jnp.zeros(())
+    start = jnp.array(invasion.background.initial_values, float)
+    matrices, variances = _while_rare(invasion, group, start)
+    worst = matrices.sum(-2).min(-1) - variances / 2
+    mean = invasion.occupancy() @ worst.mean(1)
+    return jnp.where(jnp.abs(mean) > 1e-3 * jnp.abs(worst).mean(), mean, 0)
 
 
 def _while_rare(invasion: Invasion, group: tuple[str, ...], state: Array) -> tuple[Array, Array]:
@@ -90,7 +113,10 @@ def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Ar
     if isinstance(chain, AbstractRenewal) and invasion.model.switches:
         variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
     rounding = 256 * jnp.finfo(drift.dtype).eps * jnp.abs(matrices).max()
-    return jnp.where(variance > jnp.abs(drift) / 2 + rounding, drift**2 / (2 * variance), jnp.inf)
+    present = jnp.stack(invasion.background.initial_values) @ np.isin(invasion.names, group) > 0
+    return jnp.where(
+        present & (variance > jnp.abs(drift) / 2 + rounding), drift**2 / (2 * variance), jnp.inf
+    )
 
 
 def _spectral_gap(matrix: Array) -> Array:

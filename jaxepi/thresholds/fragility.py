@@ -19,9 +19,10 @@ from ..model.equations import incidence_matrix
 from ..model.jumps import with_zeros
 from ..model.periodicity import over_a_period
 from ..modules import frozen, replaced
-from .equilibrium import Rest, equilibrium, flow_rates
+from .equilibrium import Rest, equilibrium
 from .faults import Fault, describe
 from .invasion import Invasion
+from .vector_field import flow_rates
 
 
 def jumps_in(vary: Callable[[Any], Invasion], numbers: Any, rest: Rest | None = None) -> Any:

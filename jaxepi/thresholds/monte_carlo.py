@@ -15,7 +15,7 @@ from .control_variates import Sample, growth_and_controls
 from .cross_fitting import cross_fitted
 from .equilibrium import Rest, attracts_all, equilibrium, first_state
 from .faults import OF_EQUILIBRIUM, Fault, flag, of_paths
-from .forgetting import surely_persists
+from .forgetting import surely_dies, surely_persists
 from .invasion import Invasion, Solution
 from .sampling_plan import DISCARDED, REPLICATES, SAMPLES, FromStart, MonteCarlo, Plan, make_plan
 from .time_average import is_random, log_amounts
@@ -79,6 +79,9 @@ def _from_start(invasion: Invasion, rest: Rest) -> tuple[Invasion, Array, Array]
     """The invasion from where its paths begin, a state that is usual for them, and any faults."""
     start = first_state(invasion, rest, attracts_all(*frozen((invasion, rest))))
     lasts = (rest.precision < 1e-2) & (rest.faults & int(Fault.DIED_OUT | Fault.NOT_FINITE) == 0)
+    # Waiting for such a population to die out could take very long.
+    doomed = jnp.array([surely_dies(frozen(invasion), name) for name in invasion.names], bool)
+    start = jnp.where(doomed & lasts & (rest.state < 1e-6 * start), 0, start)
     faults = rest.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
     background = invasion.background
     if background.equations.noise or (
@@ -138,10 +141,8 @@ def _sample(
         return Engine(simulated(leading), stepper, budget, weighted=True)
 
     streams = jax.vmap(stream.child)(jnp.arange(paths))
-    phases, spread = (
-        uniform(streams.words(Purpose.START, 0)[0]),
-        plan.interval * DISCARDED * (open_ended and not steady),
-    )
+    phases = uniform(streams.words(Purpose.START, 0)[0])
+    spread = plan.interval * DISCARDED * (open_ended and not steady)
     if period is not None:
         spread = jax.lax.stop_gradient(jnp.maximum(jnp.round(spread / period), 1) * period)
     starts, delays = (phases * spread, 0 * phases) if steady else (0 * phases, phases * spread)

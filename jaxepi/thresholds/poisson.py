@@ -17,9 +17,10 @@ from numpy.polynomial import chebyshev
 from .. import linalg
 from ..environments import Markov
 from ..modules import frozen
-from .equilibrium import Field, Rest, equilibrium, field, noise_directions
+from .equilibrium import Rest, equilibrium
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
+from .vector_field import Field, field, noise_directions
 
 # For each dimension, the fine and the rough total degree.
 _DEGREES = {1: (64, 44), 2: (22, 16)}

@@ -14,10 +14,11 @@ from jax import Array
 
 from ..model.symbols import at_zero, degree, per_capita, slope
 from ..modules import frozen
-from .equilibrium import equilibrium, noise_directions
+from .equilibrium import equilibrium
 from .faults import Fault, flag
 from .invasion import Invasion, Solution
 from .poisson import lasting_names, not_emptied
+from .vector_field import noise_directions
 
 _NODES = (1024, 683)
 # Differences of this order vanish to rounding where the integrand is smooth.

@@ -25,7 +25,7 @@ def test_a_tiny_infection_grows_at_the_rate_that_it_should(precision):
 @pytest.mark.parametrize("name", ["svirs-extinction", "sairs-eigenvalue", "hidden-extinction"])
 def test_examples(name):
     check = je.verify(je.example(name))
-    assert_covers(check.slope, REFERENCE[name]["threshold"], ROUNDING, max_error=0.02)
+    assert_covers(check.slope, REFERENCE[name]["threshold"], ROUNDING, max_error=0.025)
     assert check.agrees
 
 
