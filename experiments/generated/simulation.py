@@ -28,9 +28,12 @@ def growth_rate(m: Draft) -> tuple[float, float]:
         _KINDS.index(m.environment),
         np.array([*m.spells, m.shape, m.signal, YEAR / m.days]),
         (400 if slow else 60) * YEAR / m.days,
+        # A cycle of nearly whole years takes centuries to pass through all the seasons.
+        (600 if "predator" in m.ingredients and m.seasonal else 20) * YEAR / m.days,
         "changing size" in m.ingredients,
     )
-    slopes = [_slope(rates, seed, *arguments) for seed in range(_PATHS)]
+    days = 0.125 if abs(_slope(rates, 0, 0.25, *arguments)) > 0.4 * m.days else 0.25
+    slopes = [_slope(rates, seed, days, *arguments) for seed in range(_PATHS)]
     return float(np.mean(slopes)), float(np.std(slopes, ddof=1) / _PATHS**0.5)
 
 
@@ -54,19 +57,19 @@ def _compiled(m: Draft) -> Callable:
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _slope(rates, seed, start, infected, shaken, kind, numbers, burn_in, scale_free):  # noqa: ANN001, ANN202
+def _slope(rates, seed, days, start, infected, shaken, kind, numbers, burn_in, delay, scale_free):  # noqa: ANN001, ANN202
     """Noise is applied exactly, for half a step before and after each step of the drift."""
     np.random.seed(seed)
     shape, signal, year = numbers[2:]
     x, y, other = start + _TRACE * infected, start.copy(), start.copy()
     k, noise = np.zeros((4, len(x))), np.zeros(max(len(shaken), 1))
     # A random delay puts each path at its own phase of any cycle.
-    seeded_at = burn_in + 20 * year * np.random.random()
+    seeded_at = burn_in + delay * np.random.random()
     marks = np.array([seeded_at, seeded_at + 10 * year, seeded_at + 110 * year])
     t, regime, second, stage, log = 0.0, 0, 0.5, 0, 0.0
     switch = math.inf if kind == 0 else numbers[0]
     while stage < 3:
-        end = min(t + year / 365 * (0.25 if stage else 0.5), switch, marks[stage])
+        end = min(t + year / 365 * (days if stage else 0.5), switch, marks[stage])
         h = end - t
         if kind == 4:
             # Bayes' rule for the chance of the second regime, given the signal over the step.

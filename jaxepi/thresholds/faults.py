@@ -93,7 +93,8 @@ _MESSAGES = {
     Fault.DRIFTING: (
         "The growth rate was still drifting after some 400,000 steps: without the disease, the "
         "population changes far more slowly than the fastest rate, or never settles. Start it "
-        "nearer to where it ends up."
+        "nearer to where it ends up. If it cycles almost in step with the seasons, "
+        'method="monte-carlo" gives the mean over their phases.'
     ),
     Fault.NEGATIVE_RATE: "λ is not defined: a flow has a negative rate in the disease-free state.",
     Fault.TOO_FAST: (

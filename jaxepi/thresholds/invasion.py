@@ -95,6 +95,13 @@ class Invasion(eqx.Module):
         return [period for period in (seasons, schedule) if period is not None]
 
     @property
+    def is_autonomous(self) -> bool:
+        """Whether the disease-free process follows neither the seasons nor a schedule."""
+        model, rates = self.model, self.structure.background.expressions
+        timed = isinstance(model.environment, Schedule) and model.depends_on_regime(rates)
+        return not (timed or model.depends_on_time(rates))
+
+    @property
     def is_steady(self) -> bool:
         """Whether the disease-free process comes to rest in one state, common to all regimes."""
         structure, background = self.structure, self.structure.background

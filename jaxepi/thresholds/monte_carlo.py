@@ -116,7 +116,7 @@ def _sample(
 ) -> tuple[Sample, tuple[Array, Array, Array], Array]:
     """States shaped (samples, paths), their scores, stretches and logarithms, and any faults.
 
-    Paths start together at time zero, and each is sampled at its own phase of any cycle.
+    Each path is sampled at its own phase of the seasons, and of any other cycle.
     """
     count, period = len(invasion.names), invasion.period
     # A single infected compartment has no direction to follow.
@@ -141,11 +141,14 @@ def _sample(
         return Engine(simulated(leading), stepper, budget, weighted=True)
 
     streams = jax.vmap(stream.child)(jnp.arange(paths))
-    phases = uniform(streams.words(Purpose.START, 0)[0])
+    phases, seasons = map(uniform, streams.words(Purpose.START, 0))
     spread = plan.interval * DISCARDED * (open_ended and not steady)
     if period is not None:
         spread = jax.lax.stop_gradient(jnp.maximum(jnp.round(spread / period), 1) * period)
     starts, delays = (phases * spread, 0 * phases) if steady else (0 * phases, phases * spread)
+    if open_ended and not steady and period is not None and invasion.is_autonomous:
+        # A cycle of its own meets every season in the end, but near resonance that takes centuries.
+        starts = seasons * jax.lax.stop_gradient(period)
     first = jax.vmap(engine(jnp.array(False)).start)(streams, starts)
     if not alone:
         first = first._replace(depths=(first.depths[0] + underflow.BOTTOMLESS, *first.depths[1:]))

@@ -35,9 +35,10 @@ def mean_over_cycle(rhs, start, level):
     return (states[-1, -1] - states[-2, -1]) / (times[-1] - times[-2])
 
 
-def predator_and_prey(K=4.0):
+def predator_and_prey(K=4.0, growth="S - c", **rest):
     flows = ["-> S: S * (1 - S / K)", "S -> : S * P / (1 + S)", "-> P: S * P / (1 + S) - P / 2"]
-    return hosting({"S": 1, "P": 0.5}, *flows, growth="S - c", parameters={"K": K, "c": 1.3})
+    parameters = {"K": K, "c": 1.3}
+    return hosting({"S": 1, "P": 0.5}, *flows, growth=growth, parameters=parameters, **rest)
 
 
 def mean_prey(K):
@@ -54,6 +55,15 @@ def test_a_host_on_a_limit_cycle():
     assert_covers(found, mean_prey(4) - 1.3, 1e-11, max_error=1e-6)
     assert_covers(je.threshold(predator_and_prey(2)), -0.3)
     assert_covers(je.threshold(predator_and_prey().with_initial(P=0)), 2.7, max_error=1e-6)
+
+
+@pytest.mark.slow
+def test_a_cycle_that_nearly_keeps_step_with_the_seasons():
+    # The cycle takes 18.4363, so the two need 5,000 turns to pass through each other's phases.
+    model = predator_and_prey(growth="S * (1 + cos(2 * pi * t / 18.44)) - c", period=18.44)
+    found = je.threshold(model, method="monte-carlo")
+    # Until then a path's rate depends on its phase, and the error has the spread of 2,048 of them.
+    assert_within(found.value, mean_prey(4) - 1.3, found.error / 2048**0.5, max_error=0.02)
 
 
 @pytest.mark.slow
@@ -259,7 +269,8 @@ def test_lifetimes_of_seventy_years_in_days(stages, precision):
     # S changes so slowly that the infected keep up with the leading eigenvalue that it gives.
     shares = np.linspace(0.18, 0.42, 50)
     tops = [
-        np.linalg.eigvals([[-s, s], [s, -0.2]]).max() if stages[1:] else s - 0.2 for s in shares
+        np.linalg.eigvals([[-s, s], [s, -0.2]]).real.max() if stages[1:] else s - 0.2
+        for s in shares
     ]
     truth = np.polynomial.polynomial.polyfit(shares, tops, 6) @ np.mean(moments, 1) - mu
     assert_covers(je.threshold(model, method=FEW), truth, 1e-7, max_error=abs(truth) / 100)
@@ -292,12 +303,12 @@ def test_rates_of_any_speed_under_a_yearly_schedule(speed):
         product, log = np.eye(2), 0
         for rate, days in ((b, 100), (100 * speed, 265)):
             matrix = np.array([[-1e4 * speed, rate], [1e4 * speed, -1e3 * speed]])
-            top = np.linalg.eigvals(matrix).max()
+            top = np.linalg.eigvals(matrix).real.max()
             product, log = (
                 linalg.expm((matrix - top * np.eye(2)) * days) @ product,
                 log + top * days,
             )
-        return (np.log(np.linalg.eigvals(product).max()) + log) / 365
+        return (np.log(np.linalg.eigvals(product).real.max()) + log) / 365
 
     assert_covers(je.threshold(model), truth(2000 * speed), 1e-11 * speed)
     slope = optimize.approx_fprime([2000.0], lambda b: truth(b[0] * speed), 1e-3)[0] / speed
