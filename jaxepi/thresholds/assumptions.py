@@ -20,31 +20,22 @@ What the equations show decides the choice of method. What only the numbers show
                    no cases are imported, and slopes are finite         `preconditions`
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from sympy import Expr
 
 from ..environments import Markov, Schedule
 from ..model import BrownianTerm, Model
 from ..model.periodicity import breaks_period
 from ..model.probing import may_be_negative
 from ..model.symbols import is_affine
-from ..modules import frozen
-from ..simulation.terms import Amounts
 from .faults import Fault, flag
 from .invasion import Invasion
-from .linearisation import mixing_terms, overdraws
 from .poisson import lasting_names
-from .preconditions import at_trial_states
+from .preconditions import missed_orders
 from .quadrature import is_logistic
 
 _MOST_POISSON_REGIMES = {1: 32, 2: 4}
-_MIXTURES = 8
-_TINY = (2**-30, 2**-38)
 
 
 def is_noisy(invasion: Invasion) -> bool:
@@ -128,40 +119,8 @@ def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> 
 
 
 def not_linear(model: Model) -> Array:
-    """The fault of a term with a part of first order that its slopes miss, as X Y / (X + Y) has.
-
-    What the slopes miss of a term of higher order shrinks with the infected, and this does not.
-    """
-    model, infected = frozen(model), model.infected
-    terms = mixing_terms(model.equations)
-    if not terms:
-        return jnp.int32(0)
-
-    def misses(time: Array, state: Amounts, regime: Array, shares: Array) -> Array:
-        def rates(expressions: list[Expr], amounts: Array) -> Array:
-            given = state | dict(zip(infected, amounts, strict=True))
-            return jnp.stack(model.evaluate(expressions, time, given, regime))
-
-        whole = functools.partial(rates, [each.term.rate for each in terms])
-        # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
-        slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
-            jnp.array(_TINY)
-        )
-        linear = rates([each.rate_in(infected) for each in terms], shares)
-        larger, smaller = slopes - linear
-        matters = jnp.abs(smaller) > 1e-4 * jnp.abs(linear)
-        # A flow that is cut to what its source holds is not linear either.
-        cut = rates([overdraws(*each, infected) for each in terms], shares) != 0
-        return cut | matters & (jnp.abs(larger - smaller) < 0.01 * jnp.abs(smaller))
-
-    mixtures = jnp.asarray(
-        10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
-    )
-
-    def at(time: Array, state: Amounts, regime: Array) -> Array:
-        return jax.vmap(functools.partial(misses, time, state, regime))(mixtures)
-
-    return flag(at_trial_states(at, model), Fault.NOT_LINEAR)
+    """The fault of a term with a part of first order that its slopes miss, as X Y / (X + Y) has."""
+    return flag(missed_orders(model)[0], Fault.NOT_LINEAR)
 
 
 def has_history(invasion: Invasion) -> bool:

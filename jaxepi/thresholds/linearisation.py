@@ -58,7 +58,7 @@ def linearised(equations: Equations, homogeneous: bool = False) -> tuple[Lineari
             return Linearised(term, _slopes_off_zero(term, used))
         # Emptying the others first keeps the derivative of a large force of infection small.
         alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
-        slopes = {name: at_zero(slope(rate, name), [name]) for name, rate in alone.items()}
+        slopes = {name: _slope_at_zero(rate, name) for name, rate in alone.items()}
         return Linearised(term, {name: value for name, value in slopes.items() if value != 0})
 
     return tuple(expand(term) for term in equations.touching(infected))
@@ -84,6 +84,14 @@ def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) ->
     """The slope with which a flow drains an infected compartment that is empty."""
     drains = isinstance(term, Flow) and term.source in infected
     return sympy.Add(*(value for name, value in slopes.items() if drains and name != term.source))
+
+
+def _slope_at_zero(rate: Any, name: str) -> Expr:
+    if any(not power.exp.is_integer for power in rate.atoms(sympy.Pow)):
+        # sqrt(X²), which is left of sqrt(X² + Y²), has a slope only from the right.
+        positive = sympy.Dummy(positive=True)
+        rate = rate.xreplace({Symbol(name): positive}).xreplace({positive: Symbol(name)})
+    return at_zero(slope(rate, name), [name])
 
 
 def _slopes_off_zero(term: Term, used: list[str]) -> dict[str, Any]:

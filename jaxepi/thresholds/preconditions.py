@@ -1,5 +1,6 @@
 """Says why λ is not defined, where one look at the rates is enough."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from sympy import Expr
 
 from ..checks import refuse
 from ..compiling import jit
@@ -16,11 +18,13 @@ from ..model.symbols import at_zero
 from ..modules import frozen
 from ..simulation.terms import Amounts
 from .invasion import disease_free_start
-from .linearisation import NO_INFECTED, blocks, linearised
+from .linearisation import NO_INFECTED, blocks, linearised, mixing_terms, overdraws
 
 T = TypeVar("T")
 
 _PHASES = 97
+_MIXTURES = 8
+_TINY = (2**-30, 2**-38)
 
 
 def refuse_undefined(result: T, model: Model) -> T:
@@ -59,7 +63,7 @@ def refuse_undefined(result: T, model: Model) -> T:
     return refuse(result, steep, message, ThresholdError, slope_detail)
 
 
-def at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
+def _at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
     """`function(time, state, regime)` at the disease-free start, by phase and regime."""
     start = disease_free_start(model)
     total = sum(start.values())
@@ -84,4 +88,48 @@ def _probe(model: Model) -> tuple[Array, ...]:
         imported, linear = jnp.array(model.evaluate(wanted, time, state, regime)).reshape(2, -1)
         return jnp.abs(imported) > 0, ~jnp.isfinite(linear)
 
-    return tuple(each.any((0, 1)) for each in at_trial_states(at, model))
+    imported, steep = (each.any((0, 1)) for each in _at_trial_states(at, model))
+    if mixing := mixing_terms(model.equations):
+        rows, (first, lower) = np.array([terms.index(t) for t in mixing]), missed_orders(model)
+        steep = steep.at[rows].set(lower | steep[rows] & ~first)
+    return imported, steep
+
+
+def missed_orders(model: Model) -> tuple[Array, Array]:
+    """For each of the `mixing_terms`: do its slopes miss a part of first order, or of a lower one?
+
+    As the infected shrink, the slope of such a part stays as it is, or grows. Any other fades.
+    """
+    model, infected = frozen(model), model.infected
+    terms = mixing_terms(model.equations)
+    if not terms:
+        return jnp.zeros(0, bool), jnp.zeros(0, bool)
+
+    def misses(time: Array, state: Amounts, regime: Array, shares: Array) -> Array:
+        def rates(expressions: list[Expr], amounts: Array) -> Array:
+            given = state | dict(zip(infected, amounts, strict=True))
+            return jnp.stack(model.evaluate(expressions, time, given, regime))
+
+        whole = functools.partial(rates, [each.term.rate for each in terms])
+        # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
+        slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
+            jnp.array(_TINY)
+        )
+        linear = rates([each.rate_in(infected) for each in terms], shares)
+        linear = jnp.where(jnp.isfinite(linear), linear, 0)
+        larger, smaller = jnp.abs(slopes - linear)
+        matters = smaller > 1e-4 * jnp.abs(linear)
+        # A flow that is cut to what its source holds is not linear either.
+        cut = rates([overdraws(*each, infected) for each in terms], shares) != 0
+        stays = jnp.abs(larger - smaller) < 0.01 * smaller
+        return jnp.stack([cut | matters & stays, matters & (larger <= 0.99 * smaller)])
+
+    mixtures = jnp.asarray(
+        10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
+    )
+
+    def at(time: Array, state: Amounts, regime: Array) -> Array:
+        return jax.vmap(functools.partial(misses, time, state, regime))(mixtures)
+
+    first, lower = _at_trial_states(at, model).any((0, 1, 2))
+    return first, lower

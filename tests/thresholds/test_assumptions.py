@@ -154,6 +154,28 @@ def test_terms_of_higher_order_are_dropped(rate, slope):
     assert_covers(je.threshold(traced(rate)), 0.3 - slope)
 
 
+def staged(births):
+    flows = [f"-> X: 0.8 * {births}", "X -> Y: X", "Y -> : Y / 2"]
+    return je.Model({"X": 1, "Y": 1}, flows, infected=["X", "Y"], parameters={"p": 0.3})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("births", "per_y"),
+    [("sqrt(X^2 + Y^2)", lambda x: (x**2 + 1) ** 0.5), ("X^p * Y^(1 - p)", lambda x: x**0.3)],
+)
+def test_roots_and_powers_of_first_order(births, per_y):
+    # When both grow at the rate λ, X / Y is λ + 1/2.
+    ratio = optimize.brentq(lambda x: 0.8 * per_y(x) / x - 1 - (x - 0.5), 0.1, 5, xtol=1e-15)
+    assert_covers(je.threshold(staged(births)), ratio - 0.5, max_error=1e-6)
+
+
+@pytest.mark.parametrize("births", ["(X * Y)^0.3", "sqrt(X + Y)"])
+def test_a_slope_that_is_infinite_in_a_mixture_is_refused(births):
+    with pytest.raises(je.ThresholdError, match="infinite or undefined slope"):
+        je.threshold(staged(births))
+
+
 @pytest.mark.slow
 def test_no_nan_gradient_where_two_eigenvalues_meet():
     model = seir(0.0).with_parameters(onset=0.25)
