@@ -17,7 +17,7 @@ What the equations show decides the choice of method. What only the numbers show
     all of these   the infected are linear near zero                    `not_linear`
                    the start leads to any equilibrium that is used      `equilibrium`
     every method   rates repeat with the period, and are not negative   `common_faults`
-                   no cases are imported, and slopes are finite         `preconditions`
+                   no imports, jumps or infinite slopes at zero         `preconditions`
 """
 
 import jax

@@ -56,8 +56,8 @@ _LIMITED = (
 _MESSAGES = {
     Fault.NOT_PERIODIC: NOT_PERIODIC,
     Fault.NOT_LINEAR: (
-        "However few the infected, a rate is not a sum of one term for each infected compartment, "
-        f"as X * Y / (X + Y) is not, and this method needs that. {_ADVICE}"
+        "However few the infected, a rate is not given by its slopes at zero, as X * Y / (X + Y) "
+        f"or a function with a kink there is not, and this method needs that. {_ADVICE}"
     ),
     Fault.UNRELATED_PERIODS: (
         f"The period of neither the model nor its Schedule is a multiple of the other. {_ADVICE}"

@@ -10,6 +10,7 @@ from sympy import Expr, Symbol
 
 from ..errors import ThresholdError
 from ..model import Equations, Flow, Term
+from ..model.arithmetic import Floor
 from ..model.symbols import (
     Bracketed,
     Call,
@@ -54,7 +55,7 @@ def linearised(equations: Equations, homogeneous: bool = False) -> tuple[Lineari
 
     def expand(term: Term) -> Linearised:
         used = [name for name in infected if Symbol(name) in term.rate.free_symbols]
-        if homogeneous and mixes(term.rate, infected):
+        if homogeneous and may_have_kink(term.rate, infected):
             return Linearised(term, _slopes_off_zero(term, used))
         # Emptying the others first keeps the derivative of a large force of infection small.
         alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
@@ -65,19 +66,30 @@ def linearised(equations: Equations, homogeneous: bool = False) -> tuple[Lineari
 
 
 @functools.lru_cache(maxsize=2**12)
-def mixes(rate: Any, infected: tuple[str, ...]) -> bool:
-    """Whether a rate has several infected compartments, and may not be smooth where they are 0."""
-    if len(symbols_in(rate) & symbols_of(infected)) < 2:
-        return False
+def may_have_kink(rate: Any, infected: tuple[str, ...]) -> bool:
+    """Whether a rate may not be smooth where the infected are zero."""
+    symbols = symbols_of(infected)
+    if len(symbols_in(rate) & symbols) < 2:
+        gaps = (choice.args[0] - choice.args[1] for choice in rate.atoms(Choice))
+        at_tie = (gap for gap in gaps if not at_zero(gap, infected).is_nonzero)
+        return mentions([*rate.atoms(Call, Floor), *at_tie], symbols)
     powers = rate.atoms(sympy.Pow)
     roots = (p.base for p in powers if not (p.exp.is_integer and p.exp.is_positive))
-    return bool(rate.atoms(Choice, Call)) or any(at_zero(base, infected) == 0 for base in roots)
+    branches = rate.atoms(Choice, Call, Floor)
+    return bool(branches) or any(at_zero(base, infected) == 0 for base in roots)
+
+
+def without_infected(rate: Expr, infected: tuple[str, ...]) -> Expr:
+    """The rate in the disease-free state, where 0/0 is resolved by emptying one at a time."""
+    if not (at_once := at_zero(rate, infected)).has(sympy.nan):
+        return at_once
+    return functools.reduce(lambda rest, name: at_zero(rest, [name]), infected, rate)
 
 
 @functools.lru_cache(maxsize=256)
-def mixing_terms(equations: Equations) -> tuple[Linearised, ...]:
-    """The terms of the infected whose rate `mixes`."""
-    return tuple(t for t in linearised(equations) if mixes(t.term.rate, equations.infected))
+def kinked_terms(equations: Equations) -> tuple[Linearised, ...]:
+    """The terms of the infected whose rate `may_have_kink`."""
+    return tuple(t for t in linearised(equations) if may_have_kink(t.term.rate, equations.infected))
 
 
 def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) -> Expr:
@@ -115,14 +127,14 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
         raise ThresholdError(NO_INFECTED)
     for term, slopes in linearised(equations):
         # The slopes of min(X, Y) are zero, but not visibly so.
-        if overdraws(term, slopes, infected) != 0 and not mixes(term.rate, infected):
+        if overdraws(term, slopes, infected) != 0 and not may_have_kink(term.rate, infected):
             raise ThresholdError(
                 f"λ is not defined: the flow {term.text!r} drains {term.source} even when that "
                 "compartment is empty. Make its rate proportional to its source."
             )
     terms = linearised(equations, homogeneous)
     links = {(giver, taker) for term, slopes in terms for giver in slopes for taker in term.ends}
-    bent = [term for term, _ in mixing_terms(equations) if homogeneous]
+    bent = [term for term, _ in kinked_terms(equations) if homogeneous]
     links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
     connection = "weak" if bent else "strong"
@@ -141,7 +153,7 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
 
     def disease_free(terms: Iterable[T]) -> list[T]:
         free = (term for term in terms if not set(term.ends) & set(equations.infected))
-        return [term.at_rate(at_zero(term.rate, equations.infected)) for term in free]
+        return [term.at_rate(without_infected(term.rate, equations.infected)) for term in free]
 
     free_flows, free_noise = disease_free(equations.flows), disease_free(equations.noise)
     background = _influencing(equations, flows + noise, free_flows + free_noise)

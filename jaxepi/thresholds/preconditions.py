@@ -13,14 +13,23 @@ from sympy import Expr
 from ..checks import refuse
 from ..compiling import jit
 from ..errors import ThresholdError
-from ..model import Model
+from ..model import Equations, Model, Term
 from ..model.symbols import at_zero
 from ..modules import frozen
 from ..simulation.terms import Amounts
 from .invasion import disease_free_start
-from .linearisation import NO_INFECTED, blocks, linearised, mixing_terms, overdraws
+from .linearisation import (
+    NO_INFECTED,
+    blocks,
+    kinked_terms,
+    linearised,
+    may_have_kink,
+    overdraws,
+    without_infected,
+)
 
 T = TypeVar("T")
+_Rates = Callable[[list[Expr], Array], Array]
 
 _PHASES = 97
 _MIXTURES = 8
@@ -32,7 +41,7 @@ def refuse_undefined(result: T, model: Model) -> T:
     if not model.infected:
         raise ThresholdError(NO_INFECTED)
     terms = [term for term, _ in linearised(model.equations)]
-    imported, steep = _probe(model)
+    imported, steep, jumps = _probe(model)
 
     def import_detail() -> str:
         term = terms[int(np.argmax(imported))]
@@ -50,6 +59,13 @@ def refuse_undefined(result: T, model: Model) -> T:
             "rate. Use a rate that is proportional to the infected when they are few."
         )
 
+    def jump_detail() -> str:
+        return (
+            f"λ is not defined: {_may_jump(model.equations)[int(np.argmax(jumps))].text!r} jumps "
+            "as soon as anyone is infected. Write the rate that holds while the infected are few. "
+            "If it moves them, it must be proportional to them, as min(capacity, rate * I) is."
+        )
+
     rates = [rate for block in blocks(model.equations) for rate in block.expressions]
     rates += [at_zero(term.rate, model.infected) for term in terms]
     if model.period is None and model.depends_on_time(rates):
@@ -59,57 +75,23 @@ def refuse_undefined(result: T, model: Model) -> T:
         )
     message = "λ is not defined: cases are imported into the infected set."
     result = refuse(result, imported, message, ThresholdError, import_detail)
+    if jumps.size:
+        message = "λ is not defined: a rate jumps as soon as anyone is infected."
+        result = refuse(result, jumps, message, ThresholdError, jump_detail)
     message = "λ is not defined: a rate has an infinite slope when the infected are zero."
     return refuse(result, steep, message, ThresholdError, slope_detail)
 
 
-def _at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
-    """`function(time, state, regime)` at the disease-free start, by phase and regime."""
-    start = disease_free_start(model)
-    total = sum(start.values())
-    # A compartment that is empty now may fill later.
-    state = {
-        name: jnp.where(x > 0, x, jnp.where(total > 0, total, 1) / 100) for name, x in start.items()
-    }
-    times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
-    over_regimes = jax.vmap(lambda time, regime: function(time, state, regime), (None, 0))
-    return jax.vmap(over_regimes, (0, None))(times, jnp.arange(len(model.regimes)))
-
-
-@jit
-def _probe(model: Model) -> tuple[Array, ...]:
-    """For each term of the infected: is it not zero without them, or too steep?"""
-    model = frozen(model)
-    terms = linearised(model.equations)
-
-    def at(time: Array, state: Amounts, regime: Array) -> tuple[Array, ...]:
-        wanted = [at_zero(term.rate, model.infected) for term, _ in terms]
-        wanted += [term.rate_in(model.infected) for term in terms]
-        imported, linear = jnp.array(model.evaluate(wanted, time, state, regime)).reshape(2, -1)
-        return jnp.abs(imported) > 0, ~jnp.isfinite(linear)
-
-    imported, steep = (each.any((0, 1)) for each in _at_trial_states(at, model))
-    if mixing := mixing_terms(model.equations):
-        rows, (first, lower) = np.array([terms.index(t) for t in mixing]), missed_orders(model)
-        steep = steep.at[rows].set(lower | steep[rows] & ~first)
-    return imported, steep
-
-
 def missed_orders(model: Model) -> tuple[Array, Array]:
-    """For each of the `mixing_terms`: do its slopes miss a part of first order, or of a lower one?
+    """For each of the `kinked_terms`: do its slopes miss a part of first order, or of a lower one?
 
     As the infected shrink, the slope of such a part stays as it is, or grows. Any other fades.
     """
-    model, infected = frozen(model), model.infected
-    terms = mixing_terms(model.equations)
+    infected, terms = model.infected, kinked_terms(model.equations)
     if not terms:
         return jnp.zeros(0, bool), jnp.zeros(0, bool)
 
-    def misses(time: Array, state: Amounts, regime: Array, shares: Array) -> Array:
-        def rates(expressions: list[Expr], amounts: Array) -> Array:
-            given = state | dict(zip(infected, amounts, strict=True))
-            return jnp.stack(model.evaluate(expressions, time, given, regime))
-
+    def misses(rates: _Rates, shares: Array) -> Array:
         whole = functools.partial(rates, [each.term.rate for each in terms])
         # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
         slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
@@ -124,12 +106,73 @@ def missed_orders(model: Model) -> tuple[Array, Array]:
         stays = jnp.abs(larger - smaller) < 0.01 * smaller
         return jnp.stack([cut | matters & stays, matters & (larger <= 0.99 * smaller)])
 
-    mixtures = jnp.asarray(
-        10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
-    )
+    first, lower = _in_any_mixture(misses, model)
+    return first, lower
+
+
+@jit
+def _probe(model: Model) -> tuple[Array, Array, Array]:
+    """Which terms of the infected are not zero without them, or too steep, and which terms jump."""
+    model, infected = frozen(model), model.infected
+    terms = linearised(model.equations)
+
+    def at(time: Array, state: Amounts, regime: Array) -> tuple[Array, ...]:
+        wanted = [at_zero(term.rate, infected) for term, _ in terms]
+        wanted += [term.rate_in(infected) for term in terms]
+        imported, linear = jnp.array(model.evaluate(wanted, time, state, regime)).reshape(2, -1)
+        return jnp.abs(imported) > 0, ~jnp.isfinite(linear)
+
+    imported, steep = (each.any((0, 1)) for each in _at_trial_states(at, model))
+    if kinked := kinked_terms(model.equations):
+        rows, (first, lower) = np.array([terms.index(t) for t in kinked]), missed_orders(model)
+        steep = steep.at[rows].set(lower | steep[rows] & ~first)
+    return imported, steep, _jumps(model)
+
+
+def _jumps(model: Model) -> Array:
+    """For each term that `_may_jump`, whether it stays away from its disease-free value."""
+    if not (whole := [term.rate for term in _may_jump(model.equations)]):
+        return jnp.zeros(0, bool)
+
+    def jumps(rates: _Rates, shares: Array) -> Array:
+        free = rates([without_infected(rate, model.infected) for rate in whole], shares)
+        near = jax.vmap(lambda size: rates(whole, size * shares))(jnp.array(_TINY))
+        larger, smaller = jnp.abs(near - free)
+        return (smaller > larger / 2) & (smaller > 1e-4 * jnp.abs(free))
+
+    return _in_any_mixture(jumps, model)
+
+
+@functools.lru_cache(maxsize=256)
+def _may_jump(equations: Equations) -> list[Term]:
+    """The terms that bear on λ, and may not be smooth where the infected are zero."""
+    names = tuple(name for block in blocks(equations) for name in block.compartments)
+    return [t for t in equations.touching(names) if may_have_kink(t.rate, equations.infected)]
+
+
+def _in_any_mixture(test: Callable[[_Rates, Array], Array], model: Model) -> Array:
+    """Where `test(rates, shares)` holds for some shares of the infected, in some trial state."""
+    model, infected = frozen(model), model.infected
+    mixtures = 10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
 
     def at(time: Array, state: Amounts, regime: Array) -> Array:
-        return jax.vmap(functools.partial(misses, time, state, regime))(mixtures)
+        def rates(expressions: list[Expr], amounts: Array) -> Array:
+            given = state | dict(zip(infected, amounts, strict=True))
+            return jnp.stack(model.evaluate(expressions, time, given, regime))
 
-    first, lower = _at_trial_states(at, model).any((0, 1, 2))
-    return first, lower
+        return jax.vmap(functools.partial(test, rates))(jnp.asarray(mixtures))
+
+    return _at_trial_states(at, model).any((0, 1, 2))
+
+
+def _at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
+    """`function(time, state, regime)` at the disease-free start, by phase and regime."""
+    start = disease_free_start(model)
+    total = sum(start.values())
+    # A compartment that is empty now may fill later.
+    state = {
+        name: jnp.where(x > 0, x, jnp.where(total > 0, total, 1) / 100) for name, x in start.items()
+    }
+    times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
+    over_regimes = jax.vmap(lambda time, regime: function(time, state, regime), (None, 0))
+    return jax.vmap(over_regimes, (0, None))(times, jnp.arange(len(model.regimes)))

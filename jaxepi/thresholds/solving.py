@@ -16,7 +16,7 @@ from .estimate import REACH, Threshold
 from .faults import is_of_method
 from .fragility import guard_tie, guard_totals
 from .invasion import Invasion, Solution, invasions
-from .linearisation import mixing_terms
+from .linearisation import kinked_terms
 from .preconditions import refuse_undefined
 from .routes import METHODS, Method, Route, choose_route, follows_start, second_choice
 from .sampling_plan import FromStart, MonteCarlo
@@ -45,7 +45,7 @@ def with_second_choice(
     # This fault can be known beforehand, which spares a run.
     if (
         second is not None
-        and mixing_terms(model.equations)
+        and kinked_terms(model.equations)
         and is_of_method(jit(not_linear)(model))
     ):
         return run(second)

@@ -22,7 +22,7 @@ from ..streams import Stream, as_stream
 from .estimate import Estimate, Threshold
 from .faults import Fault, refuse_faults
 from .invasion import disease_free_start
-from .linearisation import mixing_terms
+from .linearisation import kinked_terms
 from .populations import residents
 from .routes import Method
 from .summary import with_error
@@ -99,7 +99,7 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
     equations, schedule = model.equations, model.environment
     start = disease_free_start(model) | {name: model.initial[name] for name in model.infected}
     # A ratio of infected compartments is only right while all of them are scaled alike.
-    groups = (model.infected,) if mixing_terms(equations) else infected_groups(equations)
+    groups = (model.infected,) if kinked_terms(equations) else infected_groups(equations)
     equations = dataclasses.replace(equations, magnified=groups + residents(equations))
     model = seeded(replaced(model, equations=equations, initial_values=tuple(start.values())))
 

@@ -170,6 +170,31 @@ def test_roots_and_powers_of_first_order(births, per_y):
     assert_covers(je.threshold(staged(births)), ratio - 0.5, max_error=1e-6)
 
 
+def treated(*flows, f=jnp.abs):
+    flows = ["S -> I: S * I / 2000", "I -> S: I / 5", "R -> S: R", *flows]
+    return je.Model({"S": 1000, "I": 0, "R": 0}, flows, infected=["I"], functions={"f": f})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [lambda x: jnp.clip(x, 0, 5), lambda x: jnp.where(x > 0, x, 0)])
+def test_a_users_function_with_a_kink_at_zero_has_its_slope_from_the_right(f, precision):
+    widest = {"float64": 1e-6, "float32": 1e-3}[precision]
+    assert_covers(je.threshold(treated("I -> R: f(I / 10)", f=f)), 0.2, max_error=widest)
+
+
+@pytest.mark.parametrize("flow", ["I -> R: 2 * f(I)", "S -> R: S * (1 - step(-I))"])
+def test_a_rate_that_jumps_with_the_first_case_is_refused(flow):
+    with pytest.raises(je.ThresholdError, match="jumps as soon as anyone is infected"):
+        je.threshold(treated(flow, f=jnp.sign))
+
+
+@pytest.mark.slow
+def test_a_ratio_of_the_infected_may_move_the_uninfected():
+    flows = ["S -> V: S * X * Y / (X + Y)", "V -> S: V", "-> X: S * Y", "X -> Y: X", "Y -> : Y / 4"]
+    model = je.Model({"S": 1, "V": 0, "X": 0, "Y": 0}, flows, infected=["X", "Y"])
+    assert_covers(je.threshold(model), (73**0.5 - 5) / 8)
+
+
 @pytest.mark.parametrize("births", ["(X * Y)^0.3", "sqrt(X + Y)"])
 def test_a_slope_that_is_infinite_in_a_mixture_is_refused(births):
     with pytest.raises(je.ThresholdError, match="infinite or undefined slope"):
