@@ -36,6 +36,8 @@ class Memory(NamedTuple):
     """The change in the logarithm of each population, between the halves of the samples."""
     covariance: Any = 0.0
     """That of a path's early and late growth, which lasts if paths go different ways."""
+    swings: Any = 0.0
+    """The running sum of the samples about their mean, which shows a cycle that paths share."""
 
 
 class Solution(NamedTuple):

@@ -66,7 +66,11 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     if open_ended:
         early, late = (part.mean(0) - part.mean() for part in jnp.array_split(fixed, 3)[::2])
         forgets = plan.slowness * plan.dt < plan.interval
-        memory = memory._replace(drift=_trend(logs), covariance=forgets * jnp.mean(early * late))
+        memory = memory._replace(
+            drift=_trend(logs),
+            covariance=forgets * jnp.mean(early * late),
+            swings=jnp.cumsum(fixed.mean(1) - fixed.mean()) / SAMPLES,
+        )
     horizon = plan.interval * (SAMPLES + DISCARDED)
     outlier = jnp.abs(fixed - fixed.mean()).max() / fixed.size
     rest = rest._replace(state=usual) if open_ended else rest

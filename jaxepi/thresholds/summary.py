@@ -50,6 +50,8 @@ def unseen_error(table: Solution) -> Array:
     memory, trend = fine.memory, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
     bias = jnp.minimum(memory.most.max(), trend * memory.per_trend.max())
     bias = jnp.maximum(bias, beyond_chance(fine.trend, 3))
+    # The samples end part of the way through a cycle, and that part adds at most a whole swing.
+    bias = jnp.maximum(bias, 2 * beyond_chance(memory.swings, 4).max())
     drifts = jnp.any(beyond_chance(memory.drift, 4) > _STILL)
     bias = jnp.maximum(bias, drifts * trend * memory.lingering.max())
     return fine.floor.max() + bias + jnp.sqrt(beyond_chance(memory.covariance, 4))

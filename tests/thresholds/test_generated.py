@@ -22,14 +22,17 @@ SIMULATED = {
     118: (-0.03012198, 6e-5),
     138: (0.2826037, 3e-6),
     139: (0.4086799, 1e-5),
+    9115: (-0.14889, 2e-5),  # the samples end part of the way through a cycle of the hosts
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [(63, 64), (81, 82), (96, 97), (117, 118), (138, 139)], ids=str)
+@pytest.mark.parametrize(
+    "seeds", [(63, 64), (81, 82), (96, 97), (117, 118), (138, 139), (9115,)], ids=str
+)
 def test_generated_models(seeds):
     for seed in seeds:
         draft, (slope, error) = MODELS["generated"](seed), SIMULATED[seed]
         with enable_x64(draft.double):
-            found = je.threshold(MODELS["declared"](draft))
+            found = je.threshold(MODELS["declared"](draft), key=seed)
         assert_covers(found, slope, 4 * error, max_error=abs(slope) / 100)
