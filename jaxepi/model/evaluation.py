@@ -32,9 +32,7 @@ _ELEMENTARY: dict[type, Callable[..., Array]] = {
     Floor: jnp.floor,
     Choice: lambda a, b, low, high: jnp.where(a < b, low, high),
     Bracketed: lambda value: value,
-    Faint: lambda part, total: (
-        divide(part, total) * float(jnp.finfo(jnp.result_type(float)).eps) ** 1.5
-    ),
+    Faint: lambda part, total: _faint(part, total),
 }
 
 
@@ -125,6 +123,13 @@ def divide(numerator: Any, denominator: Any) -> Array:
 def _divide_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     quotient = divide(*primals)
     return quotient, divide(tangents[0] - quotient * tangents[1], primals[1])
+
+
+def _faint(part: Any, total: Any) -> Array:
+    """With nothing to share out any ratio will do, since it multiplies an empty compartment."""
+    empty = total == 0
+    share = divide(jnp.where(empty, 1, part), jnp.where(empty, 1, total))
+    return share * float(jnp.finfo(jnp.result_type(float)).eps) ** 1.5
 
 
 def root(value: Any) -> Array:

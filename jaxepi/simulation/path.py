@@ -98,6 +98,8 @@ class Engine(eqx.Module):
     """The compartments whose inflow is added up."""
     weighted: bool = eqx.field(static=True, default=False)
     tallied: tuple[Quantity, ...] = eqx.field(static=True, default=())
+    holds_shares: Array | None = None
+    """For a linearised model only. See `underflow.rebalance`."""
 
     @property
     def dt(self) -> Array:
@@ -176,7 +178,7 @@ class Engine(eqx.Module):
             state=State(stored(attempt.state.amounts), attempt.state.inflows)
         )
         amounts, depths = underflow.rebalance(
-            conditions, stretched, attempt.state.amounts, path.depths
+            conditions, stretched, attempt.state.amounts, path.depths, self.holds_shares
         )
         state, time = State(amounts, attempt.state.inflows), conditions.origin + step
         moved = path._replace(

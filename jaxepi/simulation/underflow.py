@@ -16,6 +16,7 @@ from .terms import Amounts, Conditions
 
 BOTTOMLESS = 2**29
 """A depth from which a group never comes back up, for equations that are linear throughout."""
+_ROOMY = 2.0**26
 
 
 class _Band(NamedTuple):
@@ -73,14 +74,24 @@ def faintest() -> float:
 
 
 def rebalance(
-    conditions: Conditions, t: Any, amounts: Amounts, depths: tuple[Array, ...]
+    conditions: Conditions,
+    t: Any,
+    amounts: Amounts,
+    depths: tuple[Array, ...],
+    holds_shares: Array | None = None,
 ) -> tuple[Amounts, tuple[Array, ...]]:
-    """Magnify groups that have sunk, and restore those that recover or receive imported cases."""
+    """Magnify groups that have sunk, and restore those that recover or receive imported cases.
+
+    With `holds_shares`, the first group is the infected of a linearised model. Those can be stored
+    at any size, which leaves room for a small share. One that is too small even so is held up or
+    lost, as this says, rather than left to rounding.
+    """
     band, layout = _band(jnp.result_type(float)), conditions.layout
     balanced, new_depths = dict(amounts), []
     for at, (group, imports) in enumerate(zip(layout.groups, layout.imports, strict=True)):
         total, depth = sum(amounts[name] for name in group), depths[at]
-        ceiling = _ceiling(conditions, t, amounts, at)
+        linearised = holds_shares is not None and at == 0
+        ceiling = _ROOMY if linearised else _ceiling(conditions, t, amounts, at)
         sinks = (total > 0) & (total < ceiling * 2.0 ** (band.low - band.high))
         # With such a loss a group is never linear, and truly empties in a finite time.
         emptied = amounts | dict.fromkeys(group, jnp.zeros_like(total))
@@ -93,9 +104,17 @@ def rebalance(
             imported = jnp.abs(rate) > 0
             factor = jnp.where(imported, scale(depth), factor)
             new_depth = jnp.where(imported, 0, new_depth)
-        balanced |= {name: amounts[name] * factor for name in group}
+        for name in group:
+            amount = _limited(amounts[name], total, holds_shares) if linearised else amounts[name]
+            balanced[name] = amount * factor
         new_depths.append(new_depth)
     return balanced, tuple(new_depths)
+
+
+def _limited(amount: Array, total: Array, held: Any) -> Array:
+    """An amount, unless its share is so near the smallest float that its rates would underflow."""
+    least = total * float(jnp.finfo(total.dtype).tiny) ** 0.6
+    return jnp.where(amount < least, held * least, amount)
 
 
 def is_lost(conditions: Conditions, amounts: Amounts) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..checks import concrete
-from ..errors import LimitWarning, ThresholdError
+from ..errors import AccuracyWarning, LimitWarning, ThresholdError
 from ..model.periodicity import NOT_PERIODIC
 from ..simulation.path import Status
 from ..simulation.rationing import NOT_LIMITED
@@ -38,7 +38,8 @@ class Fault(enum.IntFlag):
     NOT_DIFFERENTIABLE = enum.auto()
     SELF_SUSTAINING = enum.auto()
     LIMITED = enum.auto()
-    """Only warned of."""
+    UNDERFLOW = enum.auto()
+    """This and the last are only warned of."""
     REPEATED = enum.auto()
     """Of the leading eigenvalue. It matters only to a derivative."""
 
@@ -51,6 +52,11 @@ _ADVICE = 'Use method="time-average", which "auto" turns to by itself outside ji
 _LIMITED = (
     "Without the disease, a flow or a noise term asks for more than its compartment holds, and λ "
     "is for the model in which it is cut to what is there. Simulate with no infected to see how."
+)
+_UNDERFLOW = (
+    "The error of λ is wide because an infected compartment falls too far behind the others for "
+    "floats to follow, and may then catch up. Float64 follows it eight times as deep: call "
+    'jax.config.update("jax_enable_x64", True) before making the model.'
 )
 
 _MESSAGES = {
@@ -135,7 +141,7 @@ def of_paths(status: Array, limited: Array, healthy: int) -> Array:
 
 def is_refused(faults: Any) -> Any:
     """Whether there is a fault that rules out a value."""
-    return faults & ~int(Fault.LIMITED | Fault.REPEATED) != 0
+    return faults & ~int(Fault.LIMITED | Fault.UNDERFLOW | Fault.REPEATED) != 0
 
 
 def of_method(faults: Any) -> Any:
@@ -158,6 +164,8 @@ def refuse_faults(result: T, faults: Any) -> T:
         raise ThresholdError(describe(int(known)))
     if known & int(Fault.LIMITED):
         warnings.warn(_LIMITED, LimitWarning, stacklevel=3)
+    if known & int(Fault.UNDERFLOW):
+        warnings.warn(_UNDERFLOW, AccuracyWarning, stacklevel=3)
     return result
 
 

@@ -18,7 +18,7 @@ from .faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from .forgetting import surely_dies, surely_persists
 from .invasion import Invasion, Solution
 from .sampling_plan import DISCARDED, REPLICATES, SAMPLES, FromStart, MonteCarlo, Plan, make_plan
-from .time_average import is_random, log_amounts
+from .time_average import holds_shares, is_random, log_amounts
 
 
 def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
@@ -40,6 +40,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     samples, (score, stretch, logs), failed = _sample(
         invasion, plan, rough, stream, paths, settings, steady, open_ended
     )
+    failed |= flag(samples.state[-1, :, count:] == 0, Fault.UNDERFLOW)
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
     usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
     typical = _sizes(usual, plan.typical[count:])
@@ -142,7 +143,8 @@ def _sample(
         stepper = FixedSteps(
             PositiveHeun(stable_steps=True), dt * coarseness, plan.reach * coarseness
         )
-        return Engine(simulated(leading), stepper, budget, weighted=True)
+        holds = holds_shares(invasion.model, rough)
+        return Engine(simulated(leading), stepper, budget, weighted=True, holds_shares=holds)
 
     streams = jax.vmap(stream.child)(jnp.arange(paths))
     phases, seasons = map(uniform, streams.words(Purpose.START, 0))
@@ -164,17 +166,15 @@ def _sample(
         assert path.weighting is not None
         # A population that is magnified is too small to matter either way, and keeps its shares.
         amounts = [path.state.amounts[name] for name in model.compartments]
-        directions = (
-            [jnp.ones(paths)] if alone else [x / underflow.faintest() for x in amounts[count:]]
-        )
+        shares = [jnp.ones(paths)] if alone else [x / sum(amounts[count:]) for x in amounts[count:]]
         sample = Sample(
-            state=jnp.stack(amounts[:count] + directions, axis=1),
+            state=jnp.stack(amounts[:count] + shares, axis=1),
             regime=path.regime if path.posterior is None else path.posterior,
             remaining=jnp.nan_to_num(path.until_switch.left, posinf=0) * path.weighting.stretch,
             time=ends + path.weighting.lag,
         )
-        shares = frozen(sample.state[:, count:] / sample.state[:, count:].sum(1, keepdims=True))
-        logs = jnp.hstack([log_amounts(model, path, invasion.names), jnp.log(shares + 1e-30)])
+        log_shares = jnp.log(frozen(sample.state[:, count:]) + 1e-30)
+        logs = jnp.hstack([log_amounts(model, path, invasion.names), log_shares])
         return path, (sample, (path.weighting.score, path.weighting.stretch, logs), path.limited)
 
     numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)

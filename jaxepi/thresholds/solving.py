@@ -13,14 +13,14 @@ from ..streams import Stream
 from .assumptions import not_linear
 from .driving import as_argument
 from .estimate import REACH, Threshold
-from .faults import is_of_method
+from .faults import Fault, flag, is_of_method
 from .fragility import guard_tie, guard_totals
 from .invasion import Invasion, Solution, invasions
 from .linearisation import kinked_terms
 from .preconditions import refuse_undefined
 from .routes import METHODS, Method, Route, choose_route, follows_start, second_choice
 from .sampling_plan import FromStart, MonteCarlo
-from .summary import rate_and_error
+from .summary import rate_and_error, resolutions_differ
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -105,7 +105,11 @@ def table_of(invasion: Invasion, route: Route, stream: Stream) -> Solution:
 
 def faults_of(tables: list[Solution]) -> Array:
     """The bits of every fault in these tables."""
-    return jnp.bitwise_or.reduce(jnp.concatenate([table.faults.ravel() for table in tables]))
+    faults = [
+        table.faults.ravel() & ~flag(~resolutions_differ(table), Fault.UNDERFLOW)
+        for table in tables
+    ]
+    return jnp.bitwise_or.reduce(jnp.concatenate(faults))
 
 
 def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Array, Array]:

@@ -57,6 +57,13 @@ def unseen_error(table: Solution) -> Array:
     return fine.floor.max() + bias + jnp.sqrt(beyond_chance(memory.covariance, 4))
 
 
+def resolutions_differ(table: Solution) -> Array:
+    """Whether the change between the resolutions is over 1% of λ, and nearly all of its error."""
+    fine, rough = jax.lax.stop_gradient(table.value)
+    rest = table.floor[0].max() + (standard_error(fine) if len(fine) > 1 else 0)
+    return jnp.abs(fine.mean() - rough.mean()) > jnp.maximum(10 * rest, jnp.abs(fine.mean()) / 100)
+
+
 def tail_share(table: Solution) -> Array:
     """The effect of one more sample as extreme as any seen, as a share of the standard error.
 

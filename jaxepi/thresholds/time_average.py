@@ -76,12 +76,21 @@ def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solutio
         pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
     model = seeded(invasion.at_pace(pace).magnified())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
-    engine = Engine(model, replaced(stepper, tolerance=tolerance), jnp.int32(0))
+    stepper = replaced(stepper, tolerance=tolerance)
+    engine = Engine(model, stepper, jnp.int32(0), holds_shares=holds_shares(model, rough))
     found = time_average(engine, stream, 1, 100 * tolerance)
     value = jnp.where(rough, found.earlier, found.latest)[0] / pace
     start = jnp.array(invasion.background.initial_values, float)
     rest = Rest(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
     return Solution(value, found.floor / pace, found.faults, rest)
+
+
+def holds_shares(model: Model, rough: Array) -> Array | None:
+    """A share of the infected that underflows is held up at one resolution, and lost at the other.
+
+    The truth lies between the two, so the error shows whether it mattered.
+    """
+    return jnp.logical_not(rough) if len(model.infected) > 1 else None
 
 
 def seeded(model: Model) -> Model:
@@ -208,6 +217,8 @@ def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tupl
     rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
     faults = of_paths(paths.status, limited[_LEGS // 2 :], healthy)
     faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
+    if engine.holds_shares is not None:
+        faults |= flag(jnp.stack([paths.state.amounts[n] for n in groups[0]]) == 0, Fault.UNDERFLOW)
     progress = last._replace(
         paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
     )

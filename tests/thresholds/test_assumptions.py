@@ -7,7 +7,7 @@ import pytest
 from assertions import assert_covers
 from common import seir, sis
 from oracles import floquet_exponent
-from scipy import optimize
+from scipy import integrate, optimize
 
 import jaxepi as je
 from jaxepi.model.periodicity import breaks_period
@@ -131,6 +131,42 @@ def test_a_first_order_term_that_is_not_linear_has_a_growth_rate(rate, precision
     widest = {"float64": 1e-6, "float32": 1e-3}[precision]
     truth = homogeneous_growth(FIRST_ORDER[rate])
     assert_covers(je.threshold(traced(rate)), truth, max_error=widest)
+
+
+def traced_in_seasons(beta, swing):
+    """A model whose untraced fall far behind each winter, and its λ from their logarithm."""
+
+    def change(t, logs):
+        ratio = np.exp(logs[0])
+        growth = 0.05 * ratio + 0.4 * ratio / (1 + ratio) - 0.2
+        births = beta * (1 + swing * np.cos(2 * np.pi * t / 365))
+        return [births - 0.55 - 0.4 / (1 + ratio) - growth, growth]
+
+    times = 365 * np.array([9, 10])
+    path = integrate.solve_ivp(change, (0, 3650), [0, 0], "DOP853", times, rtol=1e-12, max_step=5)
+    flows = ["-> X: beta * (1 + swing * cos(2 * pi * t / 365)) * X", "X -> : X / 2", "Y -> : Y / 5"]
+    model = je.Model(
+        {"X": 1, "Y": 1},
+        [*flows, "X -> Y: 0.05 * X + 0.4 * X * Y / (X + Y)"],
+        infected=["X", "Y"],
+        parameters={"beta": beta, "swing": swing},
+        period=365,
+    )
+    return model, np.diff(path.y[1])[0] / 365
+
+
+@pytest.mark.slow
+def test_a_share_of_the_infected_that_falls_far_behind(precision):
+    # Down to exp(−38) and back, and then down for good.
+    for model, truth in (traced_in_seasons(0.8, 0.5), traced_in_seasons(0.5, 0.2)):
+        assert_covers(je.threshold(model), truth, max_error=2e-4)
+    # Down to exp(−84) and back, and then down for good but up by exp(70) each summer.
+    for model, truth in (traced_in_seasons(0.8, 1), traced_in_seasons(0.7, 1)):
+        if precision == "float64":
+            assert_covers(je.threshold(model), truth, max_error=2e-4)
+        else:
+            with pytest.warns(je.AccuracyWarning, match="too far behind"):
+                assert_covers(je.threshold(model), truth, max_error=1)
 
 
 @pytest.mark.slow
