@@ -114,7 +114,7 @@ def rebalance(
 def _limited(amount: Array, total: Array, held: Any) -> Array:
     """An amount, unless its share is so near the smallest float that its rates would underflow."""
     least = total * float(jnp.finfo(total.dtype).tiny) ** 0.6
-    return jnp.where(amount < least, held * least, amount)
+    return jnp.where((amount > 0) & (amount < least), held * least, amount)
 
 
 def is_lost(conditions: Conditions, amounts: Amounts) -> Array:

@@ -28,7 +28,7 @@ _MOST_PERIODS = 2**10
 _MOST_SQUARINGS, _TERMS = 48, 18
 
 _Scaled = tuple[Array, Array]
-"""A matrix, and the logarithm of a factor that it is to be multiplied by."""
+"""A matrix, and the logarithms of factors that its columns are to be multiplied by."""
 
 
 def by_floquet(invasion: Invasion, rough: Array, rest: Rest) -> Solution:
@@ -43,7 +43,7 @@ def by_floquet(invasion: Invasion, rough: Array, rest: Rest) -> Solution:
 
     units = underflow.faintest() * jnp.eye(len(infected))
     starts = jnp.concatenate([jnp.tile(orbit.state, (len(infected), 1)), units], axis=1)
-    ends = follow(invasion.model, starts, period, tolerance, submerged=True)
+    ends = follow(invasion.model, starts, period, tolerance, jnp.logical_not(rough))
     logs = underflow.log_scale(ends.depths[0] - underflow.BOTTOMLESS)
     columns = jnp.stack([ends.state.amounts[name] for name in infected]) / underflow.faintest()
     columns *= jnp.exp(logs - logs.max())
@@ -53,7 +53,7 @@ def by_floquet(invasion: Invasion, rough: Array, rest: Rest) -> Solution:
     floor = (orbit.precision + tolerance) * invasion.rate_scale(orbit.state)
     floor += (error / multiplier + 16 * tolerance) / period
     faults = orbit.faults | of_paths(ends.status, ends.limited, len(invasion.names))
-    faults |= flag(is_repeated(columns), Fault.REPEATED)
+    faults |= flag(is_repeated(columns), Fault.REPEATED) | flag(columns == 0, Fault.UNDERFLOW)
     return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
 
 
@@ -72,13 +72,15 @@ def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
     def spell(product: _Scaled, stay: tuple[Array, Array]) -> tuple[_Scaled, None]:
         return _product(_exponential(matrices[stay[0]] * stay[1], least), product, least), None
 
-    identity = jnp.eye(matrices.shape[1]), jnp.zeros(())
-    (monodromy, log), _ = jax.lax.scan(spell, identity, (schedule.regimes, schedule.durations()))
+    identity = jnp.eye(len(units)), jnp.zeros(len(units))
+    (columns, logs), _ = jax.lax.scan(spell, identity, (schedule.regimes, schedule.durations()))
+    monodromy = columns * jnp.exp(logs - logs.max())
     multiplier, error = leading_eigenvalue(monodromy)
     floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
     floor += 4 * rest.precision * invasion.rate_scale(rest.state)
     faults = rest.faults | flag(is_repeated(monodromy), Fault.REPEATED)
-    return Solution((jnp.log(multiplier) + log) / schedule.period, floor, faults, rest)
+    faults |= flag(columns == 0, Fault.UNDERFLOW)
+    return Solution((jnp.log(multiplier) + logs.max()) / schedule.period, floor, faults, rest)
 
 
 def _exponential(matrix: Array, least: Array) -> _Scaled:
@@ -95,14 +97,20 @@ def _exponential(matrix: Array, least: Array) -> _Scaled:
     def square(power: _Scaled, count: Array) -> tuple[_Scaled, None]:
         return select(count < squarings, _product(power, power, least), power), None
 
-    (power, log), _ = jax.lax.scan(square, (series, jnp.zeros(())), jnp.arange(_MOST_SQUARINGS))
-    return power, log + shift
+    first = series, jnp.zeros(len(matrix))
+    (power, logs), _ = jax.lax.scan(square, first, jnp.arange(_MOST_SQUARINGS))
+    return power, logs + shift
 
 
 def _product(left: _Scaled, right: _Scaled, least: Array) -> _Scaled:
-    product = left[0] @ right[0]
-    size = jax.lax.stop_gradient(product.max())
-    return product / size + least, left[1] + right[1] + jnp.log(size)
+    logs = left[1][:, None] - left[1].max()
+    top = jax.lax.stop_gradient((logs + jnp.log(jnp.abs(right[0]))).max(0))
+    # The bound acts only where the entry is zero, and keeps it so.
+    bound = -np.log(jnp.finfo(top.dtype).tiny)
+    product = left[0] @ (right[0] * jnp.exp(jnp.minimum(logs - top, bound)))
+    sizes = jax.lax.stop_gradient(product.max(0))
+    raised = product / sizes + least * ((left[0] > 0) @ (right[0] > 0))
+    return raised, right[1] + left[1].max() + (top + jnp.log(sizes))
 
 
 def step_tolerance(rough: Array | bool = False) -> Array:
@@ -111,20 +119,25 @@ def step_tolerance(rough: Array | bool = False) -> Array:
 
 
 def follow(
-    model: Model, starts: Array, duration: Array, tolerance: Array, submerged: bool = False
+    model: Model,
+    starts: Array,
+    duration: Array,
+    tolerance: Array,
+    holds_shares: Array | None = None,
 ) -> Path:
     """The ends of a model without randomness, from each row of `starts` at time zero.
 
-    The infected of a linearised model are `submerged`, and so rescaled however far they grow.
+    `holds_shares` is for a linearised model, whose infected are rescaled however far they grow.
     """
     zero = jnp.zeros(())
     stepper = replaced(choose_stepper(model, zero, duration), tolerance=tolerance)
-    engine = Engine(model, stepper, jnp.int32(_MOST_STEPS))
+    engine = Engine(model, stepper, jnp.int32(_MOST_STEPS), holds_shares=holds_shares)
     streams = jax.vmap(as_stream(0).child)(jnp.arange(len(starts)))
     paths = jax.vmap(engine.start, (0, None))(streams, zero)
+    sunk = 0 if holds_shares is None else underflow.BOTTOMLESS
     paths = paths._replace(
         state=State(dict(zip(model.compartments, starts.T, strict=True)), {}),
-        depths=tuple(depth + underflow.BOTTOMLESS * submerged for depth in paths.depths),
+        depths=tuple(depth + sunk for depth in paths.depths),
     )
     return engine.advance(paths, streams, 0, duration, duration)
 

@@ -169,6 +169,33 @@ def test_a_share_of_the_infected_that_falls_far_behind(precision):
                 assert_covers(je.threshold(model), truth, max_error=1)
 
 
+def with_carriers(calendar, swing, onset):
+    """Cases grow at 0.05 − onset on average, and carriers could relapse but do not."""
+    flows = ["X -> Y: onset * X", "Y -> X: relapse * Y", f"X -> : {swing} * X", "Y -> : Y / 100"]
+    if calendar == "seasons":
+        flows.append(f"-> X: beta * X - {swing} * sin(2 * pi * t / 365) * X")
+        beta, timing = swing + 0.05, {"period": 365}
+    else:
+        flows.append("-> X: beta * X")
+        beta = [0.05, 2 * swing + 0.05]
+        timing = {"environment": je.Schedule([182.5], [0, 1], period=365)}
+    parameters = {"beta": beta, "onset": onset, "relapse": 0}
+    return je.Model({"X": 1, "Y": 1}, flows, infected=["X", "Y"], parameters=parameters, **timing)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("calendar", ["seasons", "schedule"])
+def test_a_deep_trough_within_one_period(calendar, precision):
+    model = with_carriers(calendar, 0.7, onset=0)
+    assert_covers(je.threshold(model), 0.05, max_error=2e-5)
+    model = model.with_parameters(onset=0.01)
+    if precision == "float64":
+        assert_covers(je.threshold(model), 0.04)
+    else:
+        with pytest.warns(je.AccuracyWarning, match="too far behind"):
+            assert_covers(je.threshold(model), 0.04, max_error=1)
+
+
 @pytest.mark.slow
 def test_r0_and_verify_with_a_term_that_is_not_linear():
     rate = "X / 10 + 0.2 * X * Y / (X + Y)"
