@@ -111,7 +111,7 @@ def rebalance(
     return balanced, tuple(new_depths)
 
 
-def _limited(amount: Array, total: Array, held: Any) -> Array:
+def _limited(amount: Array, total: Any, held: Any) -> Array:
     """An amount, unless its share is so near the smallest float that its rates would underflow."""
     least = total * float(jnp.finfo(total.dtype).tiny) ** 0.6
     return jnp.where((amount > 0) & (amount < least), held * least, amount)
