@@ -68,7 +68,7 @@ plugins:
             # Members that only the engines use, and so are not public.
             filters:
               - "!^_"
-              - "!^(first_spell|next_spell|spell_length|started_at_random|holding_quadrature|longest_step|advance|durations|draw|faster|quadrature|evaluate|depends_on_.*|rows|equations|formulas|.*_values)$"
+              - "!^(first_sojourn|next_sojourn|sojourn_length|started_at_random|holding_quadrature|longest_step|advance|durations|draw|faster|quadrature|evaluate|depends_on_.*|rows|equations|formulas|.*_values)$"
             heading_level: 3
             inherited_members: true
             members_order: source

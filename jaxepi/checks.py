@@ -29,7 +29,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def refuse(
+def error_if(
     result: T,
     bad: Any,
     message: str,
@@ -75,7 +75,7 @@ def as_floats(value: Any, label: str) -> Array:
         raise ModelError(f"{label} must be made of real numbers, not {value!r}.") from None
     finite = jnp.isfinite(array) if is_traced(array) else np.isfinite(array)
     message = f"{label} must be finite in {array.dtype}, but has NaN or infinity."
-    array = refuse(array, ~finite, message)
+    array = error_if(array, ~finite, message)
     # Known numbers stay known inside `jit`, so later checks on them need no callback to the host.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array)
@@ -94,7 +94,7 @@ def as_positive(value: Any, label: str) -> Array:
     array = as_scalar(value, label)
     message, known = f"{label} must be positive", concrete(array)
     bad = (array if known is None else known) <= 0
-    return refuse(array, bad, message, detail=lambda: f"{message}, not {known}.")
+    return error_if(array, bad, message, detail=lambda: f"{message}, not {known}.")
 
 
 def as_count(value: Any, label: str, least: int = 1) -> int:
@@ -121,7 +121,7 @@ def as_times(value: Any, label: str) -> Array:
         at, values = int(np.argmax(unsorted)), np.asarray(known)
         return f"{message}, but {label}[{at + 1}] = {values[at + 1]:g} follows {values[at]:g}."
 
-    return refuse(times, unsorted, message, detail=detail)
+    return error_if(times, unsorted, message, detail=detail)
 
 
 def is_single() -> bool:

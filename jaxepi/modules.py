@@ -18,7 +18,7 @@ def replaced(module: T, **fields: Any) -> T:
     return result
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """A copy with no derivatives attached."""
     arrays, static = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), static)

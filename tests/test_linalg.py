@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from assertions import assert_allclose
 
-from jaxepi import linalg
+from jaxepi._numerics import linalg
 
 
 @pytest.mark.parametrize("size", [1, 5, 12])

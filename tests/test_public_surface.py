@@ -15,7 +15,7 @@ from jaxepi.cli.parser import parser
 
 SNAPSHOT = Path(__file__).with_name("public_surface.txt")
 FOR_ENGINES = re.compile(
-    "first_spell|next_spell|spell_length|started_at_random|holding_quadrature|longest_step|advance"
+    "first_sojourn|next_sojourn|sojourn_length|started_at_random|holding_quadrature|longest_step|advance"
     "|durations|draw|faster|quadrature|evaluate|depends_on_.*|rows|equations|formulas|.*_values"
 )
 PROTOCOLS = {"__getitem__", "__iter__", "__len__", "__float__", "__bool__"}

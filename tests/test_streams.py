@@ -6,7 +6,7 @@ from assertions import assert_allclose, assert_array_equal
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxepi import streams
+from jaxepi._numerics import random as streams
 
 
 def test_generator_is_jax_threefry_bit_for_bit():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..files import writable
+from ..io.files import writable
 
 
 def output(*endings: str) -> Callable[[str], Path]:

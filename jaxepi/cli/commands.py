@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jaxepi as je
 
 from ..errors import ThresholdError, suggestion
-from ..files import writable
+from ..io.files import writable
 from .answers import PICTURES, Writer, answer, as_file, pictures
 from .arguments import as_mapping
 from .models import opened, start_jax
@@ -18,7 +18,7 @@ from .models import opened, start_jax
 if TYPE_CHECKING:
     import xarray
 
-    from ..formats import ModelFile
+    from ..io.model_files import ModelFile
 
 
 def examples(options: Namespace) -> None:
@@ -30,7 +30,7 @@ def examples(options: Namespace) -> None:
             raise ValueError("Name the example to write. `jaxepi examples` lists them.")
         return answer(options, lambda: listing, lambda: sources, long=True)
     start_jax(no_cache=False)
-    from ..formats import to_text
+    from ..io.model_files import to_text
 
     text = to_text(je.example(options.name), title=options.name)
     text = f"# {je.examples()[options.name]}\n{text}"
@@ -82,7 +82,7 @@ def simulate(options: Namespace) -> None:
     """Simulate paths, and print them as CSV."""
     model = opened(options)[0].model
     run = je.simulate(model, **_path_arguments(model, options))
-    from ..storage.runs import as_dataset
+    from ..io.results.runs import as_dataset
 
     def shown() -> "xarray.Dataset":
         return as_dataset(run)[list(run.to_xarray().data_vars)]
@@ -189,7 +189,7 @@ def _path_arguments(model: "je.Model", options: Namespace) -> dict[str, Any]:
 def _answer_with_table(
     options: Namespace, dataset: "Callable[[], xarray.Dataset]", writers: dict[str, Writer]
 ) -> None:
-    from ..storage import tidy
+    from ..io.results import tidy
 
     def document() -> dict[str, Any]:
         found = dataset()

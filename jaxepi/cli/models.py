@@ -13,7 +13,7 @@ from ..errors import ModelError, suggestion
 from .arguments import as_mapping
 
 if TYPE_CHECKING:
-    from ..formats import ModelFile
+    from ..io.model_files import ModelFile
 
 
 def start_jax(no_cache: bool) -> None:
@@ -36,7 +36,7 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
     """Each model that was named, with its settings. A file comes before an example of its name."""
     settings = as_mapping(options.set, "--set")
     start_jax(options.no_cache)
-    from ..formats import ModelFile, read_file
+    from ..io.model_files import ModelFile, read_file
 
     def one(name: str) -> ModelFile:
         if Path(name).exists() and not (Path(name).is_dir() and name in je.examples()):
@@ -59,8 +59,8 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
 
 def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
     """Settings of a kind are made at once, so that their order does not matter."""
-    from ..model.dials import checked, turned
-    from ..model.spelling import canonical
+    from ..expressions.spelling import canonical
+    from ..model.references import checked, set_parameters
 
     declared = set(map(canonical, model.parameters))
     parameters = [name for name in settings if canonical(name) in declared]
@@ -73,7 +73,9 @@ def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
         if initial:
             model = model.with_initial(**{n.removeprefix("initial."): values[n] for n in initial})
         if others:
-            model = checked(turned(model, {n: _numbers(model, n, values[n]) for n in others}))
+            model = checked(
+                set_parameters(model, {n: _numbers(model, n, values[n]) for n in others})
+            )
     except ValueError as error:
         given = " ".join(f"--set {name}={text}" for name, text in settings.items())
         raise ModelError(f"In {given}: {error}") from None
@@ -84,10 +86,10 @@ def _numbers(model: "je.Model", name: str, value: Any) -> Any:
     """The value for a dial."""
     from ..checks import as_floats
     from ..environments.chains import as_chain
-    from ..model.dials import find_dial
     from ..model.formulas import FormulaReader
+    from ..model.references import find_reference
 
-    dial = find_dial(model, name)
+    dial = find_reference(model, name)
     numbers = FormulaReader(model.parameters).numbers(value, (name,), model.parameters)
     numbers, shape = as_floats(numbers, name), dial.read(model).shape
     if numbers.shape not in ((), shape):

@@ -1,10 +1,10 @@
 """Processes that decide which regime holds at each time."""
 
-from .base import AbstractEnvironment, Spell, endless_spell, pick
+from .base import AbstractEnvironment, Sojourn, endless_sojourn, pick
 from .diffusion import diffusion_chain
-from .filtered import Filtered
-from .holding import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
-from .renewal import AbstractRenewal, Markov, SemiMarkov
+from .hidden_markov import Filtered
+from .holding_times import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
+from .markov import AbstractRenewal, Markov, SemiMarkov
 from .schedule import Averaged, Schedule
 from .wonham import FilterResult, wonham_filter
 
@@ -22,10 +22,10 @@ __all__ = [
     "Markov",
     "Schedule",
     "SemiMarkov",
-    "Spell",
+    "Sojourn",
     "Weibull",
     "diffusion_chain",
-    "endless_spell",
+    "endless_sojourn",
     "pick",
     "wonham_filter",
 ]

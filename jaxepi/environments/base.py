@@ -11,17 +11,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import is_traced, refuse
+from .._numerics.random import Stream
+from ..checks import error_if, is_traced
 from ..errors import ModelError, suggestion
 from ..printing import as_call
-from ..streams import Stream
 
 # Beyond this many regimes a gather is cheaper than a chain of selects.
 _MOST_SELECTS = 4
 MOST_REGIMES = 1_000
 
 
-class Spell(NamedTuple):
+class Sojourn(NamedTuple):
     """One stay in a regime."""
 
     number: Array
@@ -59,11 +59,11 @@ class AbstractEnvironment(eqx.Module):
         """The number of switches per unit of time in the long run."""
 
     @abc.abstractmethod
-    def first_spell(self, stream: Stream, time: Array) -> Spell:
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
         """What is left of the spell that is under way when a path starts at `time`."""
 
     @abc.abstractmethod
-    def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
         """The spell after spell `number`. Any value will do where it is not `needed`."""
 
     def __repr__(self) -> str:
@@ -105,7 +105,7 @@ def regime_index(regime: Any, names: tuple[str, ...]) -> Any:
         raise ModelError(f"There is no regime {regime!r}. {suggestion(regime, names)}")
     numbering = f"Regimes are numbered from 0 to {len(names) - 1}."
     if is_traced(regime):
-        return refuse(regime, (regime < 0) | (regime >= len(names)), numbering)
+        return error_if(regime, (regime < 0) | (regime >= len(names)), numbering)
     try:
         index = operator.index(regime)
     except TypeError:
@@ -125,6 +125,6 @@ def pick(values: Array, regime: Any) -> Array:
     return picked
 
 
-def endless_spell(regime: Any = 0) -> Spell:
+def endless_sojourn(regime: Any = 0) -> Sojourn:
     """A spell that is never left."""
-    return Spell(jnp.int32(0), jnp.int32(regime), jnp.full((), jnp.inf, float), jnp.zeros(()))
+    return Sojourn(jnp.int32(0), jnp.int32(regime), jnp.full((), jnp.inf, float), jnp.zeros(()))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import as_floats, concrete, refuse
-from ..compiling import jit
+from .._backends.compiling import jit
+from .._numerics.random import uniform
+from ..checks import as_floats, concrete, error_if
 from ..errors import ModelError
-from ..streams import uniform
 from .base import check_regime_count, pick
 
 
@@ -56,10 +56,10 @@ def as_chain(value: Any, label: str, row_sum: int) -> Array:
             "positive rate that leads there, or use Schedule for a change that is never undone."
         )
 
-    matrix = refuse(matrix, negative, f"{label} has a negative entry.", detail=negative_entry)
+    matrix = error_if(matrix, negative, f"{label} has a negative entry.", detail=negative_entry)
     message = f"Each row of {label} must sum to {row_sum}."
-    matrix = refuse(matrix, unbalanced, message, detail=unbalanced_row)
-    return refuse(matrix, unreachable, f"{label} is reducible.", detail=unreachable_regime)
+    matrix = error_if(matrix, unbalanced, message, detail=unbalanced_row)
+    return error_if(matrix, unreachable, f"{label} is reducible.", detail=unreachable_regime)
 
 
 @jit

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import as_count, refuse
-from .renewal import Markov
+from ..checks import as_count, error_if
+from .markov import Markov
 
 
 def diffusion_chain(
@@ -29,7 +29,7 @@ def diffusion_chain(
         return jnp.asarray(volatility(level), float) ** 2 / 2
 
     spread, slope = jax.vmap(jax.value_and_grad(diffusivity))(faces)
-    spread = refuse(spread, ~(spread > 0), "volatility must not vanish between 0 and 1.")
+    spread = error_if(spread, ~(spread > 0), "volatility must not vanish between 0 and 1.")
     peclet = (jax.vmap(lambda level: jnp.asarray(drift(level), float))(faces) - slope) / (
         spread * cells
     )

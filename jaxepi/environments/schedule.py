@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_positive, as_times, concrete, is_traced, refuse
+from .._numerics.random import Stream
+from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
-from ..streams import Stream
-from .base import AbstractEnvironment, Spell, endless_spell, regime_index, regime_names
+from .base import AbstractEnvironment, Sojourn, endless_sojourn, regime_index, regime_names
 
 
 class Schedule(AbstractEnvironment):
@@ -52,7 +52,7 @@ class Schedule(AbstractEnvironment):
         self.period = None if period is None else as_positive(period, "period")
         if self.period is not None:
             message = "The times of a repeating Schedule must lie between 0 and its period."
-            times = refuse(times, (times <= 0) | (times >= self.period), message)
+            times = error_if(times, (times <= 0) | (times >= self.period), message)
         self.times = times
 
     def occupancy(self) -> Array:
@@ -63,14 +63,16 @@ class Schedule(AbstractEnvironment):
     def switching_rate(self) -> Array:
         return jnp.zeros(()) if self.period is None else len(self.regimes) / self.period
 
-    def first_spell(self, stream: Stream, time: Array) -> Spell:
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
         phase = time if self.period is None else time % self.period
         number = jnp.sum(self.times <= phase, dtype=jnp.int32)
-        return Spell(number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(()))
+        return Sojourn(
+            number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(())
+        )
 
-    def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
         number = (number + 1) % len(self.regimes)
-        return Spell(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
+        return Sojourn(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
 
     def durations(self) -> Array:
         """How long each of `regimes` lasts."""
@@ -97,11 +99,11 @@ class Averaged(AbstractEnvironment):
     def switching_rate(self) -> Array:
         return jnp.zeros(())
 
-    def first_spell(self, stream: Stream, time: Array) -> Spell:
-        return endless_spell()
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+        return endless_sojourn()
 
-    def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
-        return endless_spell()
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+        return endless_sojourn()
 
 
 def _count(regimes: Any) -> int:

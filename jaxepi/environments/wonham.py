@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import as_times, concrete, in_working_precision, refuse
-from ..compiling import in_full_precision
+from .._backends.compiling import in_full_precision
+from ..checks import as_times, concrete, error_if, in_working_precision
 from ..errors import AccuracyWarning, ModelError
 from ..printing import format_numbers
-from .filtered import Filtered, condition
+from .hidden_markov import Filtered, condition
 
 _MOST_SQUARINGS = 64
 
@@ -50,7 +50,7 @@ def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
     )
     if y.shape != ts.shape or not len(y):
         raise ModelError(f"y must have one value per time, {ts.shape}, but has shape {y.shape}.")
-    y = refuse(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
+    y = error_if(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
     result, coarse = _filter(environment, ts, y)
     if concrete(coarse):
         warnings.warn(

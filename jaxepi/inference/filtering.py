@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.random import Purpose, Stream, as_stream, normal, uniform
 from ..simulation.failures import LastState
-from ..simulation.path import Status
-from ..streams import Purpose, Stream, as_stream, normal, uniform
+from ..simulation.step import Status
 from .densities import Weighed
-from .particles import Cloud, Observer
-from .renewing import aged, renewed
+from .particles import Observer, Particles
+from .rejuvenation import aged, renewed
 from .reports import Stop
 
 
@@ -46,12 +46,12 @@ def exact_pass(observer: Observer, points: Array | None = None) -> Pass:
     """Follow one path, or one for each point. Each array has a first axis for those passes."""
     streams = _streams(as_stream(0), 1 if points is None else len(points))
 
-    def leg(carry: tuple[Cloud, Array], stop: Stop) -> tuple[tuple[Cloud, Array], Summary]:
+    def leg(carry: tuple[Particles, Array], stop: Stop) -> tuple[tuple[Particles, Array], Summary]:
         aims = jnp.where(carry[0].paths.status == Status.ARRIVED, stop.time, carry[1])
-        cloud, laws = observer.weigh(observer.advance(carry[0], streams, stop), stop)
-        alone = jax.tree.map(lambda leaf: leaf[:, None], (laws, cloud.paths))
+        particles, laws = observer.weigh(observer.advance(carry[0], streams, stop), stop)
+        alone = jax.tree.map(lambda leaf: leaf[:, None], (laws, particles.paths))
         summary = jax.vmap(lambda laws, paths: _summary(observer, laws, paths)[0])(*alone)
-        return (cloud, aims), summary
+        return (particles, aims), summary
 
     start = (observer.start(streams, points), jnp.zeros(len(streams.low)))
     end, summaries = jax.lax.scan(leg, start, observer.reports.stops)
@@ -82,27 +82,33 @@ def filter_pass(
         step = wander if initial else wander / len(stops.time) ** 0.5
         return points + jnp.where(np.equal(unknowns.is_initial, initial), step, 0) * normal(words)
 
-    def age(before: Cloud, after: Cloud, stream: Stream, duration: Array) -> Cloud:
+    def age(before: Particles, after: Particles, stream: Stream, duration: Array) -> Particles:
         return aged(observer.model_at(after.points).environment, before, after, stream, duration)
 
-    def renew(one: Cloud, stream: Stream) -> Cloud:
+    def renew(one: Particles, stream: Stream) -> Particles:
         return renewed(observer.model_at(one.points).environment, one, stream)
 
-    def leg(carry: tuple[Cloud, LastState], stop: Stop) -> tuple[tuple[Cloud, LastState], Summary]:
-        cloud = carry[0]._replace(points=walked(carry[0].points, stop.number + 1, initial=False))
-        cloud = jax.vmap(renew)(cloud, _streams(renewing.child(stop.number), count))
+    def leg(
+        carry: tuple[Particles, LastState], stop: Stop
+    ) -> tuple[tuple[Particles, LastState], Summary]:
+        particles = carry[0]._replace(
+            points=walked(carry[0].points, stop.number + 1, initial=False)
+        )
+        particles = jax.vmap(renew)(particles, _streams(renewing.child(stop.number), count))
         streams = _streams(moving.child(stop.number), count)
-        moved = observer.advance(cloud, streams, stop, whole)
-        cloud = jax.vmap(age, (0, 0, 0, None))(cloud, moved, streams, stop.duration)
-        cloud, laws = observer.weigh(cloud, stop)
-        summary, weights = _summary(observer, laws, cloud.paths)
+        moved = observer.advance(particles, streams, stop, whole)
+        particles = jax.vmap(age, (0, 0, 0, None))(particles, moved, streams, stop.duration)
+        particles, laws = observer.weigh(particles, stop)
+        summary, weights = _summary(observer, laws, particles.paths)
         parents = _parents(weights, uniform(resampling.words(Purpose.NOISE, stop.number)[0]))
-        copies = jax.tree.map(lambda leaf: leaf.at[parents].get(mode="promise_in_bounds"), cloud)
-        return (copies, _first_failure(carry[1], cloud, stop.time)), summary
+        copies = jax.tree.map(
+            lambda leaf: leaf.at[parents].get(mode="promise_in_bounds"), particles
+        )
+        return (copies, _first_failure(carry[1], particles, stop.time)), summary
 
-    cloud = observer.start(_streams(starting, count), walked(points, 0, initial=True))
-    (cloud, last), summaries = jax.lax.scan(leg, (cloud, _state(cloud, 0)), stops)
-    return Pass(summaries, last, cloud.points)
+    particles = observer.start(_streams(starting, count), walked(points, 0, initial=True))
+    (particles, last), summaries = jax.lax.scan(leg, (particles, _state(particles, 0)), stops)
+    return Pass(summaries, last, particles.points)
 
 
 def _streams(stream: Stream, count: int) -> Stream:
@@ -136,13 +142,13 @@ def _parents(weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[passed].add(1, mode="drop"))
 
 
-def _state(cloud: Cloud, end: Any) -> LastState:
-    paths = cloud.paths
+def _state(particles: Particles, end: Any) -> LastState:
+    paths = particles.paths
     time = end - paths.until_output.left
     state = LastState(paths.status, paths.steps, time, paths.regime, paths.state.amounts)
     return jax.lax.stop_gradient(state)
 
 
-def _first_failure(earlier: LastState, cloud: Cloud, end: Array) -> LastState:
+def _first_failure(earlier: LastState, particles: Particles, end: Array) -> LastState:
     failed = jnp.any(earlier.status != Status.ARRIVED)
-    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, _state(cloud, end))
+    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, _state(particles, end))

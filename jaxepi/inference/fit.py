@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._backends.compiling import is_transformed
+from .._numerics.random import as_stream
 from ..checks import as_count
-from ..compiling import is_transformed
 from ..errors import FitError, FitWarning
 from ..model import Model, as_model
-from ..model.dials import checked, find_dial
+from ..model.references import checked, find_reference
 from ..modules import replaced
 from ..progress import stages
-from ..streams import as_stream
-from . import doubts
-from .climbing import climb, highest
+from . import diagnostics as doubts
 from .fitted import Fit
-from .iterating import iterate, smoothed_highest
+from .if2 import iterate, smoothed_highest
 from .likelihood import (
     Likelihood,
     as_particle_count,
@@ -28,6 +27,7 @@ from .likelihood import (
     reported_on,
     stacked,
 )
+from .maximum_likelihood import climb, highest
 from .reports import as_reports
 from .sampling import sample
 from .surface import Surface
@@ -119,7 +119,7 @@ def fit(
             name: np.asarray(
                 values[name]
                 if name in values
-                else find_dial(likelihood.model, name).read(likelihood.model)
+                else find_reference(likelihood.model, name).read(likelihood.model)
             )
             for name in bounds
         },

@@ -9,13 +9,13 @@ from scipy.special import ndtri
 
 from ..errors import PolicyError
 from ..model import Model
-from ..model.dials import turned
-from ..model.settings import at_setting, row
+from ..model.parameter_sets import at_setting, row
+from ..model.references import set_parameters
 from ..policy import Uncertainty, critical, uncertainty
 from ..progress import counting
 from ..thresholds import r0, threshold
 from ..thresholds.estimate import AbstractEstimate
-from ..thresholds.routes import Method
+from ..thresholds.method_choice import Method
 from .likelihood import Likelihood
 
 if TYPE_CHECKING:
@@ -99,7 +99,9 @@ class Fit:
         with counting(f"R0 at {len(firsts)} draws", wanted=True) as count:
             for setting in (row(draws, at) for at in firsts):
                 with at_setting(setting):
-                    values.append(r0(turned(self._declared, setting), method=method, key=key).value)
+                    values.append(
+                        r0(set_parameters(self._declared, setting), method=method, key=key).value
+                    )
                 count()
         return _interval(best.value, np.repeat(values, copies), level, best.error)
 
@@ -113,7 +115,8 @@ class Fit:
         best = critical(self.model, name, bounds, method=method, key=key)
         spread, ends = self.uncertainty(method=method, key=key), []
         at_low, at_high = (
-            threshold(turned(self.model, {name: bound}), method=method, key=key) for bound in bounds
+            threshold(set_parameters(self.model, {name: bound}), method=method, key=key)
+            for bound in bounds
         )
         falling = at_high.value < at_low.value
         for share, beyond in zip(_tails(level), (-np.inf, np.inf), strict=True):

@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_count, concrete, is_single, is_traced, refuse
-from ..compiling import Effort, is_transformed, jit
+from .._backends.compiling import Effort, is_transformed, jit
+from .._backends.cpu import LONG_BLOCK
+from .._numerics.random import Stream, as_stream
+from ..checks import as_count, concrete, error_if, is_single, is_traced
 from ..environments import AbstractRenewal, Filtered
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
-from ..jobs.chunks import run_chunks
 from ..model import Model, as_model
 from ..model.jumps import watched
 from ..model.observations import LAWS
-from ..modules import frozen, replaced
-from ..simulation.discrete import DiscreteEngine
+from ..modules import replaced, stop_gradient
+from ..parallel.chunks import run_chunks
 from ..simulation.failures import explain
-from ..simulation.path import Status
 from ..simulation.planning import make_plan
-from ..simulation.whole import LONG_BLOCK
-from ..streams import Stream, as_stream
+from ..simulation.step import Status
+from ..solvers.discrete import DiscreteEngine
 from ..thresholds.estimate import AbstractEstimate
 from .filtering import Pass, Summary, exact_pass, filter_pass
 from .particles import Observer
@@ -160,8 +160,8 @@ def exactly(observer: Observer, follow: Callable[[Observer], Pass]) -> tuple[Pas
     """The pass of a model with no randomness, and its error as shown by one with longer steps."""
     stepper, found = observer.engine.stepper, follow(observer)
     rough = replaced(stepper, dt=2 * stepper.dt, tolerance=32 * stepper.tolerance)
-    other = frozen(replaced(observer, engine=replaced(observer.engine, stepper=rough)))
-    return found, _step_error(other, frozen(found.summaries), follow(other).summaries.term)
+    other = stop_gradient(replaced(observer, engine=replaced(observer.engine, stepper=rough)))
+    return found, _step_error(other, stop_gradient(found.summaries), follow(other).summaries.term)
 
 
 def stacked(passes: Iterable[Pass]) -> Pass:
@@ -293,7 +293,7 @@ def _vetted(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
         )
 
     outside = "Run loglik outside jit and vmap to see why, or pass throw=False."
-    value = refuse(found.value, failed, f"A path failed. {outside}", SimulationError, why_failed)
+    value = error_if(found.value, failed, f"A path failed. {outside}", SimulationError, why_failed)
     message = f"An observation has bad arguments. {outside}"
-    value = refuse(value, passes.summaries.invalid, message, ModelError, why_invalid)
+    value = error_if(value, passes.summaries.invalid, message, ModelError, why_invalid)
     return replaced(found, value=value)

@@ -1,4 +1,4 @@
-"""Takes a cloud of paths through the reports, and weighs each path against them."""
+"""Takes a particles of paths through the reports, and weighs each path against them."""
 
 from typing import Any, NamedTuple
 
@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.random import Stream
 from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
 from ..environments.chains import off_diagonal
 from ..model import Model
 from ..model.observations import inflow
-from ..model.probing import has_bad_rate
+from ..model.rate_checks import has_bad_rate
 from ..modules import replaced
-from ..simulation.lanes import whole_if_small
-from ..simulation.layout import layout_of
-from ..simulation.path import Status
-from ..simulation.underflow import true_amount
-from ..streams import Stream
+from ..simulation.chunks import whole_if_small
+from ..simulation.step import Status
+from ..solvers.layout import layout_of
+from ..solvers.underflow import true_amount
 from .densities import DENSITIES, Weighed
 from .reports import Reports, Stop
 from .unknowns import Unknowns
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Everything that is copied when particles are resampled. Each array has one row for each."""
 
     paths: Any
@@ -42,7 +42,7 @@ class Observer(eqx.Module):
     reports: Reports
     unknowns: Unknowns | None = None
 
-    def start(self, streams: Stream, points: Array | None) -> Cloud:
+    def start(self, streams: Stream, points: Array | None) -> Particles:
         """A particle for each stream, at time 0."""
         paths = jax.vmap(lambda stream, point: self._engine_at(point).start(stream, jnp.zeros(())))(
             streams, points
@@ -53,13 +53,15 @@ class Observer(eqx.Module):
             for seen in self.engine.model.equations.observations
         )
         fresh = getattr(self.engine.model.environment, "start", None) is not None
-        return Cloud(paths, totals, zeros if fresh else zeros + jnp.inf, points)
+        return Particles(paths, totals, zeros if fresh else zeros + jnp.inf, points)
 
-    def advance(self, cloud: Cloud, streams: Stream, stop: Stop, whole: bool = False) -> Cloud:
+    def advance(
+        self, particles: Particles, streams: Stream, stop: Stop, whole: bool = False
+    ) -> Particles:
         """The particles at the next stop. A loop compiled `whole` cannot be transformed."""
-        paths, models = cloud.paths, None
-        if cloud.points is not None:
-            models = eqx.filter_vmap(self.model_at)(cloud.points)
+        paths, models = particles.paths, None
+        if particles.points is not None:
+            models = eqx.filter_vmap(self.model_at)(particles.points)
             outside = eqx.filter_vmap(_is_outside)(models)
             paths = paths._replace(status=jnp.where(outside, Status.NEGATIVE_RATE, paths.status))
         arguments = (self.engine, stop), (paths, streams, models)
@@ -68,24 +70,24 @@ class Observer(eqx.Module):
         )
         totals = tuple(
             {name: total + paths.state.inflows[name] for name, total in own.items()}
-            for own in cloud.totals
+            for own in particles.totals
         )
-        return cloud._replace(paths=paths, totals=totals)
+        return particles._replace(paths=paths, totals=totals)
 
-    def weigh(self, cloud: Cloud, stop: Stop) -> tuple[Cloud, Weighed]:
-        """The cloud with its totals reset as needed, and laws shaped (particles, observations).
+    def weigh(self, particles: Particles, stop: Stop) -> tuple[Particles, Weighed]:
+        """The particles with its totals reset as needed, and laws shaped (particles, observations).
 
         A missing report has a log-density of zero, and so counts for nothing.
         """
         missing = jnp.isnan(stop.values)
-        laws = jax.vmap(lambda one: self._laws(one, stop))(cloud)
-        arrived = (cloud.paths.status == Status.ARRIVED)[:, None]
+        laws = jax.vmap(lambda one: self._laws(one, stop))(particles)
+        arrived = (particles.paths.status == Status.ARRIVED)[:, None]
         logs = jnp.where(missing, 0, jnp.where(laws.valid, laws.log_density, -jnp.inf))
         totals = tuple(
             {name: jnp.where(stop.restarts[at], 0, total) for name, total in own.items()}
-            for at, own in enumerate(cloud.totals)
+            for at, own in enumerate(particles.totals)
         )
-        return cloud._replace(totals=totals), laws._replace(
+        return particles._replace(totals=totals), laws._replace(
             log_density=jnp.where(arrived, logs, -jnp.inf), valid=laws.valid | missing | ~arrived
         )
 
@@ -97,11 +99,11 @@ class Observer(eqx.Module):
     def _engine_at(self, point: Array | None) -> Any:
         return replaced(self.engine, model=self.model_at(point))
 
-    def _laws(self, one: Cloud, stop: Stop) -> Weighed:
+    def _laws(self, one: Particles, stop: Stop) -> Weighed:
         model, path, amounts = self.model_at(one.points), one.paths, {}
         for name, stored in path.state.amounts.items():
-            group = layout_of(model.equations).group_of(name) if path.depths else None
-            depth = None if group is None else path.depths[group]
+            group = layout_of(model.equations).group_of(name) if path.exponents else None
+            depth = None if group is None else path.exponents[group]
             amounts[name] = true_amount(stored.astype(float), depth)
         regime, laws = path.regime if path.posterior is None else path.posterior, []
         for seen, totals, value in zip(

@@ -8,9 +8,9 @@ import numpy as np
 import pandas
 
 from ..errors import DataError, DataWarning, ModelError, suggestion
+from ..expressions.spelling import canonical
 from ..model import Model
 from ..model.observations import Observation
-from ..model.spelling import canonical
 
 # Times that differ by less than this share of the last one are the same but for rounding.
 _SAME = 1e-9

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from .summits import as_covariance
+from .local_maxima import as_covariance
 from .surface import Surface
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 24
@@ -18,7 +18,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 24
 _DEGREES_OF_FREEDOM = 5
 
 
-class Sample(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Weighted points."""
 
     points: np.ndarray
@@ -39,7 +39,9 @@ class Sample(NamedTuple):
         return random.permutation(self.points[chosen])
 
 
-def sample(surface: Surface, centre: np.ndarray, covariance: np.ndarray, wanted: int) -> Sample:
+def sample(
+    surface: Surface, centre: np.ndarray, covariance: np.ndarray, wanted: int
+) -> WeightedDraws:
     """Rounds of proposals, each fitted to all so far, until they are worth `wanted` draws."""
     size = len(centre)
     count = max(wanted // 2, 24 * size)
@@ -54,7 +56,7 @@ def sample(surface: Surface, centre: np.ndarray, covariance: np.ndarray, wanted:
         weights = softmax(logs if logs.max() > -np.inf else np.zeros(len(logs)))
         enough = len(proposals) >= _FEWEST_ROUNDS and _effective(weights) >= wanted
         if enough or len(proposals) == _MOST_ROUNDS:
-            return Sample(points, heights, weights, float(lost.mean()))
+            return WeightedDraws(points, heights, weights, float(lost.mean()))
         if np.isfinite(logs).sum() > 2 * size:
             even = _tempered(logs, least=4 * size + 8)
             centre = even @ points

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..jobs.chunks import run_chunks
-from ..simulation.path import Status
-from ..streams import Stream
+from .._numerics.random import Stream
+from ..parallel.chunks import run_chunks
+from ..simulation.step import Status
 from .filtering import Pass, exact_pass, filter_pass
 from .particles import Observer
 

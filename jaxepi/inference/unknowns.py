@@ -11,12 +11,12 @@ from jax import Array
 from scipy.special import expit, logit
 
 from ..errors import ModelError
+from ..expressions.places import Place
+from ..expressions.spelling import canonical
 from ..model import Model
 from ..model.declaration import lookup
-from ..model.dials import checked, find_dial, turned
-from ..model.places import Place
-from ..model.settings import at_setting
-from ..model.spelling import canonical
+from ..model.parameter_sets import at_setting
+from ..model.references import checked, find_reference, set_parameters
 from ..policy.points import as_bounds
 
 # A start on a bound would be infinitely far away.
@@ -46,7 +46,9 @@ class Unknowns(eqx.Module):
     def point_of(self, model: Model) -> np.ndarray:
         """The point nearest to a model's own numbers."""
         low, high = np.asarray(self.low, float), np.asarray(self.high, float)
-        own = np.clip([float(find_dial(model, name).read(model)) for name in self.names], low, high)
+        own = np.clip(
+            [float(find_reference(model, name).read(model)) for name in self.names], low, high
+        )
         own, low, high = (np.log(x, where=low > 0, out=x.copy()) for x in (own, low, high))
         place = (own - low) / (high - low)
         return logit(np.where(place <= 0, _EDGE, np.where(place >= 1, 1 - _EDGE, place)))
@@ -58,7 +60,7 @@ class Unknowns(eqx.Module):
 
     def model_at(self, model: Model, point: Any) -> Model:
         """The model at one point, unchecked."""
-        return turned(model, self.settings(point))
+        return set_parameters(model, self.settings(point))
 
 
 def moved_by(model: Model, name: str) -> set[Place]:
@@ -107,7 +109,7 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
 
 def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, Any, Any]]:
     """Each single number under a name, with its bounds."""
-    dial, ends = find_dial(model, name), as_bounds(model, name, pair)
+    dial, ends = find_reference(model, name), as_bounds(model, name, pair)
     shape = dial.read(model).shape
     if dial.is_chain and name.endswith("transitions"):
         raise ModelError("Each row of transitions sums to 1, so name entries: transitions[0,1].")
@@ -137,4 +139,4 @@ def _check_bounds(model: Model, unknowns: Unknowns, effects: list[set[str]]) -> 
         for (name, value), kinds in zip(settings.items(), effects, strict=True):
             if kinds != {"parameters"}:
                 with at_setting({name: value}):
-                    checked(turned(model, {name: value}))
+                    checked(set_parameters(model, {name: value}))

@@ -9,9 +9,9 @@ from jax import Array
 from sympy import Expr, Symbol
 
 from ..environments import Averaged, pick
-from .evaluation import evaluate, root
+from ..expressions.evaluation import evaluate, root
+from ..expressions.symbols import TIME, mentions, symbols_in, symbols_of
 from .formulas import derived
-from .symbols import TIME, mentions, symbols_in, symbols_of
 
 if TYPE_CHECKING:
     from .model import Model

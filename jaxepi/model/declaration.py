@@ -9,12 +9,18 @@ from typing import Any, NamedTuple, TypeVar
 from sympy import Expr, Symbol
 
 from ..errors import ModelError, suggestion
+from ..expressions.limits import (
+    LONGEST_NAME,
+    MOST_COMPARTMENTS,
+    MOST_ENTRIES,
+    MOST_NODES_IN_ALL,
+    extent,
+)
+from ..expressions.parsing import parse
+from ..expressions.places import about, error_about, excerpt
+from ..expressions.spelling import canonical, has_superscript, is_name, plain
 from .equations import BrownianTerm, Equations, Flow, Term
-from .limits import LONGEST_NAME, MOST_COMPARTMENTS, MOST_ENTRIES, MOST_NODES_IN_ALL, extent
 from .observations import read_observation
-from .parsing import parse
-from .places import about, error_about, excerpt
-from .spelling import canonical, has_superscript, is_name, plain
 
 _Names = tuple[str, ...]
 T = TypeVar("T", bound=Term)

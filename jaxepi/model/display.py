@@ -7,10 +7,10 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.core.alphabets import greeks
 
+from ..expressions.parsing import parse
+from ..expressions.symbols import Call
 from ..printing import format_numbers
 from .equations import Equations
-from .parsing import parse
-from .symbols import Call
 
 if TYPE_CHECKING:
     from .model import Model

@@ -10,8 +10,8 @@ import sympy
 from jax import Array
 from sympy import Expr
 
+from ..expressions.symbols import symbols_in
 from .observations import Observation
-from .symbols import symbols_in
 
 
 @dataclasses.dataclass(frozen=True)

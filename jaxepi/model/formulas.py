@@ -12,12 +12,12 @@ from jax import Array
 from sympy import Expr, Symbol
 
 from ..errors import suggestion
+from ..expressions.evaluation import evaluate
+from ..expressions.parsing import parse
+from ..expressions.places import Place, about, error_about, excerpt
+from ..expressions.spelling import plain
+from ..expressions.symbols import TIME, symbols_in
 from ..modules import replaced
-from .evaluation import evaluate
-from .parsing import parse
-from .places import Place, about, error_about, excerpt
-from .spelling import plain
-from .symbols import TIME, symbols_in
 
 if TYPE_CHECKING:
     from .model import Model

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling import jit
+from .._backends.compiling import jit
+from ..expressions.symbols import Call
 from .model import Model
-from .symbols import Call
 
 _PROBES = 32
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 from sympy import Symbol
 
-from ..checks import refuse, warn_if
-from ..compiling import jit
+from .._backends.compiling import jit
+from ..checks import error_if, warn_if
 from ..errors import AccuracyWarning
-from ..modules import frozen, replaced
-from .arithmetic import Floor
+from ..expressions.arithmetic import Floor
+from ..expressions.symbols import TIME, Call, Choice, mentions, symbols_of
+from ..modules import replaced, stop_gradient
 from .equations import Equations
 from .model import Model
-from .symbols import TIME, Call, Choice, mentions, symbols_of
 
 T = TypeVar("T")
 
@@ -87,7 +87,7 @@ def moves_a_jump(model: Model, name: str, span: Array) -> Array:
     An interval of the parameter is halved again and again, towards the change that the derivative
     does not explain. Only at a jump does that change not shrink with the interval.
     """
-    model, calls = frozen(model), timed_calls(model.equations)[name]
+    model, calls = stop_gradient(model), timed_calls(model.equations)[name]
     spacing = (span[1] - span[0]) / _TIMES
 
     def at(time: Array, regime: Array, shift: Array) -> tuple[Array, Array]:
@@ -133,11 +133,11 @@ def _guard_functions_jvp(primals: Any, tangents: Any) -> Any:
     for name in timed_calls(model.equations):
         if tangent.parameters[name] is not None:
             problem = f"The derivative in {name!r} would miss the shift of a jump in a function."
-            jumps = jit(moves_a_jump)(model, name, frozen(span))
+            jumps = jit(moves_a_jump)(model, name, stop_gradient(span))
             if whole:
                 warn_if(jumps, f"{problem} Ignore that part of this gradient.", AccuracyWarning)
             else:
-                model = refuse(model, jumps, f"{problem} {_SMOOTH}", ValueError)
+                model = error_if(model, jumps, f"{problem} {_SMOOTH}", ValueError)
     return model, with_zeros(model, tangent)
 
 

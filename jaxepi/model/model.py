@@ -11,9 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from sympy import Expr
 
-from ..checks import as_positive, in_working_precision, is_traced, refuse
+from ..checks import as_positive, error_if, in_working_precision, is_traced
 from ..environments import AbstractEnvironment, Averaged
 from ..environments.base import regime_index
+from ..expressions.places import about, error_about
+from ..expressions.symbols import TIME, is_affine, mentions, symbols_of
 from ..modules import rebuilt, replaced
 from . import display
 from .averaging import evaluate_over_regimes
@@ -21,9 +23,7 @@ from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, 
 from .equations import Equations
 from .formulas import Formula, FormulaReader, followed, in_order, without
 from .periodicity import NOT_PERIODIC, breaks_period
-from .places import about, error_about
-from .probing import with_rates_checked
-from .symbols import TIME, is_affine, mentions, symbols_of
+from .rate_checks import with_rates_checked
 from .values import (
     fitted,
     function_value,
@@ -226,7 +226,7 @@ class Model(eqx.Module):
         weights, equations = self.occupancy(), self.equations
         seasons = self.period is not None and self.depends_on_time(equations.expressions)
         if seasons:
-            weights = refuse(weights, breaks_period(self, equations.expressions), NOT_PERIODIC)
+            weights = error_if(weights, breaks_period(self, equations.expressions), NOT_PERIODIC)
         model = self.with_environment(
             Averaged(weights=weights, names=self.regimes, seasons=seasons)
         )
@@ -240,7 +240,7 @@ class Model(eqx.Module):
 
     def save(self, path: str | os.PathLike[str], *, title: str = "", time_unit: str = "") -> None:
         """Write a model file, which `load` reads back exactly. Python functions cannot be saved."""
-        from ..formats import save
+        from ..io.model_files import save
 
         save(self, path, title=title, time_unit=time_unit)
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from sympy import Expr, Symbol
 
 from ..errors import ModelError
-from .parsing import parse
-from .spelling import plain
-from .symbols import Call, symbols_in
+from ..expressions.parsing import parse
+from ..expressions.spelling import plain
+from ..expressions.symbols import Call, symbols_in
 
 LAWS = {
     "poisson": ("mean",),

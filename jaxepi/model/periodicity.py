@@ -9,9 +9,9 @@ import sympy
 from jax import Array
 from sympy import Expr
 
-from ..compiling import jit
-from ..modules import frozen
-from .symbols import TIME, Choice, mentions, symbols_of
+from .._backends.compiling import jit
+from ..expressions.symbols import TIME, Choice, mentions, symbols_of
+from ..modules import stop_gradient
 
 if TYPE_CHECKING:
     from .model import Model
@@ -34,7 +34,7 @@ def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
     They are compared at scattered phases, and around each time that they single out, such as
     `start` in `step(t - start)`. So a late change is seen, and so is a pulse that never returns.
     """
-    model = frozen(model)
+    model = stop_gradient(model)
     period, expressions = model.period, [e for e in expressions if model.depends_on_time([e])]
     if period is None or not expressions:
         return jnp.array(False)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import as_floats, as_scalar, refuse
+from ..checks import as_floats, as_scalar, error_if
 from ..environments import AbstractEnvironment, Schedule
 from ..errors import ModelError
+from ..expressions.places import about, error_about
 from ..modules import replaced
 from .formulas import Formula, FormulaReader, derived, in_order
-from .places import about, error_about
 
 
 class _Static(eqx.Module):
@@ -30,7 +30,7 @@ def initial_value(name: str, value: Any) -> Array:
     label = f"The initial value of {name!r}"
     with about("initial", name):
         array = as_scalar(value, label)
-        return refuse(array, array < 0, f"{label} is negative; a compartment cannot be.")
+        return error_if(array, array < 0, f"{label} is negative; a compartment cannot be.")
 
 
 def parameter_value(name: str, value: Any) -> Array:

@@ -12,7 +12,7 @@ from .style import axes, colour, literal
 if TYPE_CHECKING:
     import xarray
 
-    from ..longrun import Reachable
+    from ..analysis import Reachable
 
 # Less mass than this beyond the bins is not worth a remark on the figure.
 _UNREMARKABLE = 1e-3

@@ -11,11 +11,11 @@ from sympy import Expr, Symbol
 
 from ..environments import Averaged, Schedule
 from ..errors import ModelError
+from ..expressions.parsing import parse
+from ..expressions.symbols import TIME, mentions
 from ..model import Model
-from ..model.dials import find_dial, turned
-from ..model.parsing import parse
 from ..model.periodicity import breaks_period
-from ..model.symbols import TIME, mentions
+from ..model.references import find_reference, set_parameters
 from ..modules import replaced
 from .points import as_bounds
 
@@ -79,7 +79,7 @@ def as_box(model: Model, controls: Mapping[str, Any]) -> Box:
     """The box in which each control is free in every regime that the model gives it a value for."""
     if not isinstance(controls, Mapping) or not controls:
         raise ModelError('controls must map at least one name to its bounds, as in {"q": (0, 1)}.')
-    shapes = tuple(find_dial(model, name).read(model).shape for name in controls)
+    shapes = tuple(find_reference(model, name).read(model).shape for name in controls)
     bounds = []
     for (name, given), shape in zip(controls.items(), shapes, strict=True):
         pair = as_bounds(model, name, given)
@@ -117,7 +117,7 @@ class PriceTag(eqx.Module):
     def of(self, settings: dict[str, Array]) -> Array:
         """The cost of these controls."""
         if isinstance(self.cost, Expr):
-            model = turned(self.model, settings)
+            model = set_parameters(self.model, settings)
             mean = Averaged(weights=model.occupancy(), names=model.regimes, seasons=True)
             return replaced(model, environment=mean).evaluate([self.cost], 0.0, {}, 0)[0]
         cost = jnp.asarray(self.cost(settings), float)
@@ -142,7 +142,7 @@ def _check_seasons(model: Model, box: Box, cost: Expr, text: str) -> None:
             f"The cost {text!r} depends on both t and the regime of a repeating Schedule, which "
             "cannot be averaged apart. Give its mean over time as a function of the controls."
         )
-    inside = turned(model, box.settings(jnp.linspace(0.3, 0.7, box.size)))
+    inside = set_parameters(model, box.settings(jnp.linspace(0.3, 0.7, box.size)))
     # If the model was averaged over its seasons, the cost still has them.
     inside = replaced(
         inside, environment=Averaged(weights=model.occupancy(), names=model.regimes, seasons=False)

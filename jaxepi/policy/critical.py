@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..checks import concrete, is_traced, refuse
-from ..compiling import is_transformed, jit
+from .._backends.compiling import is_transformed, jit
+from .._numerics.random import Stream, as_stream
+from ..checks import concrete, error_if, is_traced
 from ..errors import ModelError, PolicyError
 from ..model import Model, as_model
-from ..model.dials import turned
-from ..modules import frozen
-from ..streams import Stream, as_stream
+from ..model.references import set_parameters
+from ..modules import stop_gradient
 from ..thresholds.driving import arrays, as_argument, at_each, repeat_while
 from ..thresholds.estimate import Estimate, Threshold
 from ..thresholds.faults import describe, is_refused, of_method, refuse_faults
+from ..thresholds.method_choice import Method
 from ..thresholds.roots import Bracket, Measured, find_root, implicit
-from ..thresholds.routes import Method
 from ..thresholds.solving import compiled, method_for, prepared, solve
 from .points import as_bounds, vetted
 
@@ -26,7 +26,7 @@ _GRID = {"exact": 65, "collocation": 33, "time-average": 17, "monte-carlo": 9}
 
 _BISECTIONS = 16
 
-_turned = jit(turned)
+_turned = jit(set_parameters)
 
 
 class _Scan(NamedTuple):
@@ -70,7 +70,7 @@ def critical(
     arguments = model, name, low, high, method, as_stream(key)
     solver = compiled(_solve, model, method) if is_transformed(arguments) else _solve
     estimate, faults, scan, cells = solver(*arguments)
-    return refuse(
+    return error_if(
         refuse_faults(estimate, faults),
         cells.sum() != 1,
         f"λ does not cross zero exactly once within the bounds of {name!r}.",
@@ -88,7 +88,7 @@ def _solve(
     model: Model, name: str, low: Array, high: Array, method: Method, stream: Stream
 ) -> tuple[Estimate, Array, _Scan, Array]:
     inputs, labels = (model, name, method, stream), [method_for(model, method)]
-    fixed, (low, high) = frozen(inputs), frozen((low, high))
+    fixed, (low, high) = stop_gradient(inputs), stop_gradient((low, high))
 
     def measured(point: Array) -> tuple[Array, Array, Array]:
         estimate, faults = _growth(point, fixed)

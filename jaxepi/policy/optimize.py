@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.random import Stream, as_stream
 from ..checks import as_scalar
 from ..errors import AccuracyWarning, ModelError, PolicyError, ThresholdError
 from ..model import Model, as_model
-from ..model.dials import turned
-from ..model.settings import describe_setting
-from ..modules import frozen, replaced
+from ..model.parameter_sets import describe_setting
+from ..model.references import set_parameters
+from ..modules import replaced, stop_gradient
 from ..progress import counting
-from ..streams import Stream, as_stream
+from ..thresholds.differentiability import jumps_in
 from ..thresholds.estimate import REACH, Threshold
 from ..thresholds.faults import describe, is_refused, refuse_faults
-from ..thresholds.fragility import jumps_in
 from ..thresholds.invasion import Invasion, invasions
-from ..thresholds.routes import Method, follows_start
+from ..thresholds.method_choice import Method, follows_start
 from ..thresholds.solving import (
     combined,
     compiled,
@@ -271,7 +271,7 @@ class _Search:
             settings,
             self.cost(found),
             threshold,
-            turned(self.model, settings),
+            set_parameters(self.model, settings),
             bool(found.converged and agrees),
         )
 
@@ -279,12 +279,14 @@ class _Search:
 @functools.partial(jax.grad, has_aux=True)
 def _gradient(settings: dict[str, Array], model: Model, method: Method, stream: Stream) -> Any:
     """At a tie between strains, the search makes do with the gradient of either."""
-    pairs = routed(turned(model, settings), method)
+    pairs = routed(set_parameters(model, settings), method)
     tables = [table_of(*pair, stream) for pair in pairs]
     estimate, faults = combined(tables, weakest_method(pairs), watch_ties=False)
 
     def block(at: int, settings: dict[str, Array]) -> Invasion:
-        return invasions(turned(model, settings), follows_start(method))[at]
+        return invasions(set_parameters(model, settings), follows_start(method))[at]
 
-    jumps = [jumps_in(functools.partial(block, at), frozen(settings)) for at in range(len(pairs))]
+    jumps = [
+        jumps_in(functools.partial(block, at), stop_gradient(settings)) for at in range(len(pairs))
+    ]
     return estimate.value, (estimate, faults, jax.tree.map(lambda *each: jnp.stack(each), *jumps))

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.compiling import is_transformed
+from .._numerics.random import Stream
 from ..checks import as_floats, concrete
-from ..compiling import is_transformed
 from ..errors import ModelError
-from ..jobs.chunks import across_devices, power_of_two_above
-from ..jobs.job import Job, Piece, run_job
-from ..jobs.kernels import Function
-from ..jobs.machine import cores
-from ..jobs.store import Store, fingerprint
 from ..model import Model
-from ..model.dials import checked, find_dial, turned
 from ..model.identity import as_json, identity, probes
-from ..model.settings import at_setting, count_rows, row, telling_rows
-from ..streams import Stream
+from ..model.parameter_sets import at_setting, count_rows, row, telling_rows
+from ..model.references import checked, find_reference, set_parameters
+from ..parallel.chunks import across_devices, power_of_two_above
+from ..parallel.job import Job, Piece, run_job
+from ..parallel.kernels import Function
+from ..parallel.machine import cores
+from ..parallel.store import Store, fingerprint
 from ..thresholds.estimate import Threshold
 from ..thresholds.faults import is_of_method, is_refused, refuse_faults
-from ..thresholds.routes import METHODS, Method
+from ..thresholds.method_choice import METHODS, Method
 from ..thresholds.solving import method_for, prepared, solve, tabulate, with_pace
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class _Sources(NamedTuple):
 
 def as_bounds(model: Model, name: str, bounds: Any) -> tuple[Array, Array]:
     """The lower and upper bound of a dial."""
-    find_dial(model, name)
+    find_reference(model, name)
     if not hasattr(bounds, "__len__") or isinstance(bounds, str) or len(bounds) != 2:
         raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), not {bounds!r}.")
     low, high = (as_floats(bound, f"A bound of {name!r}") for bound in bounds)
@@ -60,7 +60,7 @@ def as_bounds(model: Model, name: str, bounds: Any) -> tuple[Array, Array]:
 def vetted(model: Model, settings: Mapping[str, Any]) -> Model:
     """The model at these settings, after every check that comes before computing λ."""
     with at_setting(settings):
-        return prepared(checked(turned(model, settings)))
+        return prepared(checked(set_parameters(model, settings)))
 
 
 def thresholds_at(
@@ -124,7 +124,9 @@ def _joined(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Column
 
 def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:
     def at(setting: _Settings) -> _Columns:
-        estimate, faults = solve(turned(sources.model, setting), sources.method, sources.stream)
+        estimate, faults = solve(
+            set_parameters(sources.model, setting), sources.method, sources.stream
+        )
         return {"threshold": estimate.value, "error": estimate.error, "faults": faults}
 
     if count_rows(settings) == 1:
@@ -135,7 +137,7 @@ def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:
 
 def _paces(sources: _Sources, settings: _Settings) -> _Columns:
     """The step and horizon that Monte Carlo would choose; the sampling itself is dead code."""
-    model = turned(sources.model, jax.tree.map(lambda values: values[0], settings))
+    model = set_parameters(sources.model, jax.tree.map(lambda values: values[0], settings))
     tables, _ = tabulate(model, sources.method, sources.stream)
     dt = jnp.min(jnp.stack([table.dt.min() for table in tables]))
     horizon = jnp.max(jnp.stack([table.horizon.max() for table in tables]))

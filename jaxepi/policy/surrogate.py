@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..compiling import jit
+from .._backends.compiling import jit
 from .controls import PriceTag
 
 _MOST_ROUNDS = 80

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray
 
+from .._numerics.random import as_stream
 from ..checks import as_floats
 from ..errors import ModelError
-from ..formats.provenance import provenance
+from ..io.model_files.provenance import provenance
 from ..model import Model, as_model
-from ..streams import as_stream
-from ..thresholds.routes import Method
+from ..thresholds.method_choice import Method
 from .points import thresholds_at
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from scipy.optimize import brentq
 
+from .._numerics.random import Stream, as_stream
 from ..errors import ModelError, PolicyError
 from ..model import Model, as_model
-from ..model.settings import as_table
-from ..streams import Stream, as_stream
+from ..model.parameter_sets import as_table
 from ..thresholds.estimate import Estimate, Threshold
-from ..thresholds.routes import Method
+from ..thresholds.method_choice import Method
 from .points import as_bounds, thresholds_at
 
 

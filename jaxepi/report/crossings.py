@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import ModelError
 from ..model import Model
-from ..model.dials import find_dial, turned
-from ..model.probing import has_bad_rate
+from ..model.rate_checks import has_bad_rate
+from ..model.references import find_reference, set_parameters
 from ..thresholds import Estimate, Sensitivity, Threshold
 from ..thresholds.driving import as_argument
 from ..thresholds.estimate import REACH
@@ -51,7 +51,7 @@ def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Crossin
         return Missing("λ cannot be told from zero, so the parameters are critical as they are.")
     effects, idle = {}, []
     for name in (name for name in slopes if name in model.parameters or name.endswith("speed")):
-        now = np.asarray(find_dial(model, name).read(model))
+        now = np.asarray(find_reference(model, name).read(model))
         weights = now if now.any() else np.ones_like(now)
         effect = float(np.sum(weights * np.asarray(slopes[name].value)))
         errors = np.where(weights == 0, 0, np.asarray(slopes[name].error))
@@ -70,14 +70,14 @@ def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Crossin
 def _search(
     model: Model, name: str, rate: Threshold, effect: float, solver: Solver
 ) -> Crossing | Missing:
-    now, reach = np.asarray(find_dial(model, name).read(model)), -float(rate) / effect
+    now, reach = np.asarray(find_reference(model, name).read(model)), -float(rate) / effect
     if not now.any() and reach < 0:
         return Missing(f"{name} is zero, and raising it moves λ away from zero.")
     # A parameter at zero is measured in the change that its derivative says is needed.
     unit, start = (now, 1.0) if now.any() else (np.full_like(now, reach), 0.0)
 
     def at(factor: float) -> Threshold:
-        changed = turned(model, {name: unit * factor})
+        changed = set_parameters(model, {name: unit * factor})
         if has_bad_rate(changed):
             raise ModelError("A rate turns negative.")
         return solver.threshold(changed)

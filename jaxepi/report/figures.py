@@ -16,7 +16,7 @@ from ..plots.style import FALLING, RISING
 from ..simulation import Run
 
 if TYPE_CHECKING:
-    from ..longrun import StationaryLaw
+    from ..analysis import StationaryLaw
 
 MOST_PANELS = 12
 

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._backends.compiling import brief_jobs
+from .._numerics.random import Stream, as_stream
 from ..checks import as_positive, is_single
 from ..compat import enable_x64
-from ..compiling import brief_jobs
 from ..environments import Schedule
 from ..errors import AccuracyWarning, LimitWarning
 from ..model import Model, as_model
 from ..progress import stages
 from ..simulation import Run, simulate
-from ..simulation.lanes import as_path_count
-from ..streams import Stream, as_stream
+from ..simulation.chunks import as_path_count
 from ..thresholds import Estimate, Sensitivity, Threshold, Verification, sensitivity
 from ..thresholds.estimate import REACH
 from ..thresholds.solving import prepared
@@ -29,7 +29,7 @@ from .horizon import default_horizon
 from .missing import Missing, attempt
 
 if TYPE_CHECKING:
-    from ..longrun import StationaryLaw
+    from ..analysis import StationaryLaw
 
 _TIMES = 101
 _BRIEF_PATHS = 20_000
@@ -187,7 +187,7 @@ def _endemic_law(model: Model, rate: Threshold | Missing, seed: int) -> "Station
         return Missing("None is sought, because λ is negative and a rare infection dies out.")
     if isinstance(rate, Threshold) and rate.verdict == "undecided":
         return Missing("None is sought, because λ cannot be told from zero.")
-    from ..longrun import stationary
+    from ..analysis import stationary
 
     law = attempt(lambda: stationary(model, key=seed, pairs=[], bins=64, check_threshold=False))
     if isinstance(law, Missing):

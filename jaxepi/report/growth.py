@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._numerics.random import Stream
 from ..model import Model
-from ..streams import Stream
 from ..thresholds import Estimate, Threshold
 from ..thresholds.faults import refuse_faults
 from ..thresholds.invasion import Solution
+from ..thresholds.method_choice import Method
 from ..thresholds.reproduction import Tabulator, solve_r0
-from ..thresholds.routes import Method
 from ..thresholds.sensitivity import solve_slopes
 from ..thresholds.solving import combined, prepared, tabulate, with_second_choice
 from .missing import Missing, attempt

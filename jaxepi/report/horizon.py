@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import sympy
 
-from ..compiling import jit
+from .._backends.compiling import jit
 from ..environments import Schedule
+from ..expressions.symbols import TIME, mentions, per_capita, symbols_of
 from ..model import Model
-from ..model.symbols import TIME, mentions, per_capita, symbols_of
 
 _LIFETIMES = 10
 _LONGEST_OVER_FASTEST = 200

@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from ..files import writable, write_atomically
+from ..io.files import writable, write_atomically
 from ..model import Model
 from ..model.display import as_mathml
 from ..thresholds import Estimate

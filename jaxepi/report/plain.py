@@ -16,7 +16,7 @@ from .growth import Growth
 from .missing import Missing
 
 if TYPE_CHECKING:
-    from ..longrun import StationaryLaw
+    from ..analysis import StationaryLaw
 
 
 def verdict_sentence(findings: Findings) -> str:

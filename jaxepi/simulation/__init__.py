@@ -1,9 +1,9 @@
 """Paths of a model."""
 
-from .heun import PositiveHeun
+from ..solvers.positive_heun import PositiveHeun
+from ..solvers.system import as_diffrax
 from .run import Run
 from .simulate import simulate
 from .summarize import summarize
-from .terms import as_diffrax
 
 __all__ = ["PositiveHeun", "Run", "as_diffrax", "simulate", "summarize"]

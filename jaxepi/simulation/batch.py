@@ -8,15 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.compiling import in_full_precision, is_transformed
 from ..checks import is_traced
 from ..compat import enable_x64
-from ..compiling import in_full_precision, is_transformed
 from ..environments import Filtered
-from ..jobs.chunks import default_chunk, run_chunks
-from ..jobs.machine import refuse_oversized
+from ..parallel.chunks import default_chunk, run_chunks
+from ..parallel.machine import refuse_oversized
+from ..solvers.layout import layout_of
+from .chunks import (
+    Chunk,
+    ChunkResult,
+    Snapshot,
+    Tiling,
+    chunk_shape,
+    simulate_chunk,
+    simulate_chunk_eagerly,
+)
 from .failures import LastState
-from .lanes import Followed, Lanes, Snapshot, Tiling, chunk_shape, follow, follow_eagerly
-from .layout import layout_of
 from .planning import Plan
 
 # Chunks wait to be copied into place, and each array is copied once more on its way to JAX.
@@ -46,7 +54,7 @@ class Batch:
         if traced:
             found = _mapped(plan, jax.tree.map(lambda *parts: np.stack(parts), *chunks), self.paths)
         else:
-            found = chunks.assembled(run_chunks(follow_eagerly, plan, chunks, label))
+            found = chunks.assembled(run_chunks(simulate_chunk_eagerly, plan, chunks, label))
         leaves, structure = jax.tree.flatten((found.saved, found.last))
         del found
         for at, leaf in enumerate(leaves):
@@ -81,11 +89,11 @@ def bytes_per_path(plan: Plan) -> int:
 
 @eqx.filter_jit
 @in_full_precision
-def _mapped(plan: Plan, chunks: Lanes, paths: int) -> Followed:
+def _mapped(plan: Plan, chunks: Chunk, paths: int) -> ChunkResult:
     def joined(leaf: Array) -> Array:
         _, rows, columns, *rest = leaf.shape
         across = -(-paths // columns)
         tiles = leaf.reshape(-1, across, rows, columns, *rest).swapaxes(1, 2)
         return tiles.reshape(-1, across * columns, *rest)[: plan.sets, :paths]
 
-    return jax.tree.map(joined, jax.lax.map(lambda lanes: follow(plan, lanes), chunks))
+    return jax.tree.map(joined, jax.lax.map(lambda lanes: simulate_chunk(plan, lanes), chunks))

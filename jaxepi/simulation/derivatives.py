@@ -7,10 +7,10 @@ from jax import Array
 
 from ..checks import is_traced
 from ..environments import AbstractRenewal, Filtered, Schedule
+from ..expressions.symbols import mentions, symbols_of
 from ..model import Model
 from ..model.jumps import guard_jumps, object_to, watched
-from ..model.symbols import mentions, symbols_of
-from ..modules import frozen, replaced
+from ..modules import replaced, stop_gradient
 
 T = TypeVar("T")
 
@@ -50,7 +50,11 @@ def without_derivatives(model: Model, times: T) -> tuple[Model, T]:
         ]
         object_to_jumps((replaced(tangent, parameter_values=used), times))
 
-    return frozen(watched((model, times), check)) if is_traced((model, times)) else (model, times)
+    return (
+        stop_gradient(watched((model, times), check))
+        if is_traced((model, times))
+        else (model, times)
+    )
 
 
 def object_to_jumps(tangents: Any) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from ..model import Flow, Model
-from ..model.probing import may_be_negative
-from ..model.settings import describe_setting, row
-from .discrete import DiscreteEngine, overflow_remedy
-from .path import Status
+from ..model.parameter_sets import describe_setting, row
+from ..model.rate_checks import may_be_negative
+from ..solvers.discrete import DiscreteEngine, overflow_remedy
+from ..solvers.system import Amounts, System
 from .planning import Plan
-from .terms import Amounts, Conditions
+from .step import Status
 
 _OF_COUNTS: dict[int, str] = {
     Status.OUT_OF_STEPS: (
@@ -79,7 +79,7 @@ def _cause(model: Model, path: LastState, max_steps: int, discrete: bool) -> str
             "float to follow. End the run sooner, or use float64."
         )
     terms = model.equations.flows + model.equations.noise
-    conditions = Conditions(model, int(path.regime))
+    conditions = System(model, int(path.regime))
     rates = conditions.evaluate(
         [term.rate for term in terms], path.time, jax.device_put(path.amounts)
     )

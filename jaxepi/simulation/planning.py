@@ -10,25 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_count, as_positive, as_times, is_traced, refuse
-from ..compiling import jit
+from .._backends.compiling import jit
+from .._backends.unrolled import Unrolled
+from .._numerics.random import Stream, as_stream
+from ..checks import as_count, as_positive, as_times, error_if, is_traced
 from ..environments import Filtered
 from ..errors import SimulationError, suggestion
 from ..model import Model, as_model
-from ..model.dials import checked, turned
-from ..model.probing import has_bad_rate
-from ..model.settings import as_table, at_setting, count_rows, row, telling_rows
+from ..model.parameter_sets import as_table, at_setting, count_rows, row, telling_rows
+from ..model.rate_checks import has_bad_rate
+from ..model.references import checked, set_parameters
 from ..modules import replaced
-from ..streams import Stream, as_stream
-from .adaptive import AdaptiveSteps, usual_tolerance
+from ..solvers.adaptive import AdaptiveSteps, usual_tolerance
+from ..solvers.discrete import DiscreteEngine, check_discrete, discrete_engine
+from ..solvers.fixed import FixedSteps
+from ..solvers.layout import layout_of
+from ..solvers.positive_heun import PositiveHeun
+from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 from .derivatives import guarded
-from .discrete import DiscreteEngine, check_discrete, discrete_engine
-from .heun import PositiveHeun
-from .layout import layout_of
-from .path import Engine
-from .step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
-from .stepping import FixedSteps
-from .unrolled import Unrolled
+from .step import Engine
 
 METHODS = ("continuous", "gillespie", "tau-leap")
 
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
     def model_of(self, number: Any) -> Model:
         """The model with one set of parameters."""
         settings = self.settings
-        return self.model if settings is None else turned(self.model, row(settings, number))
+        return self.model if settings is None else set_parameters(self.model, row(settings, number))
 
 
 def make_plan(
@@ -103,7 +103,7 @@ def make_plan(
         engine, ts, needed = engine_of(model)
     else:
         each = eqx.filter_vmap(
-            lambda s: engine_of(turned(model, s)), out_axes=(eqx.if_array(0), None, 0)
+            lambda s: engine_of(set_parameters(model, s)), out_axes=(eqx.if_array(0), None, 0)
         )
         engine, ts, needed = each(settings)
     if throw:
@@ -114,20 +114,20 @@ def make_plan(
 def _vetted(model: Model, settings: dict[str, Array]) -> dict[str, Array]:
     """The settings, if the model's own checks allow them."""
     if is_traced((model, settings)):
-        probed = jax.vmap(lambda setting: jax.tree.leaves(checked(turned(model, setting))))
+        probed = jax.vmap(lambda setting: jax.tree.leaves(checked(set_parameters(model, setting))))
         # Under a transformation, a check runs only if something depends on it.
         zero = sum(0 * leaf.sum() for leaf in probed(settings) if eqx.is_inexact_array(leaf))
         return {name: values + jax.lax.stop_gradient(zero) for name, values in settings.items()}
     faulty = [row(settings, at) for at in np.flatnonzero(_has_bad_rate(model, settings))[:1]]
     for setting in [*faulty, *telling_rows(model, settings)]:
         with at_setting(setting):
-            checked(turned(model, setting))
+            checked(set_parameters(model, setting))
     return settings
 
 
 @jit
 def _has_bad_rate(model: Model, settings: dict[str, Array]) -> Array:
-    return jax.vmap(lambda setting: has_bad_rate(turned(model, setting)))(settings)
+    return jax.vmap(lambda setting: has_bad_rate(set_parameters(model, setting)))(settings)
 
 
 def choose_stepper(
@@ -200,7 +200,7 @@ def _within_budget(ts: Array, needed: Array, dt: Array, max_steps: int) -> Array
         )
 
     message = "Each path would need more steps than the budget max_steps."
-    return refuse(ts, needed > 1.1 * max_steps, message, SimulationError, detail)
+    return error_if(ts, needed > 1.1 * max_steps, message, SimulationError, detail)
 
 
 @jit

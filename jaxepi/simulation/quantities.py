@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import summation as rounding
 from ..model.declaration import lookup
-from . import rounding, underflow
-from .layout import Layout
-from .terms import State
+from ..solvers import underflow
+from ..solvers.layout import Layout
+from ..solvers.system import State
 
 _APPLIED = re.compile(r"\s*(log|new)\s*\(\s*(.*?)\s*\)\s*")
 
@@ -27,20 +28,20 @@ class Quantity(NamedTuple):
         form, name = applied.groups() if applied else ("", text)
         return cls(lookup(name, compartments, "compartment"), form)
 
-    def value(self, layout: Layout, state: State, depths: tuple[Array, ...]) -> Array:
+    def value(self, layout: Layout, state: State, exponents: tuple[Array, ...]) -> Array:
         """Its value in a state, or in an array of states."""
         if self.form == "new":
             return state.inflows[self.compartment].astype(float)
-        group = layout.group_of(self.compartment) if depths else None
+        group = layout.group_of(self.compartment) if exponents else None
         amount = state.amounts[self.compartment].astype(float)
-        stored = amount, None if group is None else depths[group]
+        stored = amount, None if group is None else exponents[group]
         return underflow.true_logarithm(*stored) if self.form else underflow.true_amount(*stored)
 
     def __str__(self) -> str:
         return f"{self.form}({self.compartment})" if self.form else self.compartment
 
 
-class Tally(NamedTuple):
+class RunningIntegral(NamedTuple):
     """The integral of a quantity by the trapezoid rule, and its peak, over every step so far."""
 
     latest: Array
@@ -50,17 +51,17 @@ class Tally(NamedTuple):
     peak_time: Array
 
     @classmethod
-    def of(cls, value: Array, time: Array) -> "Tally":
+    def of(cls, value: Array, time: Array) -> "RunningIntegral":
         """A tally that has just begun."""
         return cls(value, jnp.zeros(()), jnp.zeros(()), value, time)
 
-    def after(self, step: Array, value: Array, time: Array) -> "Tally":
+    def after(self, step: Array, value: Array, time: Array) -> "RunningIntegral":
         """The tally one step later."""
         # The logarithm of a compartment that fills from empty has this mean: its last value less 1.
         earlier = jnp.where(self.latest == -jnp.inf, value - 2, self.latest)
         strip = jnp.where(step > 0, step * (earlier + value) / 2, 0)
         area, residue = rounding.add(self.area, self.residue, strip)
-        return Tally(
+        return RunningIntegral(
             latest=value,
             area=area,
             residue=jnp.where(jnp.isfinite(area), residue, 0),

@@ -7,7 +7,7 @@ import diffrax
 import equinox as eqx
 from jax import Array
 
-from .heun import PositiveHeun
+from ..solvers.positive_heun import PositiveHeun
 
 
 class Request(eqx.Module):

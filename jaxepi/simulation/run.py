@@ -14,15 +14,15 @@ from ..compat import enable_x64
 from ..errors import SimulationError
 from ..model import Model
 from ..model.declaration import lookup
-from ..model.dials import turned
-from ..model.settings import as_coordinates, row
+from ..model.parameter_sets import as_coordinates, row
+from ..model.references import set_parameters
 from ..modules import replaced
-from . import underflow
+from ..solvers import underflow
+from ..solvers.discrete import overflow_remedy
+from ..solvers.discrete.counts import as_shown
+from ..solvers.flux_limiter import NOT_LIMITED
+from ..solvers.layout import layout_of
 from .batch import Batch
-from .discrete import overflow_remedy
-from .discrete.counts import as_shown
-from .layout import layout_of
-from .rationing import NOT_LIMITED
 from .request import Request
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Run(eqx.Module):
     steps: Array
     failed: Array
     _amounts: dict[str, Array]
-    _depths: tuple[Array, ...]
+    _exponents: tuple[Array, ...]
     _inflows: dict[str, Array]
     _shortages: Array
     _batch: Batch | None = eqx.field(static=True)
@@ -95,7 +95,7 @@ class Run(eqx.Module):
         with self._own_precision():
             return replaced(
                 jax.tree.map(lambda leaf: leaf[number], arrays),
-                model=turned(self.model, row(self.over, number)),
+                model=set_parameters(self.model, row(self.over, number)),
                 ts=self.ts,
                 request=self.request,
                 _batch=self._batch and self._batch.of_set(number),
@@ -150,7 +150,7 @@ class Run(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.nc` or `.csv` file, which `load` reads back. See `save`."""
-        from ..storage import save
+        from ..io.results import save
 
         save(self, path)
 
@@ -174,7 +174,7 @@ class Run(eqx.Module):
     def _stored(self, name: str) -> tuple[Array, Array | None]:
         name = lookup(name, self.model.compartments, "compartment")
         group = layout_of(self.model.equations).group_of(name)
-        depth = self._depths[group] if group is not None and self._depths else None
+        depth = self._exponents[group] if group is not None and self._exponents else None
         return self._amounts[name], depth
 
     def __repr__(self) -> str:

@@ -7,17 +7,17 @@ import diffrax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..checks import as_count, is_traced, refuse
-from ..compiling import is_transformed
+from .._backends.compiling import is_transformed
+from ..checks import as_count, error_if, is_traced
 from ..errors import LimitWarning, SimulationError
 from ..model import Model
 from .batch import Batch
+from .chunks import as_path_count
 from .failures import explain_among
-from .lanes import as_path_count
-from .path import Status
 from .planning import make_plan
 from .request import Request
 from .run import Run
+from .step import Status
 
 
 def simulate(
@@ -75,7 +75,7 @@ def simulate(
             "A path failed. Run simulate outside jit and vmap to see why, or pass throw=False."
         )
         remedy = "Pass throw=False to keep the other paths."
-        saved = refuse(
+        saved = error_if(
             saved, failed, message, SimulationError, lambda: f"{explain_among(plan, last)} {remedy}"
         )
     run = Run(
@@ -97,7 +97,7 @@ def simulate(
         steps=last.steps,
         failed=failed,
         _amounts=saved.amounts,
-        _depths=saved.depths,
+        _exponents=saved.exponents,
         _inflows=saved.inflows,
         _batch=None if traced else batch,
         _shortages=saved.limited,

@@ -12,25 +12,25 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._backends.compiling import is_transformed
 from ..checks import as_count, as_floats
-from ..compiling import is_transformed
 from ..errors import LimitWarning
-from ..formats.provenance import provenance
-from ..jobs.chunks import largest_chunk, power_of_two_above
-from ..jobs.job import Job, run_job
-from ..jobs.machine import cores, refuse_oversized
-from ..jobs.store import Store, fingerprint
+from ..io.model_files.provenance import provenance
 from ..model import Model
 from ..model.declaration import as_strings
 from ..model.identity import as_json, identity, probes
-from ..model.settings import as_coordinates
+from ..model.parameter_sets import as_coordinates
+from ..parallel.chunks import largest_chunk, power_of_two_above
+from ..parallel.job import Job, run_job
+from ..parallel.machine import cores, refuse_oversized
+from ..parallel.store import Store, fingerprint
 from .batch import bytes_per_path
-from .digest import MOST_POINTS, PART_POINTS
-from .lanes import Tiling, as_path_count, chunk_shape
+from .chunks import Tiling, as_path_count, chunk_shape
 from .planning import make_plan
+from .quantile_sketch import MOST_POINTS, PART_POINTS
 from .quantities import Quantity
 from .request import described
-from .survey import TOTALS, Gathered, Survey, digest_piece, measure
+from .statistics import TOTALS, Gathered, Survey, digest_piece, measure
 
 if TYPE_CHECKING:
     import xarray

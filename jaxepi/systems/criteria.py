@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from sympy import Symbol
 
-from ..checks import refuse
+from ..checks import error_if
 from ..environments import AbstractRenewal
 from ..errors import ModelError
 from ..model import Model
@@ -59,7 +59,9 @@ def sairs_mean_bounds(model: Model) -> dict[str, Array]:
     p = _parameters(model, "sairs", _SAIRS, switching=("beta_A", "beta_I"))
     largest = jnp.maximum(p["beta_A"].max(), p["beta_I"].max())
     growth = jnp.sum(model.occupancy() * _sairs_slowest_growth(p))
-    growth = refuse(growth, growth <= 0, "The bounds need condition (32), which this model fails.")
+    growth = error_if(
+        growth, growth <= 0, "The bounds need condition (32), which this model fails."
+    )
     infected = (p["mu"] + p["nu"] + p["gamma"]) / (largest * (largest + p["gamma"])) * growth
     symptomatic = p["alpha"] / (p["alpha"] + p["delta_I"] + p["mu"])
     return {
@@ -90,7 +92,9 @@ def sirs_mean_bound(model: Model) -> Array:
     lipschitz = jnp.maximum(lipschitz, jnp.abs(jax.grad(jax.grad(shape))(0.0)) / 2)
     growth = population * p["beta"] * slope - (p["mu"] + p["alpha"] + p["delta"])
     growth = jnp.sum(model.occupancy() * growth)
-    growth = refuse(growth, growth <= 0, "The bound needs R0 > 1, which this model does not have.")
+    growth = error_if(
+        growth, growth <= 0, "The bound needs R0 > 1, which this model does not have."
+    )
     return p["mu"] * growth / (largest * (p["mu"] * lipschitz + largest * slope**2) * population)
 
 

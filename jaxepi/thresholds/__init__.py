@@ -3,8 +3,8 @@
 from .estimate import Estimate, Threshold
 from .guess import Guess, judge_guess
 from .mean_growth import mean_growth
+from .methods.sampling_plan import MonteCarlo
 from .reproduction import r0
-from .sampling_plan import MonteCarlo
 from .sensitivity import Sensitivity, sensitivity
 from .threshold import threshold
 from .verification import Verification, verify

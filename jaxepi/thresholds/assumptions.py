@@ -25,15 +25,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..environments import Markov, Schedule
+from ..expressions.symbols import is_affine
 from ..model import BrownianTerm, Model
 from ..model.periodicity import breaks_period
-from ..model.probing import may_be_negative
-from ..model.symbols import is_affine
+from ..model.rate_checks import may_be_negative
 from .faults import Fault, flag
 from .invasion import Invasion
-from .poisson import lasting_names
+from .methods.poisson_collocation import lasting_names
+from .methods.quadrature import is_logistic
 from .preconditions import missed_orders
-from .quadrature import is_logistic
 
 _MOST_POISSON_REGIMES = {1: 32, 2: 4}
 

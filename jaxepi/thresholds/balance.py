@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import linalg
-from ..compiling import traced_once
+from .._backends.compiling import traced_once
+from .._numerics import linalg
 
 
 class Balance(NamedTuple):

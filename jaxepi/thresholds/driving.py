@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backends.compiling import is_transformed
 from ..checks import is_traced
-from ..compiling import is_transformed
 
 T = TypeVar("T")
 

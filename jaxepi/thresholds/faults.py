@@ -11,8 +11,8 @@ from jax import Array
 from ..checks import concrete
 from ..errors import AccuracyWarning, LimitWarning, ThresholdError
 from ..model.periodicity import NOT_PERIODIC
-from ..simulation.path import Status
-from ..simulation.rationing import NOT_LIMITED
+from ..simulation.step import Status
+from ..solvers.flux_limiter import NOT_LIMITED
 
 T = TypeVar("T")
 

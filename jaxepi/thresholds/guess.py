@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ..model import Model, as_model
 from .estimate import REACH, Threshold
-from .routes import Method
+from .method_choice import Method
 from .threshold import threshold
 
 

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from sympy import Expr, Symbol
 
-from .. import linalg
+from .._numerics import linalg
 from ..environments import AbstractEnvironment, Averaged, Schedule
+from ..expressions.symbols import Faint
 from ..model import BrownianTerm, Model, Term
 from ..model.equations import incidence_matrix
-from ..model.symbols import Faint
 from ..modules import replaced
 from .linearisation import blocks, origins
 from .structure import Structure, structure_of
 
 if TYPE_CHECKING:
-    from .equilibrium import Rest
+    from .disease_free import DiseaseFreeState
 
 
-class Memory(NamedTuple):
+class InitialBias(NamedTuple):
     """What the samples of Monte Carlo may still owe to their start."""
 
     most: Any = 0.0
@@ -47,14 +47,14 @@ class Solution(NamedTuple):
     floor: Array
     """The part of the error that comparing resolutions cannot show, such as rounding."""
     faults: Array
-    rest: "Rest"
+    rest: "DiseaseFreeState"
     trend: Any = 0.0
     """By Monte Carlo, the first half of the samples less the second."""
     dt: Any = float("inf")
     horizon: Any = 0.0
     outlier: Any = 0.0
     """By Monte Carlo, how far the most extreme sample moves the value."""
-    memory: Memory = Memory()
+    memory: InitialBias = InitialBias()
 
 
 class Invasion(eqx.Module):

@@ -9,9 +9,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from ..errors import ThresholdError
-from ..model import Equations, Flow, Term
-from ..model.arithmetic import Floor
-from ..model.symbols import (
+from ..expressions.arithmetic import Floor
+from ..expressions.symbols import (
     Bracketed,
     Call,
     Choice,
@@ -23,7 +22,8 @@ from ..model.symbols import (
     symbols_in,
     symbols_of,
 )
-from ..simulation.layout import components
+from ..model import Equations, Flow, Term
+from ..solvers.layout import components
 from .populations import as_shares
 
 T = TypeVar("T", bound=Term)

@@ -3,22 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import refuse
-from ..compiling import jit
+from .._backends.compiling import jit
+from .._numerics.random import as_stream
+from ..checks import error_if
 from ..environments import Markov, Schedule
 from ..errors import ThresholdError
 from ..model import Model
-from ..streams import as_stream
 from .assumptions import common_faults, not_linear
-from .equilibrium import equilibrium
+from .disease_free import equilibrium
+from .error_estimates import rate_and_error
 from .estimate import Estimate
-from .exact import mean_matrix
 from .faults import of_method, refuse_faults
 from .invasion import Invasion, invasions
+from .method_choice import choose_method
+from .methods.eigenvalue import mean_matrix
 from .perron import leading_eigenvalue
-from .routes import choose_route
 from .solving import faults_of, largest, prepared, table_of
-from .summary import rate_and_error
 
 
 def mean_growth(model: Model) -> Estimate:
@@ -33,7 +33,7 @@ def mean_growth(model: Model) -> Estimate:
         "The growth rate of the mean is not a matrix problem for this model. That needs infected "
         "equations that are linear near zero, and a disease-free state that settles."
     )
-    estimate = refuse(estimate, of_method(faults) != 0, message, ThresholdError)
+    estimate = error_if(estimate, of_method(faults) != 0, message, ThresholdError)
     return refuse_faults(estimate, faults - of_method(faults))
 
 
@@ -58,7 +58,7 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
     invasion = invasion.with_terms(noise=background_noise)
     known_in_advance = not model.switches or isinstance(chain, Schedule)
     if known_in_advance and (invasion.is_steady or not background_noise):
-        table = table_of(invasion, choose_route(invasion, "exact"), as_stream(0))
+        table = table_of(invasion, choose_method(invasion, "exact"), as_stream(0))
         return *rate_and_error(table), faults_of([table])
     if not (isinstance(chain, Markov) and invasion.is_steady and not invasion.is_seasonal):
         raise ThresholdError(

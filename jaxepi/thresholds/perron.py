@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import linalg
+from .._numerics import linalg
 
 
 def leading_pair(matrix: Array) -> tuple[Array, Array]:

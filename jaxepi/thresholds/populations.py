@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 import sympy
 from sympy import Expr, Symbol
 
+from ..expressions.symbols import at_zero, homogeneity, mentions, symbols_in, symbols_of
 from ..model import Equations, Flow, Term
-from ..model.symbols import at_zero, homogeneity, mentions, symbols_in, symbols_of
-from ..simulation.layout import components
+from ..solvers.layout import components
 
 SHARES = "the scaling of a population to shares"
 """The text of the flows that `as_shares` adds."""

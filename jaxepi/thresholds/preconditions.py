@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from sympy import Expr
 
-from ..checks import refuse
-from ..compiling import jit
+from .._backends.compiling import jit
+from ..checks import error_if
 from ..errors import ThresholdError
+from ..expressions.symbols import at_zero
 from ..model import Equations, Model, Term
-from ..model.symbols import at_zero
-from ..modules import frozen
-from ..simulation.terms import Amounts
+from ..modules import stop_gradient
+from ..solvers.system import Amounts
 from .invasion import disease_free_start
 from .linearisation import (
     NO_INFECTED,
@@ -74,12 +74,12 @@ def refuse_undefined(result: T, model: Model) -> T:
             "declare it, as in period=365."
         )
     message = "λ is not defined: cases are imported into the infected set."
-    result = refuse(result, imported, message, ThresholdError, import_detail)
+    result = error_if(result, imported, message, ThresholdError, import_detail)
     if jumps.size:
         message = "λ is not defined: a rate jumps as soon as anyone is infected."
-        result = refuse(result, jumps, message, ThresholdError, jump_detail)
+        result = error_if(result, jumps, message, ThresholdError, jump_detail)
     message = "λ is not defined: a rate has an infinite slope when the infected are zero."
-    return refuse(result, steep, message, ThresholdError, slope_detail)
+    return error_if(result, steep, message, ThresholdError, slope_detail)
 
 
 def missed_orders(model: Model) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ def missed_orders(model: Model) -> tuple[Array, Array]:
 @jit
 def _probe(model: Model) -> tuple[Array, Array, Array]:
     """Which terms of the infected are not zero without them, or too steep, and which terms jump."""
-    model, infected = frozen(model), model.infected
+    model, infected = stop_gradient(model), model.infected
     terms = linearised(model.equations)
 
     def at(time: Array, state: Amounts, regime: Array) -> tuple[Array, ...]:
@@ -152,7 +152,7 @@ def _may_jump(equations: Equations) -> list[Term]:
 
 def _in_any_mixture(test: Callable[[_Rates, Array], Array], model: Model) -> Array:
     """Where `test(rates, shares)` holds for some shares of the infected, in some trial state."""
-    model, infected = frozen(model), model.infected
+    model, infected = stop_gradient(model), model.infected
     mixtures = 10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
 
     def at(time: Array, state: Amounts, regime: Array) -> Array:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.random import Stream
 from ..checks import as_positive, concrete
 from ..errors import AccuracyWarning
 from ..model import Model
-from ..modules import frozen
-from ..streams import Stream
+from ..modules import stop_gradient
+from .error_estimates import standard_error, tail_share, unseen_error
 from .estimate import Estimate, Threshold
 from .faults import refuse_faults
 from .invasion import Solution
-from .routes import Method
+from .method_choice import Method
 from .solving import combined, tabulate, with_pace, with_second_choice
-from .summary import standard_error, tail_share, unseen_error
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -51,13 +51,16 @@ def average_until(
     """Average fresh Monte Carlo runs until the error is within the target."""
     estimate = first = run(stream)
     target, runs = _as_target(target_error, first), [first]
-    while first.method == "monte-carlo" and (excess := float(frozen(estimate).error) / target) > 1:
+    while (
+        first.method == "monte-carlo"
+        and (excess := float(stop_gradient(estimate).error) / target) > 1
+    ):
         if len(runs) * excess**2 > _MOST_WORK / 8:
             break
         runs.append(run(stream.child(2**20 + len(runs))))
         values, errors = jnp.stack([r.value for r in runs]), jnp.stack([r.error for r in runs])
         # Only the part of the error that shows as scatter between runs is reduced by averaging.
-        scatter = jnp.minimum(frozen(values).var(ddof=1), jnp.mean(errors**2))
+        scatter = jnp.minimum(stop_gradient(values).var(ddof=1), jnp.mean(errors**2))
         error = jnp.sqrt(jnp.mean(errors**2) - scatter * (1 - 1 / len(runs)))
         estimate = Estimate(values.mean(), error if len(runs) >= 4 else errors.max(), first.method)
     _warn_if_missed(estimate, target)
@@ -74,7 +77,7 @@ def _as_target(target_error: float, estimate: Estimate | Threshold) -> float:
 
 
 def _warn_if_missed(estimate: Estimate | Threshold, target: float) -> None:
-    if (error := float(frozen(estimate).error)) > target:
+    if (error := float(stop_gradient(estimate).error)) > target:
         advice = " Turn on jax_enable_x64 for more digits." * (estimate.error.dtype == jnp.float32)
         warnings.warn(
             f"The error is {error:.2g}, and the target of {target:.2g} is out of reach of the "
@@ -85,7 +88,7 @@ def _warn_if_missed(estimate: Estimate | Threshold, target: float) -> None:
 
 
 def _error(attempt: _Attempt) -> float:
-    return float(frozen(attempt.estimate).error)
+    return float(stop_gradient(attempt.estimate).error)
 
 
 def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
@@ -101,12 +104,12 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
     """Attack whichever part of the error is largest: chance, the step, or the burn-in."""
     best, cost, runs, spent = attempt, 1, 1, 1
     while _error(best) > target:
-        table = max(frozen(attempt.tables), key=lambda table: float(table.value[0].mean()))
+        table = max(stop_gradient(attempt.tables), key=lambda table: float(table.value[0].mean()))
         error, floor = _error(attempt), float(unseen_error(table))
         sampled = table.value.shape[1] > 1
         chance = float(standard_error(table.value[0]) * (1 + tail_share(table))) if sampled else 0
-        dt = min(float(table.dt.min()) for table in frozen(attempt.tables))
-        horizon = max(float(table.horizon.max()) for table in frozen(attempt.tables))
+        dt = min(float(table.dt.min()) for table in stop_gradient(attempt.tables))
+        horizon = max(float(table.horizon.max()) for table in stop_gradient(attempt.tables))
         if chance > 0.6 * error:
             more = math.ceil(runs * min(1.2 * (error / target) ** 2 - 1, 15))
             hopeless = cost * runs * (chance / target) ** 2 > _MOST_WORK

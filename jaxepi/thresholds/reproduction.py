@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array
 from sympy import Symbol
 
-from .. import linalg
-from ..compiling import is_transformed, jit
+from .._backends.compiling import is_transformed, jit
+from .._numerics import linalg
+from .._numerics.random import Stream, as_stream
+from ..expressions.symbols import mentions
 from ..model import Model
-from ..model.symbols import mentions
-from ..modules import frozen
-from ..streams import Stream, as_stream
+from ..modules import stop_gradient
+from .differentiability import guard_totals
+from .disease_free import equilibrium
 from .driving import arrays, as_argument, at_each
-from .equilibrium import equilibrium
 from .estimate import Estimate
 from .faults import Fault, flag, refuse_faults
-from .fragility import guard_totals
 from .invasion import Solution, invasions
 from .linearisation import INFECTIVITY, blocks
+from .method_choice import Method, follows_start
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
-from .routes import Method, follows_start
 from .solving import (
     combined,
     compiled,
@@ -99,7 +99,7 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
     if _is_constant(model, method, at):
         return _by_next_generation(model, at, growth(inputs, 1.0)[2])
 
-    fixed, exp = frozen(inputs), arrays().exp
+    fixed, exp = stop_gradient(inputs), arrays().exp
     root = find_root(lambda log: growth(fixed, exp(log)), open_bracket())
     log = implicit(
         inputs,

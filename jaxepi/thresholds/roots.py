@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling import in_full_precision
+from .._backends.compiling import in_full_precision
 from .driving import arrays, as_argument, repeat_while
 from .faults import is_refused
 
@@ -38,7 +38,7 @@ class Root(NamedTuple):
     found: Array
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     bracket: Bracket
     weights: Array
     """The Illinois rule halves the weight of an end that keeps being kept."""
@@ -67,14 +67,14 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
     def is_closed(bracket: Bracket) -> Array:
         return xp.isfinite(bracket.above - bracket.below)
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _RootSearch) -> Array:
         known = is_closed(search.bracket) & (xp.abs(search.value) <= 0.03 * search.error)
         width = xp.abs(search.bracket.above - search.bracket.below)
         known |= width <= 4 * xp.finfo(width.dtype).eps * xp.abs(search.point)
         lost = ~is_closed(search.bracket) & (xp.abs(search.point) > _FARTHEST)
         return ~known & ~lost & ~is_refused(search.faults) & (search.calls < _MOST_EVALUATIONS)
 
-    def evaluate(search: _Search) -> _Search:
+    def evaluate(search: _RootSearch) -> _RootSearch:
         old = search.bracket
         low, high = search.weights * xp.stack([old.value_below, old.value_above])
         inside = old.below + (old.above - old.below) * low / (low - high)
@@ -93,14 +93,16 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
         clear = xp.isfinite(chord) & (
             (xp.abs(value - search.value) > 30 * error) | (search.slope == 0)
         )
-        return _Search(
+        return _RootSearch(
             new, xp.where(kept, search.weights / 2, 1), point, value, error,
             xp.where(clear, chord, search.slope), faults, search.calls + 1,
         )  # fmt: skip
 
     chord = (bracket.value_above - bracket.value_below) / (bracket.above - bracket.below)
     none = xp.int32(0)
-    start = _Search(bracket, as_argument([1, 1]), zero, zero + np.inf, zero, abs(chord), none, none)
+    start = _RootSearch(
+        bracket, as_argument([1, 1]), zero, zero + np.inf, zero, abs(chord), none, none
+    )
     end = repeat_while(unfinished, evaluate, start)
     error = (end.error + xp.abs(end.value)) / end.slope
     error += 4 * xp.finfo(error.dtype).eps * xp.abs(end.point)

@@ -11,21 +11,22 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..checks import is_traced, refuse
-from ..compiling import is_transformed, jit, traced_once
+from .._backends.compiling import is_transformed, jit, traced_once
+from .._numerics.random import Stream, as_stream
+from ..checks import error_if, is_traced
 from ..errors import ThresholdError
 from ..model import Model
 from ..model.declaration import lookup
-from ..model.dials import default_names, find_dial
 from ..model.jumps import jump_parameters, moves_a_jump, timed_calls
-from ..streams import Stream, as_stream
+from ..model.references import default_names, find_reference
 from .assumptions import has_history
+from .differentiability import jumps_in
 from .driving import as_argument
+from .error_estimates import rate_and_error, unseen_error, value_and_error
 from .estimate import Estimate, Threshold
 from .faults import Fault, flag, refuse_faults
-from .fragility import jumps_in
 from .invasion import Invasion, Solution, invasions
-from .routes import Method, Route, follows_start
+from .method_choice import ChosenMethod, Method, follows_start
 from .solving import (
     combined,
     compiled,
@@ -35,7 +36,6 @@ from .solving import (
     weakest_method,
     with_second_choice,
 )
-from .summary import rate_and_error, unseen_error, value_and_error
 
 if TYPE_CHECKING:
     import pandas
@@ -82,7 +82,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
         """(θ / λ) ∂λ/∂θ: the percentage change in λ for 1% in θ. It is large near λ = 0."""
         rate = self.threshold
         message = "λ is within its error of zero, so it has no elasticities. Use table()."
-        value = refuse(rate.value, jnp.abs(rate.value) <= rate.error, message, ThresholdError)
+        value = error_if(rate.value, jnp.abs(rate.value) <= rate.error, message, ThresholdError)
 
         def elasticity(setting: Array, slope: Estimate) -> Estimate:
             error = slope.error + jnp.abs(slope.value / value) * rate.error
@@ -170,7 +170,7 @@ def solve_slopes(
 def _solve(
     model: Model, names: tuple[str, ...], method: Method, stream: Stream, infectivity: Array
 ) -> tuple[Sensitivity, Array, list[Solution]]:
-    dials = [find_dial(model, name) for name in names]
+    dials = [find_reference(model, name) for name in names]
     settings = tuple(dial.read(model) for dial in dials)
     # One flat vector keeps the compiled code small however many numbers there are.
     flat, unflatten = ravel_pytree(settings)
@@ -183,7 +183,7 @@ def _solve(
             changed = dial.write(changed, dial.read(changed) + nudge)
         return invasions(changed, follows_start(method))[at].with_infectivity(infectivity)
 
-    def block_with_slopes(at: int, route: Route) -> tuple[Array, Solution]:
+    def block_with_slopes(at: int, route: ChosenMethod) -> tuple[Array, Solution]:
         @traced_once
         def growth(nudges: Array, rough: Any, stream: Stream) -> tuple[Array, Solution]:
             solution = route.solve(nudged(at, nudges), rough, stream)

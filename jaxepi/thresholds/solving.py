@@ -7,20 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import Effort, jit
+from .._backends.compiling import Effort, jit
+from .._numerics.random import Stream
 from ..model import Model, as_model
-from ..streams import Stream
 from .assumptions import not_linear
+from .differentiability import guard_tie, guard_totals
 from .driving import as_argument
+from .error_estimates import rate_and_error, resolutions_differ
 from .estimate import REACH, Threshold
 from .faults import Fault, flag, is_of_method
-from .fragility import guard_tie, guard_totals
 from .invasion import Invasion, Solution, invasions
 from .linearisation import kinked_terms
+from .method_choice import (
+    METHODS,
+    ChosenMethod,
+    Method,
+    choose_method,
+    follows_start,
+    second_choice,
+)
+from .methods.sampling_plan import FromStart, MonteCarlo
 from .preconditions import refuse_undefined
-from .routes import METHODS, Method, Route, choose_route, follows_start, second_choice
-from .sampling_plan import FromStart, MonteCarlo
-from .summary import rate_and_error, resolutions_differ
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -91,14 +98,14 @@ def combined(
     return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
 
 
-def routed(model: Model, method: Method) -> list[tuple[Invasion, Route]]:
+def routed(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
     """Each block of the model with the route that solves it."""
     faults = 0 if follows_start(method) else not_linear(model)
     blocks = invasions(model, homogeneous=follows_start(method))
-    return [(block, choose_route(block, method)._replace(faults=faults)) for block in blocks]
+    return [(block, choose_method(block, method)._replace(faults=faults)) for block in blocks]
 
 
-def table_of(invasion: Invasion, route: Route, stream: Stream) -> Solution:
+def table_of(invasion: Invasion, route: ChosenMethod, stream: Stream) -> Solution:
     """One block's solutions, by resolution and replicate."""
     return route.tabulate(lambda rough, stream: route.solve(invasion, rough, stream), stream)
 
@@ -127,7 +134,7 @@ def contenders(values: Array, errors: Array) -> Array:
     return values + REACH * errors >= values[top] - REACH * errors[top]
 
 
-def weakest_method(pairs: list[tuple[Invasion, Route]]) -> str:
+def weakest_method(pairs: list[tuple[Invasion, ChosenMethod]]) -> str:
     """The name under which a result that used all of these routes is reported."""
     return max((route.method for _, route in pairs), key=METHODS.index)
 

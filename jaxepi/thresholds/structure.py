@@ -7,8 +7,8 @@ from typing import Any
 import sympy
 from sympy import Expr, Symbol
 
+from ..expressions.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
 from ..model import BrownianTerm, Equations, Flow, Term
-from ..model.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
 from .linearisation import within
 from .populations import SHARES, coupled, residents
 

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from .._numerics.random import as_stream
 from ..checks import is_traced
 from ..model import Model
 from ..modules import replaced
-from ..streams import as_stream
+from .differentiability import guard_kink
 from .estimate import Threshold
 from .faults import refuse_faults
-from .fragility import guard_kink
+from .method_choice import Method
 from .refinement import refine
-from .routes import Method
 from .solving import prepared, solve
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import traced_once
+from .._backends.compiling import traced_once
 from ..model import Model
 from ..model.equations import incidence_matrix
-from ..simulation.layout import layout_of
-from ..simulation.rationing import ration
-from ..simulation.stepping import fastest_rate
-from ..simulation.terms import Conditions, State
+from ..solvers.fixed import fastest_rate
+from ..solvers.flux_limiter import limit_fluxes
+from ..solvers.layout import layout_of
+from ..solvers.system import State, System
 
 
 class Field(NamedTuple):
@@ -27,14 +27,14 @@ class Field(NamedTuple):
 @traced_once
 def flow_rates(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
     """The rate of each flow, limited at empty compartments."""
-    conditions = Conditions(model, regime, origin=time)
+    conditions = System(model, regime, origin=time)
     amounts = dict(zip(model.compartments, jnp.unstack(state), strict=True))
     transfers = conditions.transfers(model.equations.flows, 0.0, amounts)
     if layout_of(model.equations).drainable:
         # The fixed points of a limited Euler step are those of the limited flow.
         speed = jax.lax.stop_gradient(fastest_rate(conditions, State(amounts, {})))
         step = 0.1 / jnp.where(speed > 0, speed, 1)
-        _, made, _ = ration(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
+        _, made, _ = limit_fluxes(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
         transfers = jax.tree.map(lambda x: x / step, made)
     return jnp.array([taken for taken, _ in transfers], float)
 

@@ -8,26 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backends.compiling import Effort, is_transformed, jit
+from .._numerics.random import Stream, as_stream
 from ..checks import in_working_precision
 from ..compat import enable_x64
-from ..compiling import Effort, is_transformed, jit
 from ..environments import Schedule
 from ..model import Model
 from ..modules import replaced
-from ..simulation.adaptive import AdaptiveSteps
-from ..simulation.layout import infected_groups
-from ..simulation.path import Engine
 from ..simulation.planning import choose_stepper
-from ..streams import Stream, as_stream
+from ..simulation.step import Engine
+from ..solvers.adaptive import AdaptiveSteps
+from ..solvers.layout import infected_groups
+from .error_estimates import with_error
 from .estimate import Estimate, Threshold
 from .faults import Fault, refuse_faults
 from .invasion import disease_free_start
 from .linearisation import kinked_terms
+from .method_choice import Method
+from .methods.time_average import fastest_at_start, is_random, longest_step, seeded, time_average
 from .populations import residents
-from .routes import Method
-from .summary import with_error
 from .threshold import threshold
-from .time_average import fastest_at_start, is_random, longest_step, seeded, time_average
 
 _PATHS = 128
 _ERRORS_TO_DISAGREE = 4

@@ -7,7 +7,7 @@ from common import THREE_REGIMES, stationary
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.streams import as_stream
+from jaxepi._numerics.random import as_stream
 
 SWAP = [[0, 1], [1, 0]]
 LAWS = [
@@ -24,8 +24,8 @@ def spells(environment):
     """The first two spells of many paths."""
 
     def two(stream):
-        first = environment.first_spell(stream, jnp.zeros(()))
-        return first, environment.next_spell(stream, first.number, first.regime, jnp.array(True))
+        first = environment.first_sojourn(stream, jnp.zeros(()))
+        return first, environment.next_sojourn(stream, first.number, first.regime, jnp.array(True))
 
     return jax.vmap(two)(jax.vmap(as_stream(0).child)(jnp.arange(50_000)))
 

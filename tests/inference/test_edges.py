@@ -8,7 +8,7 @@ import jaxepi as je
 from jaxepi.inference.particles import _sizes_in
 from jaxepi.inference.reports import as_reports
 from jaxepi.inference.unknowns import as_unknowns
-from jaxepi.model.dials import turned
+from jaxepi.model.references import set_parameters
 
 MODEL = sis(observations={"cases": "poisson(new(I))"})
 
@@ -58,7 +58,7 @@ def test_a_fit_can_tell_an_impossible_environment(environment, setting):
 
     model = je.Model({"I": 1}, environment=environment())
     assert is_possible(model)
-    assert not is_possible(turned(model, setting))
+    assert not is_possible(set_parameters(model, setting))
 
 
 def test_two_chances_in_one_row_cannot_both_be_fitted():

@@ -5,8 +5,8 @@ import pytest
 import sympy
 
 import jaxepi as je
-from jaxepi.model.parsing import parse
-from jaxepi.model.symbols import at_zero
+from jaxepi.expressions.parsing import parse
+from jaxepi.expressions.symbols import at_zero
 
 X = sympy.Symbol("x")
 

@@ -6,8 +6,8 @@ from assertions import assert_allclose
 from common import TWO_REGIMES, sis
 
 import jaxepi as je
-from jaxepi.model.dials import checked, default_names, turned
 from jaxepi.model.identity import identity
+from jaxepi.model.references import checked, default_names, set_parameters
 
 
 def derived(beta=("R0 * gamma", "gamma^2")):
@@ -26,7 +26,7 @@ def test_numbers_follow_the_parameters_that_define_them():
     model = derived()
     assert_allclose(model.parameters["beta"], [1.2, 0.16])
     changes = {"days": 2, "size": 50}
-    for each in (model.with_parameters(**changes), checked(turned(model, changes))):
+    for each in (model.with_parameters(**changes), checked(set_parameters(model, changes))):
         assert_allclose(each.parameters["beta"], [1.5, 0.25])
         assert (each.initial["S"], each.formulas) == (40, model.formulas)
 
@@ -51,15 +51,17 @@ def test_frozen_and_averaged_models_still_follow():
     model = derived()
     assert infection(model.in_regime(1).with_parameters(days=2)) == pytest.approx(0.25)
     assert infection(model.averaged().with_parameters(days=2)) == pytest.approx(3.25 / 3)
-    frozen = jax.vmap(lambda k: infection(turned(model.in_regime(k), {"days": 2})))(jnp.arange(2))
+    frozen = jax.vmap(lambda k: infection(set_parameters(model.in_regime(k), {"days": 2})))(
+        jnp.arange(2)
+    )
     assert_allclose(frozen, [1.5, 0.25])
 
 
 def test_what_cannot_follow_is_refused():
     model = derived()
     for attempt, message in [
-        (lambda: turned(model, {"gamma": 1}), "defined as 1 / days. Vary days"),
-        (lambda: turned(model, {"initial.S": 1}), "Vary size"),
+        (lambda: set_parameters(model, {"gamma": 1}), "defined as 1 / days. Vary days"),
+        (lambda: set_parameters(model, {"initial.S": 1}), "Vary size"),
         (lambda: model.with_parameters(size=5), "'S' is negative"),
         (lambda: model.with_parameters(days=0), "must be finite"),
         (lambda: model.with_parameters(days="1 / gamma"), "circular"),

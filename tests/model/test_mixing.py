@@ -6,8 +6,8 @@ from assertions import assert_allclose, assert_covers
 from scipy import integrate
 
 import jaxepi as je
-from jaxepi.model.mixing import mixings
-from jaxepi.model.symbols import symbols_of
+from jaxepi.expressions.mixing import mixings
+from jaxepi.expressions.symbols import symbols_of
 
 GROUPS = range(8)
 CONTACTS = np.random.default_rng(0).uniform(0, 0.1, (8, 8))

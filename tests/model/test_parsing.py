@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from sympy import Symbol
 
 import jaxepi as je
+from jaxepi.expressions.evaluation import evaluate
+from jaxepi.expressions.parsing import parse
 from jaxepi.model.declaration import Declaration, read
-from jaxepi.model.evaluation import evaluate
-from jaxepi.model.parsing import parse
 
 NAMES = {"x": Symbol("x"), "y": Symbol("y")}
 

@@ -7,7 +7,7 @@ from reference import REFERENCE, ROUNDING
 from scipy import optimize, stats
 
 import jaxepi as je
-from jaxepi.compiling import jit
+from jaxepi._backends.compiling import jit
 
 
 @pytest.mark.slow

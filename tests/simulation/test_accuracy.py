@@ -11,8 +11,8 @@ from oracles import piecewise_ode
 from scipy import linalg
 
 import jaxepi as je
-from jaxepi.simulation.terms import Increment
-from jaxepi.streams import Purpose, as_stream
+from jaxepi._numerics.random import Purpose, as_stream
+from jaxepi.solvers.system import Increment
 
 
 @pytest.mark.slow

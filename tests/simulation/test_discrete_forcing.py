@@ -8,10 +8,10 @@ from assertions import assert_mean
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.simulation.discrete.bounds import rate_bounds
-from jaxepi.simulation.discrete.draws import binomial, poisson
-from jaxepi.simulation.discrete.events import next_event
-from jaxepi.simulation.discrete.rates import Situation
+from jaxepi.solvers.discrete.bounds import rate_bounds
+from jaxepi.solvers.discrete.draws import binomial, poisson
+from jaxepi.solvers.discrete.gillespie import next_event
+from jaxepi.solvers.discrete.propensities import Situation
 
 PATHS = 8192
 

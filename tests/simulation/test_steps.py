@@ -8,13 +8,13 @@ from assertions import assert_allclose, assert_mean
 from common import sis
 
 import jaxepi as je
-from jaxepi.simulation import underflow
-from jaxepi.simulation.discrete.leaps import leap
-from jaxepi.simulation.discrete.rates import Situation
-from jaxepi.simulation.loops import repeat
-from jaxepi.simulation.rationing import NOT_LIMITED, ration
-from jaxepi.simulation.rounding import Countdown
-from jaxepi.simulation.terms import Conditions, Increment
+from jaxepi._numerics.summation import Countdown
+from jaxepi._numerics.while_loop import while_loop
+from jaxepi.solvers import underflow
+from jaxepi.solvers.discrete.propensities import Situation
+from jaxepi.solvers.discrete.tau_leap import leap
+from jaxepi.solvers.flux_limiter import NOT_LIMITED, limit_fluxes
+from jaxepi.solvers.system import Increment, System
 
 
 @pytest.mark.parametrize(
@@ -23,9 +23,9 @@ from jaxepi.simulation.terms import Conditions, Increment
 )
 def test_quotas_share_what_is_held_and_what_arrives(held, after, short):
     model = je.Model({"S": held, "V": 0, "W": 0}, ["S -> V: 9", "S -> W: 3", "-> S: 2"])
-    conditions = Conditions(model)
+    conditions = System(model)
     asked = conditions.transfers(model.equations.flows, 0.0, model.initial)
-    amounts, _, limited = ration(conditions, model.initial, asked)
+    amounts, _, limited = limit_fluxes(conditions, model.initial, asked)
     assert_allclose(list(amounts.values()), after, 1e-15)
     assert limited == short
 
@@ -35,7 +35,7 @@ def test_quotas_share_what_is_held_and_what_arrives(held, after, short):
 )
 def test_rescaling_keeps_the_logarithm(stored, depth, change):
     amounts, depth = {"S": jnp.array(1e3), "I": jnp.array(stored)}, jnp.int32(depth)
-    after, (deeper,) = underflow.rebalance(Conditions(sis()), 0.0, amounts, (depth,))
+    after, (deeper,) = underflow.rebalance(System(sis()), 0.0, amounts, (depth,))
     assert (deeper - depth, after["S"]) == (change, 1e3)
     before = np.log(stored) + underflow.log_scale(depth)
     assert_allclose(underflow.true_logarithm(after["I"], deeper), before, 1e-15)
@@ -81,7 +81,7 @@ def test_a_loop_of_unknown_length_has_both_derivatives(derivative):
             value, left = state
             return jnp.where(left > 0, value * base, value), jnp.maximum(left - 1, 0)
 
-        return repeat(step, lambda state: state[1] > 0, (jnp.ones(()), steps), base)[0]
+        return while_loop(step, lambda state: state[1] > 0, (jnp.ones(()), steps), base)[0]
 
     slope = jax.jit(derivative(power))
     # Each needs one more level of checkpoints than the last.

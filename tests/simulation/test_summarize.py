@@ -12,7 +12,7 @@ from common import noisy_sis, sis
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.simulation.digest import Digest
+from jaxepi.simulation.quantile_sketch import QuantileSketch
 
 TS = np.linspace(0, 6, 4)
 LEVELS = [0, 0.01, 0.5, 0.9, 1]
@@ -72,8 +72,8 @@ def test_peaks_and_time_averages_look_between_the_times(precision):
 def test_thinned_quantiles_err_by_less_than_sampling_does():
     rng, size, levels = np.random.default_rng(0), 2**20, np.array([1e-4, 0.01, 0.3, 0.5, 0.999])
     samples = np.vstack([rng.standard_cauchy((6, size)), 1e7 + rng.normal(size=(6, size))])
-    parts = (Digest.of(part) for part in np.split(samples, 64, axis=1))
-    digest = functools.reduce(Digest.plus, parts)
+    parts = (QuantileSketch.of(part) for part in np.split(samples, 64, axis=1))
+    digest = functools.reduce(QuantileSketch.plus, parts)
     assert digest.points.shape[1] <= 17_408
     ranks = np.mean(samples <= digest.quantiles(levels)[..., None], axis=2)
     misses = (ranks.T - levels) / np.sqrt(levels * (1 - levels) / size)
@@ -85,8 +85,8 @@ def test_thinned_quantiles_err_by_less_than_sampling_does():
 def test_thinning_keeps_atoms():
     samples = stats.bernoulli.rvs(0.3, size=(1, 60_003), random_state=1) - 1.0
     samples[samples < 0] = -np.inf
-    parts = (Digest.of(part) for part in np.split(samples, 3, axis=1))
-    digest = functools.reduce(Digest.plus, parts)
+    parts = (QuantileSketch.of(part) for part in np.split(samples, 3, axis=1))
+    digest = functools.reduce(QuantileSketch.plus, parts)
     assert digest.quantiles([0.68, 0.72]).ravel().tolist() == [-np.inf, 0]
     assert np.ravel(digest.moments()).tolist() == [-np.inf, np.inf]
 

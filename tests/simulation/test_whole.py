@@ -10,7 +10,7 @@ from assertions import assert_allclose
 
 import jaxepi as je
 from jaxepi.compat import SMALL_CALLS
-from jaxepi.simulation.lanes import Tiling, follow_eagerly
+from jaxepi.simulation.chunks import Tiling, simulate_chunk_eagerly
 from jaxepi.simulation.planning import make_plan
 
 
@@ -45,7 +45,9 @@ def test_unusual_functions(make, rate):
 def test_the_published_models_take_the_fast_path(name):
     plan = make_plan(je.example(name), [0, 1], 0, None, 0.1, None, None, 1000)
     lanes = Tiling(range(1), range(64), (1, 64))[0]
-    assert "xla_cpu_small_call" in str(jax.make_jaxpr(lambda: follow_eagerly(plan, lanes))())
+    assert "xla_cpu_small_call" in str(
+        jax.make_jaxpr(lambda: simulate_chunk_eagerly(plan, lanes))()
+    )
 
 
 def test_an_implicit_solver_needs_tolerances():

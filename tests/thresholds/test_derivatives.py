@@ -8,7 +8,7 @@ from assertions import assert_allclose, assert_covers
 from common import TWO_REGIMES, noisy_sis, seir, sis
 
 import jaxepi as je
-from jaxepi.compiling import jit
+from jaxepi._backends.compiling import jit
 
 
 def differences(function, point, step=1e-4):

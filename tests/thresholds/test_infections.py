@@ -6,7 +6,7 @@ from assertions import assert_covers
 from common import TWO_REGIMES, sis
 
 import jaxepi as je
-from jaxepi.formats import from_text, to_text
+from jaxepi.io.model_files import from_text, to_text
 
 
 def virus(**changes):

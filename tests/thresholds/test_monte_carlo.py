@@ -9,7 +9,7 @@ from reference import REFERENCE, ROUNDING
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.streams import as_stream
+from jaxepi._numerics.random import as_stream
 from jaxepi.thresholds.refinement import average_until
 
 SMALL, SMALLEST = je.MonteCarlo(paths=512), je.MonteCarlo(paths=256)

@@ -1,0 +1,1 @@
+"""What XLA needs to be told, to compile the same arithmetic well."""

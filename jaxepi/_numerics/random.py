@@ -1,0 +1,138 @@
+"""Counter-based random numbers: one stream per path, addressed by position.
+
+A draw depends only on the key, the path and its address, so neither batching nor threads can
+change it. The generator is JAX's Threefry-2x32, unrolled so that XLA fuses it with its consumers.
+"""
+
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.special import erfinv
+
+from .._backends.fusion import fusion_barrier
+from ..checks import is_single
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_SHIFT = 8
+
+
+class Purpose(enum.IntEnum):
+    """The top byte of an address, which keeps each use of a stream apart from the others."""
+
+    NOISE = 0
+    OBSERVATION = 1
+    SWITCH = 2
+    HOLDING = 3
+    START = 4
+    EVENT = 8
+
+
+class Stream(NamedTuple):
+    """A Threefry key."""
+
+    high: Array
+    low: Array
+
+    def bits(self, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+        """Two random 32-bit words for each counter `(first, second)`."""
+        keys = (self.high, self.low, self.high ^ self.low ^ _KEY_PARITY)
+        x = jnp.asarray(first).astype(jnp.uint32) + keys[0]
+        y = jnp.asarray(second).astype(jnp.uint32) + keys[1]
+        for block in range(5):
+            for shift in _ROTATIONS[block % 2]:
+                x = x + y
+                y = x ^ ((y << np.uint32(shift)) | (y >> np.uint32(32 - shift)))
+            x = x + keys[(block + 1) % 3]
+            y = y + keys[(block + 2) % 3] + np.uint32(block + 1)
+        return x, y
+
+    @property
+    def seed(self) -> int:
+        """The integer that gives this stream."""
+        return int(self.high) << 32 | int(self.low)
+
+    def child(self, index: ArrayLike) -> "Stream":
+        """An independent stream, such as that of path `index`."""
+        return Stream(*self.bits(0, index))
+
+    def words(self, purpose: Purpose, position: ArrayLike, slot: Any = 0) -> tuple[Array, Array]:
+        """The two words at an address."""
+        return self.bits(position, (int(purpose) << 24) + slot)
+
+    def normals(self, purpose: Purpose, position: ArrayLike, count: int) -> list[Array]:
+        """`count` independent standard normals."""
+        pairs = (self.words(purpose, position, slot) for slot in range((count + 1) // 2))
+        return [normal(word) for pair in pairs for word in pair][:count]
+
+
+def as_stream(key: Any) -> Stream:
+    """The stream of an integer seed or a JAX key. Seed `n` is the same as `jax.random.key(n)`."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return Stream(*(jnp.asarray(np.uint32(word)) for word in divmod(int(key), 2**32)))
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            key = jax.random.key(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            words = jax.random.key_data(key)
+            key = words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if key.shape == (2,) and key.dtype == jnp.uint32:
+            return Stream(jnp.asarray(key[0]), jnp.asarray(key[1]))
+    raise ValueError(f"key must be a non-negative integer or one JAX key, not {key!r}.")
+
+
+def _upper_bits(word: Array, count: int) -> Array:
+    return (word >> np.uint32(32 - count)).astype(jnp.int32)
+
+
+def uniform(word: Array) -> Array:
+    """A uniform number strictly between 0 and 1."""
+    count = 23 if is_single() else 31
+    return (_upper_bits(word, count).astype(float) + 0.5) * 2.0**-count
+
+
+def fine_uniform(word: Array) -> Array:
+    """A uniform float32 above 0 and up to 1, which resolves chances as small as 2⁻³¹."""
+    return (_upper_bits(word, 31).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def exponential(word: Array) -> Array:
+    """A standard exponential, with single-precision digits. Its tail ends at 22.2."""
+    return -jnp.log(jnp.minimum(fine_uniform(word), 1 - 2.0**-24)).astype(float)
+
+
+def normal(word: Array) -> Array:
+    """A standard normal, with single-precision digits. Its tails end at ±5.42."""
+    odd = 2 * _upper_bits(word, 24) - (2**24 - 1)
+    level = fusion_barrier(odd.astype(jnp.float32) * 2.0**-24)
+    depth = fusion_barrier(-jnp.log((1 - level) * (1 + level)))
+    (offset, scale), terms = _quantile_series()
+    power = offset + scale * jnp.sqrt(depth + _SHIFT)
+    # Estrin's scheme, whose short chains of operations overlap in the processor.
+    while len(terms) > 1:
+        terms = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=True)]
+        power = power * power
+    return fusion_barrier(level * terms[0]).astype(float)
+
+
+@functools.cache
+def _quantile_series() -> tuple[list[float], list[Any]]:
+    """√2 erf⁻¹(x) / x as a polynomial in √(shift − ln(1 − x²)), mapped onto [−1, 1].
+
+    One polynomial for the centre and the tails costs far less than `lax.erf_inv`, which has two.
+    """
+
+    def ratio(root: np.ndarray) -> np.ndarray:
+        level = np.sqrt(-np.expm1(_SHIFT - root**2))
+        return math.sqrt(2) * erfinv(level) / level
+
+    series = np.polynomial.Chebyshev.interpolate(ratio, 15, np.sqrt([_SHIFT, _SHIFT + 16]))
+    powers = np.polynomial.chebyshev.cheb2poly(series.coef)
+    return list(map(float, series.mapparms())), powers.tolist()

@@ -1,0 +1,71 @@
+"""Checks on the models and states that long-run questions take."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backends.compiling import is_transformed
+from ..checks import as_floats, in_working_precision
+from ..compat import enable_x64
+from ..errors import ModelError
+from ..model import Model, as_model
+from ..model.declaration import lookup
+from ..model.periodicity import NOT_PERIODIC, breaks_period
+
+
+def as_concrete(model: Any, question: str) -> Model:
+    """The model in JAX's precision, provided that its numbers can be looked at."""
+    model = as_model(model)
+    if is_transformed(model):
+        raise ValueError(f"{question} looks at numbers, so call it outside jit, grad and vmap.")
+    return model
+
+
+def is_forced(model: Model) -> bool:
+    """Whether any rate changes with the time `t`."""
+    return model.depends_on_time(model.equations.expressions)
+
+
+def require_recurring(model: Model) -> None:
+    """Refuse rates that change with time and need never come back."""
+    if is_forced(model) and model.period is None:
+        raise ModelError(
+            "The rates depend on t, so the model has no long run unless they repeat. Declare "
+            "period=..., or replace them with their final values."
+        )
+    if is_forced(model) and breaks_period(model, model.equations.expressions):
+        raise ModelError(NOT_PERIODIC)
+
+
+def rounding_of(model: Model) -> float:
+    """The relative precision to which the model's numbers are held."""
+    return float(jnp.finfo(model.initial_values[0].dtype).eps)
+
+
+@contextlib.contextmanager
+def in_double(model: Model) -> Iterator[Model]:
+    """The model in float64, which small computations can afford whatever JAX's setting."""
+    with enable_x64(True):
+        yield in_working_precision(model)
+
+
+def as_state(model: Model, point: Any, label: str) -> np.ndarray:
+    """An `Equilibrium`, a mapping or a list, as one amount for each compartment."""
+    names, point = model.compartments, getattr(point, "state", point)
+    if isinstance(point, Mapping):
+        given = {lookup(name, names, "compartment", label): v for name, v in point.items()}
+        if missing := [name for name in names if name not in given]:
+            raise ModelError(f"{label} lacks {missing}. Give a value for every compartment.")
+        point = [given[name] for name in names]
+    with enable_x64(True):
+        state = np.array(as_floats(point, label))
+    if state.shape != (len(names),):
+        raise ModelError(
+            f"{label} must have one number for each of {list(names)}, but has shape {state.shape}."
+        )
+    if (state < 0).any():
+        raise ModelError(f"{label} has {names[state.argmin()]} < 0; a compartment cannot be.")
+    return state

@@ -1,0 +1,198 @@
+"""The chances that an infection in a finite population dies out, or takes off."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._backends.compiling import is_transformed, jit
+from ..checks import as_floats, as_positive, as_scalar
+from ..errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
+from ..model import Model
+from ..simulation.batch import Batch
+from ..simulation.chunks import Snapshot, as_path_count
+from ..simulation.failures import explain_among
+from ..simulation.planning import Plan, make_plan
+from ..simulation.statistics import error_of_share
+from ..simulation.step import Status
+from ..solvers.discrete import INFECTIONS
+from ..solvers.step_size import fastest_in_any_regime
+from ..solvers.system import State
+from ..thresholds import Estimate
+
+_MOST_DEFAULT_CASES = 10_000
+# The times for which an outbreak is followed, in units of the fastest rate, until it is decided.
+_HORIZONS = 4.0 ** np.arange(4, 9)
+
+
+def extinction_probability(
+    model: Model,
+    ts: Any,
+    *,
+    key: Any = 0,
+    paths: int = 10_000,
+    method: str = "gillespie",
+    dt: ArrayLike | None = None,
+    max_steps: int = 10**8,
+) -> Estimate:
+    """The chance that the infected have died out by each time, starting from `ts[0]`.
+
+    A path counts from the first moment at which all its infected compartments are empty, even if
+    the infection would later be brought in again.
+
+    Args:
+        model, ts, key, paths, dt, max_steps: as for `simulate`.
+        method: "gillespie" or "tau-leap". With leaps the error also has the change that halving
+            them makes.
+    """
+    plan = _plan(model, ts, key, method, dt, max_steps)
+
+    def chances(plan: Plan) -> tuple[np.ndarray, Any]:
+        saved = _followed(plan, paths, np.inf, counted=())
+        return _has_died_out(model, saved).mean(0), 0
+
+    return _estimate(chances, plan, method, paths)
+
+
+def outbreak_probability(
+    model: Model,
+    *,
+    key: Any = 0,
+    cases: Any = None,
+    start: ArrayLike = 0.0,
+    within: ArrayLike | None = None,
+    paths: int = 10_000,
+    method: str = "gillespie",
+    dt: ArrayLike | None = None,
+    max_steps: int = 10**8,
+) -> Estimate:
+    """The chance of a major outbreak: that the infection reaches `cases` before it dies out.
+
+    The cases are those infected at the start, and the model's `infections`. Without those, they
+    are all who enter the infected compartments later, apart from what is shed into a reservoir.
+
+    Args:
+        cases: the size of a major outbreak, or a list of sizes. The default is N^(2/3), up to
+            10,000, for an initial population N. That is the size of an outbreak at R0 = 1, which
+            lies between the minor and the major ones.
+        start: the time at which the infection arrives.
+        within: the time allowed. By default, paths are followed until they are decided.
+        model, key, paths, method, dt, max_steps: as for `extinction_probability`.
+    """
+    start = as_scalar(start, "start")
+    span = 1.0 if within is None else as_positive(within, "within")
+    first = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
+    needed = _further_cases(first.model, cases)
+    spans = [span] if within is not None else _HORIZONS / (float(_pace(first.model, start)) or 1)
+
+    def chances(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+        saved = _followed(plan, paths, needed.max(), counted=(INFECTIONS,))
+        major = np.less_equal.outer(needed, np.asarray(saved.inflows[INFECTIONS])[:, 1])
+        undecided = (~major & ~_has_died_out(model, saved)[:, 1]).mean(-1) * (within is None)
+        return major.mean(-1) + undecided / 2, undecided / 2
+
+    def attempt(span: Any, *longer: Any) -> tuple[Plan, tuple[np.ndarray, np.ndarray]]:
+        plan = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
+        chance, doubt = found = chances(plan)
+        if np.all(doubt <= error_of_share(chance * paths, paths) / 10):
+            return plan, found
+        if longer:
+            return attempt(*longer)
+        warnings.warn(
+            f"After a time of {span:g}, {2 * np.max(doubt):.2%} of the paths had neither died out "
+            "nor reached that many cases. Half of them are counted, and the error covers the rest. "
+            "Give the time allowed in within=, or fewer cases.",
+            AccuracyWarning,
+            stacklevel=2 + len(spans),
+        )
+        return plan, found
+
+    plan, found = attempt(*spans)
+    return _estimate(chances, plan, method, paths, found)
+
+
+def _plan(model: Model, ts: Any, key: Any, method: str, dt: Any, max_steps: int) -> Plan:
+    if method == "continuous":
+        raise ValueError('A continuous infection never dies out. Use "gillespie" or "tau-leap".')
+    plan = make_plan(model, ts, key, None, dt, None, None, max_steps, method=method)
+    if is_transformed(plan):
+        raise ValueError(
+            "This chance is a count of paths, so it is not differentiable, and cannot be found "
+            "under jit, grad or vmap. Call it once for each model, with the same key."
+        )
+    if not model.infected:
+        raise ModelError('The model must name its infected compartments, as in infected=["I"].')
+    if not any(round(float(model.initial[name])) for name in model.infected):
+        raise ModelError(
+            "No one is infected at the start. Bring in a case, as in "
+            f"model.with_initial({model.infected[0]}=1)."
+        )
+    return plan
+
+
+def _further_cases(model: Model, cases: Any) -> np.ndarray:
+    """The new infections that make an outbreak major."""
+    equations, counted = model.equations, model.equations.new_cases
+    targets = {flow.target for flow in counted}
+    if not equations.infections and len(targets) > 1 and not any(f.source for f in counted):
+        warnings.warn(
+            f"All of {[flow.text for flow in counted]} are counted as cases, since none has a "
+            "source to tell infection from shedding. Say which are cases in infections=.",
+            ModelWarning,
+            stacklevel=3,
+        )
+    others = equations.downstream(equations.entries) - equations.downstream(counted)
+    sizes = {name: float(value) for name, value in model.initial.items() if name not in others}
+    first = sum(round(sizes.get(name, 0)) for name in model.infected)
+    if cases is None:
+        population = sum(sizes.values())
+        cases = min(round(population ** (2 / 3)), _MOST_DEFAULT_CASES)
+        if cases < 3 * first:
+            raise ValueError(
+                f"With {first:,} infected among {population:,.0f}, minor and major outbreaks have "
+                "no plain divide. Give the size of a major one in cases=."
+            )
+    wanted = np.asarray(as_floats(cases, "cases"), float)
+    if not wanted.size or np.any(wanted <= first):
+        raise ValueError(f"cases must be above the {first:,} infected at the start, not {cases!r}.")
+    return wanted - first
+
+
+@jit
+def _pace(model: Model, time: Array) -> Array:
+    return fastest_in_any_regime(model, time, State(model.initial, {}))
+
+
+def _followed(plan: Plan, paths: int, most_infections: float, counted: tuple[str, ...]) -> Snapshot:
+    """Paths that halt as soon as their fate is known."""
+    plan = plan.with_engine(most_infections=jnp.array(most_infections, float))
+    saved, last = Batch(plan, as_path_count(paths), None).run(counted, "Simulating")
+    if np.any(np.asarray(last.status) != Status.ARRIVED):
+        raise SimulationError(explain_among(plan, last))
+    return saved
+
+
+def _has_died_out(model: Model, saved: Snapshot) -> np.ndarray:
+    return np.all([np.asarray(saved.amounts[name]) == 0 for name in model.infected], axis=0)
+
+
+def _estimate(
+    chances: Callable[[Plan], tuple[np.ndarray, Any]],
+    plan: Plan,
+    method: str,
+    paths: int,
+    found: tuple[np.ndarray, Any] | None = None,
+) -> Estimate:
+    """`chances` gives the shares of the paths, and how far undecided paths could move them."""
+    (chance, doubt), bias = found or chances(plan), 0
+    if method == "tau-leap":
+        # The bias is of first order, so what halving the leaps removes is about what is left.
+        engine: Any = plan.engine
+        finer, doubt = chances(plan.with_engine(dt=engine.dt / 2, reach=engine.reach / 2))
+        chance, bias = finer, finer - chance
+    error = np.hypot(error_of_share(chance * paths, paths), bias) + doubt
+    return Estimate(jnp.asarray(chance, float), jnp.asarray(error, float), "monte-carlo")

@@ -1,0 +1,188 @@
+"""The stationary law of any model, by time averages over independent paths."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._numerics.random import as_stream
+from ..checks import as_count, as_positive
+from ..environments import AbstractRenewal, Schedule
+from ..errors import AccuracyWarning, LimitWarning, ThresholdError, suggestion
+from ..model import Model
+from ..thresholds import threshold
+from .accumulators import GROUPS
+from .diagnostics import died_out, doubts
+from .distribution import StationaryLaw
+from .ensemble import Ensemble, engine_for, fastest_at, limit_message
+from .inputs import as_concrete, as_state, require_recurring
+from .observables import observables_of
+from .starts import dispersed, occupied
+from .totals import conserved
+from .windows import Sampler
+
+# Joint histograms that were not asked for by name may have this many cells in all.
+_MOST_CELLS = 2**24
+
+
+def stationary(
+    model: Model,
+    *,
+    key: Any = 0,
+    paths: int = 512,
+    horizon: float | None = None,
+    burn_in: float | None = None,
+    quantities: Sequence[str] = (),
+    pairs: Sequence[tuple[str, str]] | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    bins: int = 128,
+    starts: Sequence[Any] | None = None,
+    dt: float | None = None,
+    max_steps: int = 200_000,
+    check_threshold: bool = True,
+) -> StationaryLaw:
+    """The long-run law of a model, weighted by time, overall and in each regime.
+
+    It warns if paths from different starts have not come to agree, and if λ is not positive.
+
+    Args:
+        model: the model. Strains that are absent at its start stay absent, so
+            `model.with_initial(I=0)` gives the disease-free law.
+        key: an integer or a JAX key.
+        paths: the number of independent paths, rounded up to a multiple of 64.
+        horizon: the length of each path. By default it grows until the paths converge.
+        burn_in: how much of a given horizon is discarded. The default is a quarter.
+        quantities: expressions to follow beside the compartments, such as "I_V / I_H" or "log(I)".
+            Under `Filtered` they may use "posterior_0" and so on.
+        pairs: the quantities whose joint densities are wanted. By default all, if they are few.
+        ranges: for some quantities, the interval that the bins of their densities cover.
+        bins: the number of bins of a density, which is even. A joint one has half as many each way.
+        starts: states to start from, in place of the declared start and seven dispersed ones.
+        dt: the longest step, as in `simulate`.
+        max_steps: about the most steps that the default horizon may cost each path.
+        check_threshold: turn off to save computing λ.
+    """
+    model, stream = as_concrete(model, "stationary"), as_stream(key)
+    require_recurring(model)
+    paths = 2 * GROUPS * -(-as_count(paths, "paths") // (2 * GROUPS))
+    max_steps = as_count(max_steps, "max_steps", least=1000)
+    if as_count(bins, "bins", least=4) % 2:
+        raise ValueError(f"bins must be even, not {bins}.")
+    window = _window(horizon, burn_in)
+    initial = np.array(model.initial_values, float)
+    totals = conserved(model, initial, settled=True)
+    followed = observables_of(model, quantities, [model.compartments[at] for at in totals.counters])
+    names = followed.names
+    spans = {_position(name, names): _span(name, span) for name, span in (ranges or {}).items()}
+    joint = _pairs(pairs, names, GROUPS * len(model.regimes) * (bins // 2 + 2) ** 2)
+    states = dispersed(model, totals) if starts is None else _given(model, starts, paths)
+
+    notes, growth = totals.notes(initial) if starts is None else [], None
+    infected = np.isin(model.compartments, model.infected)
+    seeded = any(occupied(model, state)[infected].any() for state in states)
+    if model.infected and not seeded:
+        notes.append("No path starts with infection, so this is the disease-free law.")
+    elif seeded and check_threshold:
+        try:
+            growth = threshold(model, key=key)
+        except ThresholdError as error:
+            notes.append(f"The sign of λ was not checked. {error}")
+
+    rng = np.random.default_rng([int(word) for word in stream])
+    length = _first_length(model, initial)
+    budget = 20 * max_steps if window is None else max(max_steps, 10**8)
+    settled = model.with_environment(model.environment and model.environment.started_at_random())
+    engine = engine_for(settled, window[1] if window else 32 * length, dt, budget)
+    origins = states[np.arange(paths) % len(states)], _starting_times(model, paths, rng)
+    ensemble = Ensemble.start(engine, followed, stream, *origins)
+    sampler = Sampler(ensemble, rng, len(states), bins, spans, joint)
+    last = sampler.fixed(*window) if window else sampler.until_converged(length, max_steps)
+    law = StationaryLaw(model, names, growth, paths, (), last)
+
+    if not law.converged:
+        warnings.warn(
+            f"The paths have not converged by t = {last.end:.4g}: "
+            f"{'; '.join(last.convergence.problems)}. The errors are then too small. Raise "
+            f"{'horizon' if window else 'max_steps'}. If that does not help, there may be several "
+            "long-run laws or none: see equilibria(model), and pass starts=[...] to pick one.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    doubted, gone = doubts(law, last), died_out(law, last)
+    for doubt in doubted:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    if gone and seeded:
+        notes.append(f"Died out on every path: {', '.join(gone)}.")
+    if last.limited:
+        notes.append(limit_message(last.limited))
+        warnings.warn(notes[-1], LimitWarning, stacklevel=2)
+    return dataclasses.replace(law, notes=(*doubted, *notes))
+
+
+def _window(horizon: Any, burn_in: Any) -> tuple[float, float] | None:
+    if horizon is None:
+        if burn_in is not None:
+            raise ValueError("burn_in is part of a horizon. Give horizon as well, or neither.")
+        return None
+    end = float(as_positive(horizon, "horizon"))
+    begin = end / 4 if burn_in is None else float(as_positive(burn_in, "burn_in"))
+    if begin >= end:
+        raise ValueError(f"burn_in ({begin:g}) must be shorter than horizon ({end:g}).")
+    return begin, end
+
+
+def _position(name: Any, names: tuple[str, ...]) -> int:
+    if name not in names:
+        raise ValueError(f"{name!r} is not among the quantities. {suggestion(name, names)}")
+    return names.index(name)
+
+
+def _span(name: str, span: Any) -> tuple[float, float]:
+    ends = np.asarray(span, float)
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+        raise ValueError(f"The range of {name!r} must be a finite (low, high), not {span!r}.")
+    return ends[0], ends[1]
+
+
+def _pairs(pairs: Any, names: tuple[str, ...], cells: int) -> list[tuple[int, int]]:
+    if pairs is None:
+        every = list(itertools.combinations(range(len(names)), 2))
+        return every if len(every) * cells <= _MOST_CELLS else []
+    if any(isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1] for pair in pairs):
+        raise ValueError(f'pairs must be a list such as [("S", "I")], not {pairs!r}.')
+    positions = ([_position(name, names) for name in pair] for pair in pairs)
+    return [(min(pair), max(pair)) for pair in positions]
+
+
+def _given(model: Model, starts: Any, paths: int) -> np.ndarray:
+    if not isinstance(starts, Sequence | np.ndarray) or not 1 <= len(starts) <= paths // 4:
+        raise ValueError(
+            f"starts must be a list of 1 to {paths // 4} states, such as [model.initial]."
+        )
+    return np.array([as_state(model, each, f"starts[{at}]") for at, each in enumerate(starts)])
+
+
+def _periods(model: Model) -> list[float]:
+    periods = (model.period, getattr(model.environment, "period", None))
+    return [float(period) for period in periods if period is not None]
+
+
+def _starting_times(model: Model, paths: int, rng: np.random.Generator) -> np.ndarray:
+    """Random phases of any period, after the last switch of a schedule that does not repeat."""
+    schedule, first = model.environment, 0.0
+    if isinstance(schedule, Schedule) and schedule.period is None:
+        first = float(np.asarray(schedule.times).max(initial=0))
+    # Many periods, so that a season and a schedule with another period meet in every way.
+    periods = _periods(model)
+    return first + rng.random(paths) * max(periods, default=0) * 60 ** (len(set(periods)) > 1)
+
+
+def _first_length(model: Model, state: np.ndarray) -> float:
+    """A time in which the flows, the environment and the seasons have all had some effect."""
+    chain: Any = getattr(model.environment, "markov", model.environment)
+    renews = isinstance(chain, AbstractRenewal) and model.switches
+    spells = np.asarray(chain.mean_holding()).tolist() if renews else []
+    return max([16 / fastest_at(model, state), *(2 * time for time in spells + _periods(model))])

@@ -1,0 +1,196 @@
+"""The sums of compartments that no flow, regime or noise can change."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backends.compiling import jit
+from ..expressions.arithmetic import Floor
+from ..expressions.symbols import Call, Choice, mentions, symbols_of
+from ..model import Model
+from ..solvers.layout import components
+from .inputs import in_double, rounding_of
+
+PROBES = 256
+"""The number of states at which rates are looked at together."""
+
+# A population this near to the level where its births balance its deaths is taken to be there.
+_AT_REST = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Totals:
+    """Linear combinations of compartments, each solved for one compartment, its pivot."""
+
+    names: tuple[str, ...]
+    weights: np.ndarray
+    """Shaped (totals, compartments), in reduced row echelon form."""
+    pivots: tuple[int, ...]
+    counters: tuple[int, ...]
+    """Compartments outside every total that only add up what enters, such as all deaths so far."""
+
+    @property
+    def free(self) -> list[int]:
+        """The compartments that serve as coordinates once the totals are fixed."""
+        return [at for at in range(len(self.names)) if at not in self.pivots + self.counters]
+
+    def restricted(self, jacobian: np.ndarray) -> np.ndarray:
+        """A Jacobian in the free coordinates."""
+        tangents = np.eye(len(self.names))
+        tangents[list(self.pivots)] -= self.weights
+        return (jacobian @ tangents)[np.ix_(self.free, self.free)]
+
+    def levels(self, state: np.ndarray) -> dict[str, float]:
+        """The value of each total at a state, under a name such as "S + I + R"."""
+
+        def written(row: np.ndarray) -> str:
+            terms = (
+                ("− " if weight < 0 else "+ ") + f"{abs(weight):g} " * (abs(weight) != 1) + name
+                for name, weight in zip(self.names, row.tolist(), strict=True)
+                if weight
+            )
+            return " ".join(terms).removeprefix("+ ")
+
+        return {written(row): float(row @ state) for row in self.weights}
+
+    def notes(self, state: np.ndarray) -> list[str]:
+        """Sentences on what is held fixed and what is left out."""
+        levels = ", ".join(f"{name} = {value:.6g}" for name, value in self.levels(state).items())
+        counters = ", ".join(self.names[at] for at in self.counters)
+        notes = [f"Totals that stay fixed: {levels}."] if levels else []
+        if counters:
+            notes.append(f"Left out, as running counts that no rate depends on: {counters}.")
+        return notes
+
+
+def populations(model: Model) -> np.ndarray:
+    """One row of 0s and 1s for each set of compartments that flows join, such as the vectors."""
+    links = {flow.ends for flow in model.equations.flows}
+    groups = components(model.compartments, lambda a, b: (a, b) in links, "weak")
+    return np.array([[name in group for name in model.compartments] for group in groups], float)
+
+
+def sizes(model: Model, state: np.ndarray) -> np.ndarray:
+    """For each compartment the size of its population, or failing that some positive amount."""
+    members = populations(model)
+    own = state @ members.T @ members
+    return np.where(own > 0, own, state.sum() or 1.0)
+
+
+def signs_of(model: Model) -> np.ndarray:
+    """The change in each compartment (column) per unit of each flow and noise term (row)."""
+    terms, names = model.equations.flows + model.equations.noise, model.compartments
+    return np.array([[t.sign(name) for name in names] for t in terms], float).reshape(
+        -1, len(names)
+    )
+
+
+def probe(model: Model, states: np.ndarray) -> np.ndarray:
+    """Every rate and amplitude at `PROBES` states, through all the regimes and seasons."""
+    span = 100.0 if model.period is None else float(model.period)
+    times = np.random.default_rng(0).uniform(0, span, PROBES)
+    with in_double(model) as double:
+        return np.asarray(_rates(double, states, np.arange(PROBES) % len(model.regimes), times))
+
+
+@jit
+def _rates(model: Model, states: Any, regimes: Any, times: Any) -> Array:
+    equations = model.equations
+
+    def at(state: Array, regime: Array, time: Array) -> Array:
+        where = (time, dict(zip(model.compartments, state, strict=True)), regime)
+        rates = model.evaluate([flow.rate for flow in equations.flows], *where)
+        noise = model.evaluate([term.rate for term in equations.noise], *where, amplitudes=True)
+        return jnp.array(rates + noise, float)
+
+    return jax.vmap(at)(states, regimes, times)
+
+
+def conserved(model: Model, state: np.ndarray, *, settled: bool) -> Totals:
+    """The totals that are the same for ever, found from the numbers as well as the arrows.
+
+    With `settled`, these include populations that stay put only at the size they have in `state`,
+    as when constant births balance deaths.
+    """
+    rng, signs, members = np.random.default_rng(0), signs_of(model), populations(model)
+    shares = rng.uniform(0.05, 1, (PROBES, len(state)))
+    shares /= shares @ members.T @ members
+    anywhere = (
+        sizes(model, state) * shares * rng.uniform(0.5, 1.5, (PROBES, len(members))).dot(members)
+    )
+    moves, rounding = _moves(model, anywhere), 4 * rounding_of(model)
+    rows = list(_null_space(moves @ signs, np.abs(moves) @ np.abs(signs)))
+    for member in members:
+        if np.abs(_imbalance(moves, signs @ member)).max(initial=0) <= rounding:
+            rows.append(member)
+        elif settled and member @ state > 0:
+            level = np.where(member > 0, shares * (member @ state), anywhere)
+            if np.abs(_imbalance(_moves(model, level), signs @ member)).max() <= _AT_REST:
+                rows.append(member)
+    weights, pivots = _echelon(np.reshape(rows, (-1, len(state))))
+    return Totals(model.compartments, weights, pivots, _counters(model, weights))
+
+
+def _moves(model: Model, states: np.ndarray) -> np.ndarray:
+    """Rows of amounts by which the terms act together: all the flows, or one noise term."""
+    rates, flows = probe(model, states), len(model.equations.flows)
+    rates = rates[np.isfinite(rates).all(1)]
+    active = (rates != 0).any(0)
+    # A pulse or a threshold may act where no probe fell.
+    alone = [
+        (active[at] and at >= flows) or (not active[at] and term.has(Choice, Floor, Call))
+        for at, term in enumerate(model.equations.expressions)
+    ]
+    unseen = np.eye(len(alone))[np.array(alone, bool) | (len(rates) < PROBES // 8)]
+    return np.concatenate([rates * (np.arange(len(alone)) < flows), unseen])
+
+
+def _imbalance(moves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    gross = np.abs(moves) @ np.abs(signs)
+    return moves @ signs / np.where(gross > 0, gross, 1)
+
+
+def _null_space(changes: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    """The combinations of columns that vanish to rounding, whatever their units."""
+    columns = gross[: PROBES // 8].max(0, initial=0)
+    columns = np.where(columns > 0, columns, 1)
+    rows = (gross / columns).max(1, keepdims=True)
+    _, values, vectors = np.linalg.svd(changes / columns / np.where(rows > 0, rows, 1))
+    null = _echelon(vectors[np.sum(values > 1e-13 * len(changes) ** 0.5) :])[0] / columns
+    return null / np.abs(null).max(1, keepdims=True)
+
+
+def _echelon(rows: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Independent rows with the same span, solved for the last compartments that they can be."""
+    rows, pivots = rows.copy(), []
+    for column in reversed(range(rows.shape[1])):
+        done = len(pivots)
+        if done == len(rows) or np.abs(rows[done:, column]).max() < 1e-7:
+            continue
+        best = done + np.abs(rows[done:, column]).argmax()
+        rows[[done, best]] = rows[[best, done]]
+        chosen = rows[done] / rows[done, column]
+        rows -= np.outer(rows[:, column], chosen)
+        rows[done] = chosen
+        pivots.append(column)
+    rows = rows[: len(pivots)][::-1]
+    whole = np.round(rows)
+    near = np.abs(rows - whole) < np.where(whole == 0, 1e-11, 1e-7)
+    return np.where(near, whole, rows), tuple(pivots[::-1])
+
+
+def _counters(model: Model, weights: np.ndarray) -> tuple[int, ...]:
+    equations = model.equations
+    sources = {term.source for term in equations.flows + equations.noise}
+    counters = tuple(
+        at
+        for at, name in enumerate(model.compartments)
+        if name not in {*sources, *model.infected}
+        and not weights[:, at].any()
+        and not mentions(equations.expressions, symbols_of([name]))
+    )
+    return counters if len(counters) < len(model.compartments) else ()

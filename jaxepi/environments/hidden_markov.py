@@ -1,0 +1,86 @@
+"""A hidden regime, seen only through a noisy signal."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.random import Stream
+from ..checks import as_floats
+from ..errors import ModelError
+from ..modules import replaced
+from .base import AbstractEnvironment, Sojourn, pick
+from .markov import Markov
+
+
+class Filtered(AbstractEnvironment):
+    """A Markov chain that is observed only through dy = signal[regime] dt + dW.
+
+    Every rate of a model is averaged over the Wonham posterior of the regime given y so far. With
+    the same key and `dt`, the model in the environment `markov` has the same hidden path and the
+    same Brownian noise.
+
+    Args:
+        markov: the hidden chain.
+        signal: the drift of the observation in each regime.
+    """
+
+    markov: Markov
+    signal: Array
+
+    def __init__(self, markov: Markov, signal: Any) -> None:
+        if not isinstance(markov, Markov):
+            raise ModelError(f"The hidden chain must be a Markov, not a {type(markov).__name__}.")
+        self.markov = markov
+        self.signal = as_floats(signal, "signal")
+        if self.signal.shape != (markov.size,):
+            raise ModelError(
+                f"signal must have {markov.size} values, one per regime, but has shape "
+                f"{self.signal.shape}."
+            )
+
+    @property
+    def names(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.markov.names
+
+    def started_at_random(self) -> Self:
+        return replaced(self, markov=self.markov.started_at_random())
+
+    def occupancy(self) -> Array:
+        return self.markov.occupancy()
+
+    def switching_rate(self) -> Array:
+        return self.markov.switching_rate()
+
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+        return self.markov.first_sojourn(stream, time)
+
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+        return self.markov.next_sojourn(stream, number, regime, needed)
+
+    def longest_step(self) -> Array:
+        """The longest step for which `advance` keeps every probability non-negative."""
+        return jnp.min(self.markov.mean_holding())
+
+    def advance(self, posterior: Array, regime: Array, step: Array, noise: Array) -> Array:
+        """The posterior after a `step` spent in `regime`, given the increment `noise` of W."""
+        half = self.markov.rates() * step / 2
+
+        def predict(law: Array) -> Array:
+            once = law + law @ half
+            return (law + once + once @ half) / 2
+
+        increment = pick(self.signal, regime) * step + noise
+        return predict(condition(predict(posterior), self.signal, increment, step)[0])
+
+
+def condition(prior: Array, signal: Array, increment: Array, step: Array) -> tuple[Array, Array]:
+    """Bayes' rule for an increment of y, and the log of its mean weight exp(−residual² / 2 step).
+
+    Working with logarithms keeps the result on the simplex however strong the signal is.
+    """
+    misfit = (increment - signal * step) ** 2 / (2 * jnp.where(step > 0, step, 1))
+    possible = prior > 0
+    logs = jnp.where(possible, jnp.log(jnp.where(possible, prior, 1)) - misfit, -jnp.inf)
+    return jax.nn.softmax(logs), jax.nn.logsumexp(logs)

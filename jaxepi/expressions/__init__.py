@@ -1,0 +1,1 @@
+"""The language of rates: text to SymPy, and SymPy to JAX."""

@@ -1,0 +1,72 @@
+"""Reasons not to trust a fit, in the user's terms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit
+
+from .local_maxima import LocalMaxima, as_covariance
+from .sampling import WeightedDraws
+from .unknowns import Unknowns
+
+# The log-odds have a standard deviation of 1.1 if the maximum is on a bound, and 1.8 if the
+# likelihood is level between the bounds.
+_FLAT = 0.9
+_TIED = 0.9
+# A summit this far below the highest would still have a twentieth of its likelihood.
+_RIVAL = 3.0
+
+
+def failures(found: WeightedDraws, best: np.ndarray, wanted: int, random: bool) -> Iterator[str]:
+    """Signs that the search or the sampling did not converge."""
+    if found.effective < wanted / (4 if random else 2):
+        remedy = "use more particles, " * random
+        yield (
+            f"The fit did not converge: its draws are worth only {found.effective:.0f} independent "
+            f"ones, of {wanted} wanted, so the intervals may be far too narrow. The likelihood may "
+            f"be flat along a curved ridge; {remedy}narrow the bounds, or fit fewer numbers."
+        )
+    elif not _in_bulk(found, best):
+        yield (
+            "The fit did not converge: the highest point lies away from the draws that give the "
+            "intervals. Fit again from the fitted model, with narrower bounds."
+        )
+    if found.lost > 0.01:
+        yield (
+            f"Paths failed at {found.lost:.0%} of the values tried near the maximum, which were "
+            "given no weight. Raise max_steps, or narrow the bounds."
+        )
+
+
+def weaknesses(found: WeightedDraws, summits: LocalMaxima, unknowns: Unknowns) -> Iterator[str]:
+    """Signs that the data do not settle the unknowns."""
+    offsets = found.points - found.weights @ found.points
+    covariance = offsets.T * found.weights @ offsets
+    spreads, names = np.sqrt(np.diag(covariance)), np.array(unknowns.names)
+    for at in np.flatnonzero(spreads > _FLAT):
+        tied = np.abs(covariance[at]) > _TIED * spreads[at] * spreads
+        partners = ", ".join(name for name in names[tied] if name != names[at])
+        yield (
+            f"The likelihood is flat in {names[at]}, or highest at a bound: its interval rests on "
+            f"its bounds ({unknowns.low[at]:g}, {unknowns.high[at]:g}) as well as on the data."
+            + f" It trades off against {partners}."
+            * bool(partners)
+        )
+    rivals = summits.points[summits.heights > summits.heights.max() - _RIVAL]
+    for point in [point for point in rivals if not _in_bulk(found, point)][:1]:
+        values = ", ".join(f"{n} = {x:.3g}" for n, x in unknowns.settings(point).items())
+        yield (
+            f"The data fit about as well at {values}, which the intervals leave out. If that only "
+            "swaps the regimes, choose bounds that tell them apart."
+        )
+
+
+def _in_bulk(found: WeightedDraws, point: np.ndarray) -> bool:
+    """Judged by places within the bounds, since log-odds put a bound infinitely far away."""
+    places = expit(found.points)
+    centre = found.weights @ places
+    spread = np.sqrt(found.weights @ (places - centre) ** 2) + 1e-300
+    offsets, own = (places - centre) / spread, (expit(point) - centre) / spread
+    correlation = offsets.T * found.weights @ offsets / len(point)
+    distance = own @ np.linalg.solve(as_covariance(correlation) * len(point), own)
+    return bool(distance < (4 + np.sqrt(len(point))) ** 2)

@@ -1,0 +1,54 @@
+"""The maximum of a likelihood that is known only through a particle filter.
+
+The search is the iterated filtering of Ionides, Nguyen, Atchadé, Stoev and King (2015), IF2: each
+particle carries its own parameters, which take a random walk that shrinks from pass to pass.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .local_maxima import LocalMaxima, as_covariance
+from .surface import Surface
+
+# The standard deviation of the walk over one pass, in log-odds.
+_FIRST_WANDER, _LAST_WANDER = 1.0, 0.1
+_REPLICATES = 4
+
+
+def iterate(surface: Surface, start: np.ndarray, starts: int, iterations: int) -> LocalMaxima:
+    """Search with one swarm at the start, and others that are spread over the bounds."""
+    first = surface.swarm_at(start)
+    swarms = [first, *surface.random.logistic(size=(starts - 1, *first.shape))]
+    for wander in np.geomspace(_FIRST_WANDER, _LAST_WANDER, iterations):
+        swarms = [np.asarray(found.points, float) for found in surface.filtered(swarms, wander)]
+    points = np.mean(swarms, axis=1)
+    logs = surface(points.repeat(_REPLICATES, axis=0))[0].reshape(starts, -1)
+    heights = np.asarray(logsumexp(logs, axis=1)) - np.log(_REPLICATES)
+    # A swarm's covariance settles at the wander times the square root of the likelihood's own.
+    root = np.atleast_2d(np.cov(swarms[heights.argmax()].T)) / _LAST_WANDER
+    return LocalMaxima(points, heights, points[heights.argmax()], as_covariance(root @ root))
+
+
+def smoothed_highest(points: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The top of a quadratic fitted to noisy heights, in the bulk that the weights mark out."""
+    centre, size = weights @ points, points.shape[1]
+    scale = np.linalg.cholesky(as_covariance((points - centre).T * weights @ (points - centre)))
+    offsets = np.linalg.solve(scale, (points - centre).T).T
+    # The place of a point decides its say, and not its height, which would favour lucky ones.
+    squares = (offsets**2).sum(1)
+    reach = size + 3 * np.sqrt(2 * size)
+    near = (squares < reach) & np.isfinite(heights)
+    upper = np.triu_indices(size)
+
+    def monomials(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(x)), x, x[:, upper[0]] * x[:, upper[1]]])
+
+    design, says = monomials(offsets[near]), np.sqrt(1 - squares[near] / reach)
+    if len(design) < 3 * design.shape[1]:
+        return centre
+    terms = np.linalg.lstsq(design * says[:, None], heights[near] * says)[0]
+    curvature = np.zeros((size, size))
+    curvature[upper] = terms[size + 1 :]
+    top = -np.linalg.lstsq(curvature + curvature.T, terms[1 : size + 1])[0]
+    candidates = np.vstack([offsets[near], top] if top @ top < reach else [offsets[near]])
+    return centre + scale @ candidates[np.argmax(monomials(candidates) @ terms)]

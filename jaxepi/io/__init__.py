@@ -1,0 +1,1 @@
+"""Files: models, results and tables of cases."""

@@ -1,0 +1,73 @@
+"""Cells under named columns, each of which knows where it came from."""
+
+import dataclasses
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn, Self
+
+from ...errors import DataError, DataWarning, suggestion
+from .cells import as_text, name_key
+
+# The cells of one column, by the number of their row in the source.
+Column = dict[int, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """A table that is not yet interpreted.
+
+    Attributes:
+        label: what messages call the source.
+        row_word: what they call a row of it.
+        columns: the cells, by column name.
+        separator: the character between the cells, if the source is text.
+        doubts: what the user is to be warned of, once the table has been read.
+    """
+
+    label: str
+    row_word: str
+    columns: dict[str, Column]
+    separator: str | None = None
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def rows(self) -> list[int]:
+        return list(next(iter(self.columns.values()), ()))
+
+    def only(self, rows: Iterable[int]) -> Self:
+        """These rows, in this order."""
+        rows = list(rows)
+        columns = {name: {row: cells[row] for row in rows} for name, cells in self.columns.items()}
+        return dataclasses.replace(self, columns=columns)
+
+    def find(self, name: Any) -> str:
+        """The column that the user means by `name`."""
+        if isinstance(name, str) and name in self.columns:
+            return name
+        found = [column for column in self.columns if name_key(column) == name_key(name)]
+        if len(found) != 1:
+            raise DataError(
+                f"{self.label} has no column {name!r}. {suggestion(name, self.columns)}"
+            )
+        return found[0]
+
+    def share(self, name: str, test: Callable[[Any], object]) -> float:
+        """The share of a column's cells that pass a test."""
+        uses = Counter(self.columns[name].values())
+        return sum(count for cell, count in uses.items() if test(cell)) / uses.total()
+
+    def cite(self, row: int, name: str) -> str:
+        """A cell and its place, for a message."""
+        return f"{as_text(self.columns[name][row])!r} ({self.row_word} {row}, column {name!r})"
+
+    def refuse(self, problem: str) -> NoReturn:
+        raise DataError(f"{self.label}: {problem}") from None
+
+    def doubt(self, problem: str) -> None:
+        self.doubts.append(f"{self.label}: {problem}")
+
+    def warn(self) -> None:
+        """Issue the doubts, at the line that called the public function."""
+        for doubt in self.doubts:
+            warnings.warn(doubt, DataWarning, stacklevel=3)

@@ -1,0 +1,184 @@
+"""A model file to a model. Nothing in the file is run, and nothing in it is ignored."""
+
+import functools
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...environments.base import is_label
+from ...errors import DataError, ModelError, ModelWarning
+from ...expressions.places import error_about, excerpt, place_of
+from ...expressions.spelling import NAME, canonical, plain
+from ...model import Model
+from ...model.declaration import as_mapping, check_count
+from ...model.formulas import FormulaReader, in_order
+from ...model.values import read_parameters
+from ...modules import replaced
+from ..decoding import decode
+from .environment import in_file, read_environment
+from .schema import FORMAT, KEYS, MOST_BYTES, SECTIONS, check_keys, check_numbers, misplaced
+from .source import Source
+
+_Functions = Mapping[str, Callable] | None
+
+_TOO_LARGE = f"is too large: a model file may have at most {MOST_BYTES:,} bytes."
+
+
+class ModelFile(NamedTuple):
+    """A model, and the words that its file has for a report. They are empty if not given."""
+
+    model: Model
+    title: str
+    time_unit: str
+
+
+def read_file(
+    path: str | os.PathLike[str], *, encoding: str | None = None, functions: _Functions = None
+) -> ModelFile:
+    """The model in a file. A parameter that nothing uses gives a warning."""
+    return _read(_text_of(path, encoding), os.fspath(path), True, functions)
+
+
+def from_text(
+    text: str, label: str = "the model's text", *, warn: bool = True, functions: _Functions = None
+) -> Model:
+    """The model in the text of a file. Messages call the text by its `label`."""
+    return _read(text, label, warn, functions).model
+
+
+def _text_of(path: str | os.PathLike[str], encoding: str | None) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path must be the name of a model file, not {excerpt(path)}.")
+    label = os.fspath(path)
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"Cannot read {label}: {error.strerror}. Check the path.") from None
+    if len(content) > MOST_BYTES:
+        raise ModelError(f"{label} {_TOO_LARGE}")
+    try:
+        return decode(content, label, encoding)
+    except DataError as error:
+        raise ModelError(str(error)) from None
+
+
+def _read(text: str, label: str, warn: bool, functions: _Functions) -> ModelFile:
+    if len(text) > MOST_BYTES:
+        raise ModelError(f"{label} {_TOO_LARGE}")
+    source = Source(text, label)
+    try:
+        _check_layout(source)
+        model = _model(source.tables, functions)
+    except ModelError as error:
+        raise ModelError(source.message(in_file(place_of(error)), str(error))) from None
+    for name in _unused_parameters(model) if warn else ():
+        problem = f"Nothing uses the parameter {name!r}. Use it in a rate, or remove it."
+        warnings.warn(source.message(("parameters", name), problem), ModelWarning, stacklevel=4)
+    return ModelFile(model, source.tables.get("title", ""), source.tables.get("time_unit", ""))
+
+
+def _check_layout(source: Source) -> None:
+    tables = source.tables
+    _check_format(tables.get("format", FORMAT))
+    if "functions" in tables:
+        message = "A model file holds no code. Write each function out, below [definitions]."
+        raise error_about(("functions",), message)
+    check_keys(tables, (), (), KEYS + SECTIONS)
+    for section in SECTIONS:
+        if not isinstance(tables.get(section, {}), dict):
+            message = f"Write [{section}] on a line, with name = value on each line below it."
+            raise error_about((section,), message)
+        check_count(section, len(tables.get(section, ())))
+    _check_misplaced(source)
+    for key, remedy in {
+        "initial": "Add [initial], with a line such as S = 990 for each compartment.",
+        "flows": 'Add flows = ["S -> I: beta * S * I"], above the first [section].',
+    }.items():
+        if key not in tables and not (key == "flows" and "noise" in tables):
+            raise error_about((), f"The file has no {key!r}. {remedy}")
+    for key in ("title", "time_unit"):
+        if not is_label(tables.get(key, "")):
+            message = f"{key} must be one line of text in quotes, of at most 200 characters."
+            raise error_about((key,), message)
+
+
+def _check_format(version: Any) -> None:
+    if type(version) is not int or version < 1:
+        message = (
+            f"format must be a whole number such as {FORMAT}, unquoted, not {excerpt(version)}."
+        )
+        raise error_about(("format",), message)
+    if version > FORMAT:
+        raise error_about(
+            ("format",),
+            f"This file has format {version}, which is newer than the format {FORMAT} that this "
+            "version of jaxepi reads. Upgrade jaxepi.",
+        )
+
+
+def _check_misplaced(source: Source) -> None:
+    """A key of the top is a slip in a section, unless an expression uses it or it is quoted."""
+    tables = source.tables
+    for section in SECTIONS:
+        for key, value in tables.get(section, {}).items():
+            place = (section, key)
+            if key not in KEYS + SECTIONS or f'"{key}"' in source.row(place).partition("=")[0]:
+                continue
+            if key == "infections":
+                # Files may have this as a name, used or not, and only the key holds arrows.
+                is_meant = "->" not in plain(str(value))
+            elif section == "observations":
+                is_meant = key != "title" and isinstance(value, str) and "(" in value
+            elif section == "environment":
+                is_meant = key == "period"
+            else:
+                is_meant = key in _words(tables)
+            if not is_meant:
+                raise error_about(place, misplaced(key, section))
+
+
+def _words(value: Any) -> set[str]:
+    """The names in all the text within a value."""
+    if isinstance(value, dict):
+        value = [item for key, item in value.items() if key != "title"]
+    if isinstance(value, list):
+        return set().union(*map(_words, value))
+    return set(map(canonical, re.findall(NAME, plain(value)))) if isinstance(value, str) else set()
+
+
+def _model(tables: dict[str, Any], functions: _Functions) -> Model:
+    given = {key: tables[key] for key in tables.keys() - {"format", "title", "time_unit"}}
+    for section in ("initial", "parameters", "definitions", "observations"):
+        for name, value in as_mapping(given.get(section), section).items():
+            if section in ("initial", "parameters"):
+                check_numbers(value, (section, name))
+            elif type(value) not in (str, int, float):
+                raise error_about(
+                    (section, name),
+                    f"{name} must be one expression in quotes, not {excerpt(value)}. A list with "
+                    "a value for each regime goes below [parameters].",
+                )
+    check_numbers(given.get("period", 1), ("period",))
+    if "environment" not in given:
+        return Model(**given, functions=functions)
+
+    parameters = given.get("parameters", {})
+    others = (*given["initial"], *given.get("definitions", ()))
+    known = read_parameters(parameters, FormulaReader(parameters, others))
+    reader = FormulaReader(parameters, others)
+    numbers = functools.partial(reader.numbers, known=known)
+    given["environment"] = read_environment(given["environment"], numbers)
+    model = Model(**given, functions=functions)
+    return replaced(model, formulas=in_order([*model.formulas, *reader.formulas]))
+
+
+def _unused_parameters(model: Model) -> list[str]:
+    used = model.equations.parameters_in_use
+    for formula in reversed(model.formulas):
+        if formula.place[0] != "parameters" or formula.place[1] in used:
+            used.update(formula.needs)
+    return [name for name in model.parameters if name not in used]

@@ -1,0 +1,104 @@
+"""Tables of settings: for each of some dials, one value in each row."""
+
+import contextlib
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._backends.compiling import jit
+from ..checks import as_floats
+from ..errors import ModelError, ThresholdError
+from ..printing import format_numbers
+from .model import Model
+from .references import find_reference, set_parameters
+
+_TIMES = re.compile(r"(environment\.)?times\b")
+
+
+def as_table(model: Model, table: Any, label: str, least: int = 1) -> dict[str, Array]:
+    """A mapping or DataFrame as arrays shaped (rows,) or (rows, regimes)."""
+    if not hasattr(table, "keys") or not len(table.keys()):
+        raise ModelError(f'{label} must map at least one name to its values, as in {{"q": array}}.')
+    names = table.keys()
+    columns = {name: as_floats(table[name], f"The values of {name!r}") for name in names}
+    shapes = {name: values.shape for name, values in columns.items()}
+    if len({shape[:1] for shape in shapes.values()}) > 1 or min(shapes.values()) < (least,):
+        raise ModelError(
+            f"Each name in {label} needs a list with the same number of values, at least {least}, "
+            f"but got {shapes}."
+        )
+    for name in columns:
+        find_reference(model, name)
+    return columns
+
+
+def count_rows(table: Mapping[str, Any]) -> int:
+    """The number of rows."""
+    return len(next(iter(table.values())))
+
+
+def row(table: Mapping[str, Any], at: Any) -> dict[str, Any]:
+    """One row, or several."""
+    return {name: values[at] for name, values in table.items()}
+
+
+def telling_rows(model: Model, table: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+    """Rows that stand for all in the checks on an environment and on initial values.
+
+    Those bound each number alone, so the extremes will do, but for the order of a schedule's times
+    and the sums of a matrix's rows. A formula may have its own extremes in other rows.
+    """
+    table = jax.device_get(dict(table))
+    chosen = _telling(table)
+    yield from (row(table, at) for at in sorted(chosen))
+    if model.formulas:
+        derived = _telling(jax.device_get(_formula_values(model, table)))
+        yield from (row(table, at) for at in sorted(derived - chosen))
+
+
+def _telling(table: Mapping[str, np.ndarray]) -> set[int]:
+    count = count_rows(table)
+    columns = np.concatenate([values.reshape(count, -1) for values in table.values()], axis=1)
+    chosen = {*columns.argmin(0), *columns.argmax(0)}
+    tied = [x.reshape(count, -1) for name, x in table.items() if x.ndim > 2 or _TIMES.match(name)]
+    if tied:
+        chosen |= {*np.unique(np.concatenate(tied, axis=1), axis=0, return_index=True)[1]}
+    return chosen
+
+
+@jit
+def _formula_values(model: Model, table: Mapping[str, Any]) -> dict[str, Array]:
+    def at(setting: Mapping[str, Any]) -> dict[str, Array]:
+        parameters = set_parameters(model, setting).parameters
+        return {formula.subject: formula.value(parameters) for formula in model.formulas}
+
+    return jax.vmap(at)(table)
+
+
+def as_coordinates(table: Mapping[str, Any], axis: str, taken: Collection[str]) -> dict[str, Any]:
+    """The columns as xarray coordinates along an axis. A name that is taken gains an underscore."""
+    return {
+        name + "_" * (name in taken): (
+            (axis, *(f"{name}_axis_{at}" for at in range(1, values.ndim))),
+            np.asarray(values),
+        )
+        for name, values in table.items()
+    }
+
+
+def describe_setting(settings: Mapping[str, Any]) -> str:
+    """Such as "q = 0.8, p = [1, 0.3]"."""
+    return ", ".join(f"{name} = {format_numbers(value)}" for name, value in settings.items())
+
+
+@contextlib.contextmanager
+def at_setting(settings: Mapping[str, Any]) -> Iterator[None]:
+    """Adds the settings to the message of an error."""
+    try:
+        yield
+    except (ModelError, ThresholdError) as error:
+        raise type(error)(f"At {describe_setting(settings)}: {error}") from None

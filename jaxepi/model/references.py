@@ -1,0 +1,173 @@
+"""Names for every number of a model, so that any of them can be varied.
+
+| Name | Number |
+|---|---|
+| `q`, `q[0]` | a parameter in every regime, or in one |
+| `generator`, `generator[0,1]` | the switching rates of a `Markov` or `Filtered` environment |
+| `transitions`, `transitions[0,1]`, `holding[0].shape` | the numbers of a `SemiMarkov` |
+| `signal`, `times` | those of a `Filtered` and a `Schedule` |
+| `speed` | a factor on the pace of the whole environment, which is 1 as declared |
+| `initial.S` | an initial value |
+
+If a parameter has taken one of the environment's names, write `environment.speed`. A number that
+has a formula has no dial, and nor has an environment with any: the formula's parameters move them.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..environments import Filtered, Markov, Schedule, SemiMarkov
+from ..environments.chains import off_diagonal
+from ..errors import ModelError
+from ..modules import rebuilt, replaced
+from .declaration import lookup
+from .formulas import Formula, followed
+from .jumps import jump_parameters
+from .model import Model
+
+_INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
+
+
+class Reference(NamedTuple):
+    """One number or array of a model."""
+
+    read: Callable[[Model], Array]
+    write: Callable[[Model, Array], Model]
+    """Makes no checks, so that it is cheap inside compiled code."""
+    is_chain: bool = False
+
+
+def default_names(model: Model) -> list[str]:
+    """The parameters, and then the environment's own numbers, as far as they are free to vary."""
+    # The slope in a parameter that times a jump by way of a formula would miss the jump's shift.
+    timing, behind = set(jump_parameters(model.equations, state_moves=False)), set()
+    for formula in reversed(model.formulas):
+        if formula.place[0] == "parameters" and formula.place[1] in timing | behind:
+            behind.update(formula.needs)
+    free = (name for name in _references(model) if _formula_of(model, name) is None)
+    return [name for name in free if not name.startswith("initial.") and name not in behind]
+
+
+def find_reference(model: Model, name: str) -> Reference:
+    """The dial with this name, which may end in an index."""
+    dials = _references(model)
+    if isinstance(name, str) and name.startswith("environment.") and name not in dials:
+        name = name.removeprefix("environment.")
+    indexed = _INDEXED.fullmatch(name) if isinstance(name, str) else None
+    declared = lookup(indexed[1] if indexed else name, list(dials), "parameter")
+    if formula := _formula_of(model, declared):
+        raise ModelError(
+            f"{name!r} cannot be varied by itself, since {formula.subject} is defined as "
+            f"{formula.text}. Vary {' or '.join(formula.needs)}, or declare it with numbers."
+        )
+    whole = dials[declared]
+    if indexed is None:
+        return whole
+    index = tuple(int(part) for part in indexed.groups()[1:] if part is not None)
+    shape = whole.read(model).shape
+    if len(index) != len(shape) or any(at >= size for at, size in zip(index, shape, strict=True)):
+        raise ModelError(f"There is no {name!r}: {indexed[1]} has shape {shape}, counted from 0.")
+    if whole.is_chain and index[0] == index[1]:
+        raise ModelError(f"{name!r} is on the diagonal, which follows from the other entries.")
+
+    def write(model: Model, value: Array) -> Model:
+        values = whole.read(model)
+        if whole.is_chain and isinstance(model.environment, SemiMarkov):
+            # The other chances in the row keep their ratios.
+            others = values[index[0]].at[index[1]].set(0)
+            values = values.at[index[0]].set(others * (1 - value) / others.sum())
+        return whole.write(model, values.at[index].set(value))
+
+    return Reference(lambda model: whole.read(model)[index], write)
+
+
+def set_parameters(model: Model, settings: Mapping[str, Any]) -> Model:
+    """The model with these dials set, unchecked. A scalar fills the whole of an array."""
+    # Whole arrays, then their entries, then the speed, however the names are ordered.
+    for name in sorted(settings, key=lambda name: (name.endswith("speed"), name.endswith("]"))):
+        dial, value = find_reference(model, name), jnp.asarray(settings[name], float)
+        model = dial.write(model, value if value.ndim else jnp.full(dial.read(model).shape, value))
+    return model
+
+
+def checked(model: Model) -> Model:
+    """The model after the checks of its constructors, which `set_parameters` skips."""
+    environment, formulas = model.environment, model.formulas
+    if isinstance(environment, Markov | SemiMarkov | Filtered | Schedule):
+        model = model.with_environment(rebuilt(environment))
+    model = model.with_initial(**model.initial).with_parameters(**model.parameters)
+    return replaced(model, formulas=formulas).with_parameters() if formulas else model
+
+
+def _formula_of(model: Model, name: str) -> Formula | None:
+    """A formula that would overwrite the dial."""
+    if name in model.equations.parameters:
+        place = ("parameters", name)
+    else:
+        place = tuple(name.split(".")) if name.startswith("initial.") else ("environment",)
+    return next((f for f in model.formulas if f.place[: len(place)] == place), None)
+
+
+def _leaf(where: Callable[[Any], Array], is_chain: bool = False) -> Reference:
+    return Reference(where, lambda model, value: eqx.tree_at(where, model, value), is_chain)
+
+
+def _item(field: str, at: int) -> Reference:
+    def write(model: Model, value: Array) -> Model:
+        values = getattr(model, field)
+        return followed(replaced(model, **{field: (*values[:at], value, *values[at + 1 :])}))
+
+    return Reference(lambda model: getattr(model, field)[at], write)
+
+
+def _references(model: Model) -> dict[str, Reference]:
+    dials = {name: _item("parameter_values", at) for at, name in enumerate(model.parameters)}
+    for name, dial in _environment_references(model).items():
+        dials[f"environment.{name}" if name in dials else name] = dial
+    return dials | {
+        f"initial.{n}": _item("initial_values", at) for at, n in enumerate(model.initial)
+    }
+
+
+def _environment_references(model: Model) -> dict[str, Reference]:
+    environment, dials = model.environment, {}
+    if not model.switches:
+        return dials
+    if isinstance(environment, Markov | Filtered):
+        hidden = isinstance(environment, Filtered)
+        matrix = _leaf(lambda m: (m.environment.markov if hidden else m.environment).generator)
+
+        def write(model: Model, rates: Array) -> Model:
+            rates = off_diagonal(rates)
+            return matrix.write(model, rates - jnp.diag(rates.sum(1)))
+
+        dials["generator"] = Reference(matrix.read, write, is_chain=True)
+    if isinstance(environment, Filtered):
+        dials["signal"] = _leaf(lambda m: m.environment.signal)
+    if isinstance(environment, SemiMarkov):
+        dials["transitions"] = _leaf(lambda m: m.environment.transitions, is_chain=True)
+        for at, law in enumerate(environment.holding):
+            for field in dataclasses.fields(law):
+                dials[f"holding[{at}].{field.name}"] = _leaf(
+                    lambda m, at=at, name=field.name: getattr(m.environment.holding[at], name)
+                )
+    if isinstance(environment, Schedule):
+        dials["times"] = _leaf(lambda m: m.environment.times)
+    else:
+        dials["speed"] = Reference(lambda _: jnp.ones(()), _at_speed)
+    return dials
+
+
+def _at_speed(model: Model, speed: Array) -> Model:
+    environment = model.environment
+    if isinstance(environment, SemiMarkov):
+        holding = tuple(law.faster(speed) for law in environment.holding)
+        return replaced(model, environment=replaced(environment, holding=holding))
+    generator = _environment_references(model)["generator"]
+    return generator.write(model, generator.read(model) * speed)

@@ -1,0 +1,71 @@
+"""Compiled functions that run on every local device."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from .._backends.compiling import Effort, in_full_precision, loop_effort, options
+from ..checks import is_single
+from ..compat import enable_x64
+
+Function = Callable[[Any, Any], Any]
+"""From what all the items of a job share, and one item, to that item's result."""
+
+_ITEMS = "items"
+
+
+class Kernel:
+    """`function(shared, item)`, compiled for items like `example`.
+
+    It keeps the precision in force when it was made, since JAX's settings do not reach new threads.
+    """
+
+    def __init__(self, function: Function, shared: Any, example: Any, devices: int) -> None:
+        arrays, static = eqx.partition(shared, eqx.is_array)
+        leaves, structure = jax.tree.flatten(static)
+        self._arrays = arrays if devices == 1 else jax.device_get(arrays)
+        self.devices, self._double = devices, not is_single()
+        self._compiled = (
+            _jitted(function, devices, loop_effort())
+            .lower((structure, tuple(leaves)), self._arrays, _stacked([example] * devices))
+            .compile()
+        )
+
+    def __call__(self, items: Sequence[Any]) -> list[Any]:
+        """The result of each item, in NumPy. There may be as many items as devices."""
+        padded = [*items, *[items[-1]] * (self.devices - len(items))]
+        with enable_x64(self._double):
+            results = jax.device_get(self._compiled(self._arrays, _stacked(padded)))
+        return [jax.tree.map(lambda leaf, at=at: leaf[at], results) for at in range(len(items))]
+
+
+def _stacked(items: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+
+
+@functools.cache
+def _jitted(function: Function, devices: int, effort: Effort) -> Any:
+    @in_full_precision
+    def call(static: Any, arrays: Any, items: Any) -> Any:
+        def own(arrays: Any, items: Any) -> Any:
+            shared = eqx.combine(arrays, jax.tree.unflatten(*static))
+            result = function(shared, jax.tree.map(lambda leaf: leaf[0], items))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        if devices == 1:
+            return own(arrays, items)
+        # Each device runs its own loops, and none waits for the paths of another.
+        return jax.shard_map(
+            own,
+            mesh=Mesh(jax.local_devices()[:devices], _ITEMS),
+            in_specs=(PartitionSpec(), PartitionSpec(_ITEMS)),
+            out_specs=PartitionSpec(_ITEMS),
+            check_vma=False,
+        )(arrays, items)
+
+    return jax.jit(call, static_argnums=0, compiler_options=options(effort))

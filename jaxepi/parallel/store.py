@@ -1,0 +1,107 @@
+"""A folder that keeps the finished pieces of a job, so that it can be resumed.
+
+It holds `job.json`, which has the number of the format and says what the job is, and a NumPy
+archive `piece-N.npz` for each finished piece.
+"""
+
+import hashlib
+import io
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import StoreError
+from ..io.files import DRAFT_SUFFIX, write_atomically
+
+FORMAT = 1
+_MANIFEST = "job.json"
+_INEXACT = ("code", "probes")
+
+
+def fingerprint(values: Any) -> str:
+    """Stands for an array that is too long to write out."""
+    array = np.asarray(values, "<f8")
+    return f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+class Store:
+    """The store of one job, begun if the folder is new or empty.
+
+    Args:
+        folder: where it is.
+        identity: all that decides the results, as JSON. It must equal the stored one exactly, but
+            that its "code" maps versions to hashes, which are compared where the version is shared.
+        probes: computed numbers that must agree with the stored ones to rounding.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str], identity: Mapping[str, Any], probes: np.ndarray
+    ) -> None:
+        if not isinstance(folder, str | os.PathLike) or folder == "":
+            raise StoreError(f"store must be the path of a folder, not {folder!r}.")
+        self.folder = Path(folder).expanduser()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise StoreError(f"store must be a folder, but {self.folder} is a file.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = {"format": FORMAT, **identity, "probes": probes.ravel().tolist()}
+        text = json.dumps(manifest, indent=1)
+        if (self.folder / _MANIFEST).exists():
+            self._check(json.loads(text), float(np.finfo(probes.dtype).eps) ** 0.75)
+        elif any(path.suffix != DRAFT_SUFFIX for path in self.folder.iterdir()):
+            raise StoreError(
+                f"{self.folder} has other files, and no {_MANIFEST}. Use a new folder."
+            )
+        else:
+            write_atomically(self.folder / _MANIFEST, text.encode())
+
+    def has(self, number: int) -> bool:
+        """Whether a piece is finished."""
+        return self._path(number).exists()
+
+    def write(self, number: int, arrays: Mapping[str, Any]) -> None:
+        """Keep a finished piece."""
+        archive = io.BytesIO()
+        np.savez(archive, allow_pickle=False, **arrays)
+        write_atomically(self._path(number), archive.getvalue())
+
+    def read(self, number: int) -> dict[str, np.ndarray]:
+        """A finished piece."""
+        path = self._path(number)
+        try:
+            with np.lib.npyio.NpzFile(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
+                return dict(archive)
+        except (zipfile.BadZipFile, ValueError, EOFError) as error:
+            raise StoreError(
+                f"{path} is damaged ({error}). Delete it to compute it again."
+            ) from None
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"piece-{number}.npz"
+
+    def _check(self, ours: dict[str, Any], rounding: float) -> None:
+        path = self.folder / _MANIFEST
+        try:
+            theirs = json.loads(path.read_bytes())
+            newer, probes = theirs["format"] > FORMAT, np.array(theirs.get("probes", []), float)
+            code = dict(theirs.get("code", {}))
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise StoreError(f"{path} is damaged, or is not jaxepi's. Use a new folder.") from None
+        if newer:
+            raise StoreError(f"{path} has format {theirs['format']}, which needs a newer jaxepi.")
+        changed = [name for name in ours if name not in _INEXACT and theirs.get(name) != ours[name]]
+        if not changed and not (
+            all(code.get(version, own) == own for version, own in ours["code"].items())
+            and probes.shape == np.shape(ours["probes"])
+            and np.allclose(probes, ours["probes"], rtol=rounding, atol=0, equal_nan=True)
+        ):
+            changed = ["functions"]
+        if changed:
+            raise StoreError(
+                f"The store {self.folder} was made for another job, which differs in: "
+                f"{', '.join(changed)}. Repeat the first call to resume it, or use a new folder."
+            )

@@ -1,0 +1,1 @@
+"""A model as a system of equations, and the ways to advance its state by one step."""

@@ -1,0 +1,228 @@
+"""Steps to a tolerance, for models without Brownian noise."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backends.fusion import fusion_barrier
+from .._numerics import summation as rounding
+from ..expressions.evaluation import divide
+from ..model.jumps import with_zeros
+from .fixed import AbstractStepper, Attempt, fastest_rate, fresh_step
+from .flux_limiter import NOT_LIMITED, at_least_zero, share
+from .system import Amounts, FlowTerm, State, System
+
+# At an equilibrium or in an empty compartment there is no error to control, but a derivative still
+# moves. So the fastest rate times the step is held to the first of these at the usual tolerance. A
+# looser one lets the error of that derivative grow in proportion, up to the second.
+_REACH, _LONGEST_REACH = 0.3, 2.0
+
+
+def usual_tolerance() -> float:
+    """The relative error allowed in each step unless another is asked for."""
+    return 1e-6 if rounding.is_single() else 1e-10
+
+
+class AdaptiveState(NamedTuple):
+    """What `AdaptiveSteps` carries from one step to the next."""
+
+    proposal: Array
+    residues: Amounts
+    """In single precision, the increments that were too small to be added yet."""
+
+
+class AdaptiveSteps(AbstractStepper):
+    """Steps of at most `dt` that keep the relative error of every compartment within `tolerance`.
+
+    There is no absolute tolerance, because the depth of a trough decides when the next wave comes.
+    """
+
+    solver: diffrax.AbstractSolver
+    dt: Array
+    tolerance: Array
+
+    def init(self, conditions: System, state: State) -> AdaptiveState:
+        healthy = [name for name in state.amounts if conditions.layout.group_of(name) is None]
+        residues = dict.fromkeys(healthy if rounding.is_single() else (), jnp.zeros(()))
+        return AdaptiveState(jax.lax.stop_gradient(self.dt), residues)
+
+    def longest(self, conditions: System, state: State, memory: AdaptiveState) -> Array:
+        trace = jnp.finfo(self.dt.dtype).tiny ** 0.5
+        seeded = {name: state.amounts[name] + trace for name in conditions.model.infected}
+        looseness = (self.tolerance / usual_tolerance()) ** (1 / 6)
+        reach = jnp.clip(_REACH * looseness, _REACH, _LONGEST_REACH)
+        cap = fusion_barrier(reach / fastest_rate(conditions, State(state.amounts | seeded, {})))
+        # A rate that is infinite at zero must not stop a compartment from getting there.
+        cap = jnp.where(cap < 1e-7 * self.dt, self.dt, jnp.minimum(cap, self.dt))
+        return jnp.minimum(cap, memory.proposal)
+
+    def attempt(
+        self,
+        conditions: System,
+        state: State,
+        memory: AdaptiveState,
+        step: Array,
+        normals: list[Array],
+    ) -> Attempt:
+        if conditions.layout.is_partial:
+            return _attempt_unless_rejected((self, conditions, state, memory, step))
+        return self._attempt(conditions, state, memory, step)
+
+    def _attempt(
+        self, conditions: System, state: State, memory: AdaptiveState, step: Array
+    ) -> Attempt:
+        names, zero = conditions.model.compartments, jax.tree.map(jnp.zeros_like, state)
+        empty = {name: state.amounts[name] <= 0 for name in conditions.layout.drainable}
+        term = _ChangeTerm(state.amounts, empty)
+        take = fresh_step if conditions.layout.is_small else _step_as_vector
+        change, error, solved = take(self.solver, term, conditions, zero, step)
+        after, residues = jax.tree.map(jnp.add, state, change), {}
+        for name, residue in memory.residues.items():
+            total, residue = rounding.add(state.amounts[name], residue, change.amounts[name])
+            after.amounts[name], residues[name] = total, jnp.where(total > 0, residue, 0)
+
+        # Only the choice of the step is cut off from derivatives; the step itself is not.
+        misfit, cut, slacks = jax.lax.stop_gradient(
+            self._judge(conditions, state, after, error, step)
+        )
+        misfit, cut = fusion_barrier((jnp.where(solved & ~jnp.isnan(misfit), misfit, jnp.inf), cut))
+        accepted = (misfit <= 1) & (cut == 1)
+        order = self.solver.error_order(term) or 1
+        # XLA vectorises exp and log on a CPU, but not a power.
+        ideal = jnp.exp(-jnp.log(misfit.astype(jnp.float32)) / order)
+        factor = jnp.clip(0.9 * ideal, 0.1, 6).astype(float)
+        proposal = jax.lax.stop_gradient(step) * jnp.where(
+            cut < 1, jnp.minimum(factor, cut), factor
+        )
+        # A step that an event cut short says little about how long the next may be.
+        grows = accepted & (factor >= 1)
+        proposal = jnp.where(grows, jnp.maximum(proposal, memory.proposal), proposal)
+        residues = {n: jnp.where(accepted, residues[n], memory.residues[n]) for n in residues}
+
+        limited = jnp.int32(NOT_LIMITED)
+        for name, short in term.rationed(0.0, zero, conditions)[1].items():
+            limited = jnp.where(short, names.index(name), limited)
+        after = _drained(conditions, step, after, slacks)
+        return Attempt(after, AdaptiveState(proposal, residues), accepted, limited)
+
+    def _judge(
+        self, conditions: System, before: State, after: State, error: State, step: Array
+    ) -> tuple[Array, Array, Amounts]:
+        """The error over its allowance, and the share of the step after which a source ran dry.
+
+        Also, for each compartment that can run dry, the amount that counts as zero.
+        """
+        info = jnp.finfo(jnp.result_type(float))
+        layout, sizes = conditions.layout, {}
+        for name, amount in [*before.amounts.items(), *after.amounts.items()]:
+            group = layout.group_of(name)
+            sizes[group] = jnp.maximum(sizes.get(group, 0), amount)
+        misfit, cut, slacks = jnp.zeros(()), jnp.ones(()), {}
+        moment = self.dt * (1e-8 if rounding.is_single() else 1e-13)
+        for name, start in before.amounts.items():
+            end, largest = after.amounts[name], sizes[layout.group_of(name)]
+            # The first value in an empty compartment has no size of its own to be compared with.
+            floor = jnp.where(start == 0, 1e-3 * largest, 0) + info.tiny / info.eps**2 * 1e-4
+            slack = allowance = self.tolerance * (jnp.maximum(start, jnp.abs(end)) + floor)
+            if name in layout.drainable:
+                # No relative accuracy is possible in the instant before it runs dry.
+                instant = jnp.abs(end - start) * moment / jnp.maximum(step, 1e-6 * moment)
+                slack = slacks[name] = jnp.maximum(4 * info.eps * largest, instant)
+                allowance = jnp.maximum(allowance, jnp.where(end < 0, slack, instant))
+            misfit = jnp.maximum(misfit, jnp.abs(error.amounts[name]) / allowance)
+            crossing = jnp.where(start > 0, (start + slack / 2) / (start - end), 0.5)
+            cut = jnp.where(end < -slack, jnp.minimum(cut, jnp.minimum(crossing, 0.999)), cut)
+        return misfit, cut, slacks
+
+
+def _attempt(inputs: tuple[Any, ...]) -> Attempt:
+    return AdaptiveSteps._attempt(*inputs)
+
+
+_attempt_unless_rejected = eqx.filter_custom_jvp(_attempt)
+
+
+@_attempt_unless_rejected.def_jvp
+def _attempt_jvp(primals: Any, tangents: Any) -> Any:
+    """A rejected step may hold NaN, which reverse mode would spread even at a weight of zero."""
+    accepted = _attempt(*primals).accepted
+    kept = jax.tree.map(lambda tangent: jnp.where(accepted, tangent, 0), tangents)
+    attempt, change = eqx.filter_jvp(_attempt, primals, kept)
+    return attempt, with_zeros(attempt, change)
+
+
+def _step_as_vector(
+    solver: diffrax.AbstractSolver, term: FlowTerm, conditions: System, y: State, step: Array
+) -> tuple[State, Any, Array]:
+    """`fresh_step`, with the solver's own arithmetic compiled once and not for each compartment."""
+    leaves, structure = jax.tree.flatten(y)
+
+    def as_state(vector: Array) -> State:
+        return jax.tree.unflatten(structure, jnp.unstack(vector))
+
+    flat = diffrax.ODETerm(
+        lambda t, v, args: jnp.stack(jax.tree.leaves(term.vf(t, as_state(v), args)))
+    )
+    after, error, solved = fresh_step(solver, flat, conditions, jnp.stack(leaves), step)
+    return as_state(after), as_state(error), solved
+
+
+def _drained(conditions: System, t: Array, state: State, slacks: Amounts) -> State:
+    """Pass what is left in a compartment that has run dry on to its outflows.
+
+    The amount is a rounding error, but its derivative is that of the time of running dry.
+    """
+    for name, slack in slacks.items():
+        flows = [flow for flow in conditions.model.equations.flows if name in flow.ends]
+        amounts = {other: at_least_zero(value) for other, value in state.amounts.items()}
+        rates = jax.lax.stop_gradient(
+            conditions.transfers(flows, t, amounts | {name: jnp.zeros(())})
+        )
+        pairs = list(zip(flows, rates, strict=True))
+        wanted = sum(taken for flow, (taken, _) in pairs if flow.source == name)
+        arriving = sum(given for flow, (_, given) in pairs if flow.target == name)
+        dry = (state.amounts[name] <= slack) & (wanted > arriving)
+        time = jnp.where(dry, divide(state.amounts[name], jnp.where(dry, wanted, 1)), 0)
+        outflows = [flow for flow in flows if flow.source == name]
+        moved = [(a * time, b * time) for flow, (a, b) in pairs if flow.source == name]
+        state = jax.tree.map(jnp.add, state, conditions.changes(outflows, moved, state))
+        state.amounts[name] = jnp.where(dry, 0, state.amounts[name])
+    # An accepted step undershoots zero by rounding at most.
+    return State(jax.tree.map(at_least_zero, state.amounts), state.inflows)
+
+
+class _ChangeTerm(FlowTerm):
+    """The drift of the change since `start`. What is `empty` passes on only what it receives."""
+
+    start: Amounts
+    empty: dict[str, Array]
+
+    def vf(self, t: Any, y: State, args: System) -> State:
+        return self.rationed(t, y, args)[0]
+
+    def rationed(self, t: Any, y: State, args: System) -> tuple[State, dict[str, Array]]:
+        """The drift, and which of the empty compartments are short."""
+        flows, amounts = args.model.equations.flows, jax.tree.map(jnp.add, self.start, y.amounts)
+        amounts |= {name: at_least_zero(amounts[name]) for name in self.empty}
+        transfers, shortages = args.transfers(flows, t, amounts), {}
+        # Cutting one compartment's outflows can starve another, whatever their order.
+        for name in [*self.empty] * min(len(self.empty), 2):
+            pairs = list(zip(flows, transfers, strict=True))
+            wanted = sum(taken for flow, (taken, _) in pairs if flow.source == name)
+            arriving = sum(given for flow, (_, given) in pairs if flow.target == name)
+            part, short = share(
+                jnp.where(self.empty[name], wanted, 0), jnp.asarray(arriving, float)
+            )
+            shortages[name] = shortages.get(name, False) | short
+            transfers = [
+                (taken * part, given * part) if flow.source == name else (taken, given)
+                for flow, (taken, given) in pairs
+            ]
+        drift = args.changes(flows, transfers, y)
+        for name, short in shortages.items():
+            drift.amounts[name] = jnp.where(short, 0, drift.amounts[name])
+        return drift, shortages

@@ -1,0 +1,68 @@
+"""Binomial and Poisson draws from one random word each, with no loop and no rejection.
+
+A small mean is drawn by inversion, and a large one from the Cornish–Fisher expansion of the
+quantile about a normal. Neither forms a difference of large numbers, so both hold in float32.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backends.fusion import fusion_barrier
+from ..._numerics.random import fine_uniform, normal
+from .counts import as_counts, largest_count
+from .propensities import total
+
+# Below this mean, less than 10⁻⁹ of the law lies beyond this many.
+_SMALL_MEAN, _TERMS = 8, 30
+
+
+@jax.jit
+def poisson(word: Array, mean: Array) -> Array:
+    """A Poisson count. One that is too large to hold comes out just above `largest_count`."""
+    return _draw(word, jnp.minimum(mean, 1.001 * largest_count()), jnp.zeros(()))
+
+
+@jax.jit
+def binomial(word: Array, trials: Array, weight: Array, other: Array) -> Array:
+    """The successes among `trials`, at odds of `weight` to `other`."""
+    chance = fusion_barrier(
+        jnp.where(weight + other > 0, jnp.minimum(weight, other) / (weight + other), 0)
+    )
+    rarer = jnp.minimum(_draw(word, fusion_barrier(trials.astype(float) * chance), chance), trials)
+    return jnp.where(weight <= other, rarer, trials - rarer)
+
+
+def _draw(word: Array, mean: Array, chance: Array) -> Array:
+    """A binomial count with a `chance` of at most a half. Zero gives the Poisson limit."""
+    small = mean < _SMALL_MEAN
+    # The whole part of the mean is added as a count, so that a huge draw keeps its last digits.
+    whole = jnp.floor(mean)
+    excess = jnp.floor(mean - whole + _deviation(normal(word), mean, chance))
+    few = _inverted(fine_uniform(word), mean.astype(jnp.float32), chance.astype(jnp.float32))
+    rest = fusion_barrier(jnp.where(small, few, jnp.maximum(excess, -whole)))
+    return as_counts(jnp.where(small, 0, whole)) + as_counts(rest)
+
+
+def _inverted(level: Array, mean: Array, chance: Array) -> Array:
+    """How many of the chances P(count > k) exceed `level`. They are summed from the far tail."""
+    per_mean = jnp.where(chance > 1e-10, jnp.log1p(-chance) / chance, -1)
+    mass, odds = fusion_barrier((jnp.exp(mean * per_mean), 1 / (1 - chance)))
+    masses = []
+    for count in range(_TERMS):
+        mass = mass * (jnp.maximum(mean - count * chance, 0) * (odds * (1 / (count + 1))))
+        masses.append(mass)
+    tails = itertools.accumulate(reversed(masses))
+    return total((level < tail).astype(jnp.float32) for tail in tails)
+
+
+def _deviation(z: Array, mean: Array, chance: Array) -> Array:
+    """The quantile less the mean, before rounding down, to the order 1 / variance."""
+    skew, spread, square = 1 - 2 * chance, chance * (1 - chance), z * z
+    deviation = jnp.sqrt(mean * (1 - chance))
+    first = z * (14 * spread - 2 - (1 + 2 * spread) * square) / 72
+    second = skew * (2 + spread) * (square * (3 * square + 7) - 16) / 1620
+    shift = (2 + 2 * chance + skew * square) / 6
+    return deviation * z + shift + (first + second / deviation) / deviation

@@ -1,0 +1,111 @@
+"""One exact step: Gillespie's direct method, with thinning where rates depend on time."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backends.fusion import fusion_barrier
+from ..._numerics.random import exponential
+from ...simulation.step import Status
+from .bounds import has_opaque_forcing, rate_bounds
+from .counts import as_counts
+from .propensities import Situation, total
+
+Words = tuple[Array, Array]
+
+# A window is sized to hold this many candidates, so that most steps find one.
+_CANDIDATES = 4
+# How many events a guessed bound may be seen to miss in one window.
+_MOST_MISSED = 0.01
+_TICKETS = 2**30
+
+
+class Move(NamedTuple):
+    """The outcome of a step."""
+
+    step: Array
+    moved: list[Array]
+    """How many individuals each flow moves."""
+    window: Array | None
+    """How far ahead to bound the rates in the next step."""
+    status: Array
+    limited: Array
+    gradual: Any = False
+    """Whether the moves are spread over the step, and not at its end."""
+
+
+def next_event(situation: Situation, room: Array, words: Words) -> Move:
+    """The next event, unless it is more than `room` away, at rates that do not depend on time."""
+    rates = situation.rates(situation.time)
+    ceiling = _padded(total(rates.values), len(rates.values))
+    step = fusion_barrier(jnp.minimum(exponential(words[0]) / ceiling, room))
+    moved = _choose(rates.values, ceiling, words, step < room)
+    return Move(step, moved, None, rates.status, rates.limited)
+
+
+def next_candidate(
+    situation: Situation,
+    room: Array,
+    words: Words,
+    window: Array,
+    dt: Array,
+    finest: Array,
+) -> Move:
+    """Draw a candidate at a bound on the rates, and keep it with the chance rate / bound.
+
+    The bound holds over `window`, which depends only on the past, so its length biases nothing.
+    Over the `finest` window that the clock resolves, the rates are taken as constant.
+    """
+    flows, now = situation.model.equations.flows, situation.time
+    opaque, possible = has_opaque_forcing(situation.model), list(map(situation.is_possible, flows))
+    if opaque:
+        window = jnp.where(total(map(jnp.int32, possible)) > 0, jnp.minimum(window, dt), window)
+    is_point = window <= finest
+    reach = fusion_barrier(jnp.minimum(jnp.maximum(window, finest), room))
+    bounds = rate_bounds(situation, fusion_barrier(jnp.where(is_point, now, now + reach)))
+    pairs = list(zip(possible, bounds, strict=True))
+    ceiling = total(jnp.where(can, jnp.maximum(bound.high, 0), 0) for can, bound in pairs)
+    ceiling = fusion_barrier(_padded(ceiling, len(flows)))
+    # Where a rate may be negative, it is looked at every dt, so that it is not just passed over.
+    lowest = total(jnp.where(can, jnp.minimum(bound.low, 0), 0) for can, bound in pairs)
+    reach = fusion_barrier(
+        jnp.where(lowest < 0, jnp.minimum(reach, jnp.maximum(dt, finest)), reach)
+    )
+
+    bounded = jnp.isfinite(ceiling)
+    step = fusion_barrier(
+        jnp.where(bounded, jnp.minimum(exponential(words[0]) / ceiling, reach), 0)
+    )
+    rates = situation.rates(fusion_barrier(jnp.where(is_point, now, now + step)))
+    found, status = _padded(total(rates.values), len(flows)), rates.status
+    moved = _choose(rates.values, jnp.maximum(ceiling, found), words, bounded & (step < reach))
+
+    status = jnp.where(is_point & ~bounded, jnp.int32(Status.NOT_FINITE), status)
+    if opaque:
+        missed = (0.999 * found - ceiling) * reach > _MOST_MISSED
+        status = jnp.where(missed, jnp.int32(Status.UNBOUNDED), status)
+    wanted = jnp.where(bounded, _CANDIDATES / ceiling, 0)
+    window = jnp.clip(wanted, reach / 4, jnp.maximum(2 * reach, window))
+    return Move(step, moved, window, status, rates.limited)
+
+
+def _padded(rate: Array, flows: int) -> Array:
+    """A little more than a total rate, so that rounding cannot crowd out the last flow."""
+    return jnp.abs(rate) * (1 + (flows + 4) * (float(jnp.finfo(rate.dtype).eps) + 1 / _TICKETS))
+
+
+def _choose(rates: list[Array], ceiling: Array, words: Words, happens: Array) -> list[Array]:
+    """One for at most one flow, chosen with the chance rate / ceiling, and zero for the others.
+
+    Each flow holds a whole number of tickets, since a running sum in float32 would swallow a rare
+    flow. Spare bits round that number at random, which keeps chances right down to 10⁻¹¹.
+    """
+    scale, dither = fusion_barrier(_TICKETS / ceiling), (words[0] & 127).astype(float) / 128
+    edges = itertools.accumulate((rate * scale + dither).astype(jnp.int32) for rate in rates)
+    ticket = (words[1] >> 2).astype(jnp.int32)
+    chosen = fusion_barrier(
+        jnp.where(happens, total(jnp.int32(ticket >= edge) for edge in edges), -1)
+    )
+    return [as_counts(chosen == at) for at in range(len(rates))]

@@ -1,0 +1,107 @@
+"""What a model and the arguments must be for a finite population, and the engine for them."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._numerics.linalg import any_in_batch
+from ...checks import as_positive, concrete, error_if, in_working_precision, is_single
+from ...environments import Filtered
+from ...errors import AccuracyWarning, ModelError
+from ...model import Model
+from ..step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
+from .bounds import has_opaque_forcing
+from .counts import FIRST_ROUNDED, is_whole, largest_count
+from .solver import DiscreteEngine
+
+
+def check_discrete(
+    model: Model, settings: Mapping[str, Array], ts: Array, method: str, **given: Any
+) -> Array:
+    """The times, provided that the method can follow this model with the arguments `given`."""
+    if model.equations.noise:
+        raise ModelError(
+            f"{method} moves whole individuals, so it cannot follow the Brownian noise "
+            f"{model.equations.noise[0].text!r}. Leave the noise out, let the rate switch at "
+            'random instead (see diffusion_chain), or use method="continuous".'
+        )
+    if isinstance(model.environment, Filtered):
+        raise ModelError(
+            f"{method} cannot follow a Filtered environment, whose rates move with Brownian noise. "
+            'Use model.with_environment(model.environment.markov), or method="continuous".'
+        )
+    for name in ("solver", "tolerance"):
+        if given[name] is not None:
+            raise ValueError(f"{name} is for differential equations, so leave it out of {method}.")
+    if method == "gillespie" and given["dt"] is not None and not has_opaque_forcing(model):
+        raise ValueError('gillespie is exact, and has no step. Leave dt out, or use "tau-leap".')
+    for name, value in model.initial.items():
+        ts = _check_count(name, settings.get(f"initial.{name}", value), ts)
+    return ts
+
+
+def discrete_engine(
+    model: Model, ts: Array, method: str, dt: ArrayLike | None, max_steps: Array
+) -> DiscreteEngine:
+    """The engine for "gillespie" or "tau-leap"."""
+    if dt is not None:
+        step = as_positive(dt, "dt")
+    elif method == "gillespie":
+        step = forcing_step(model, ts[-1] - ts[0])
+    else:
+        # A leap misjudges variances to first order, so it is shorter than a continuous step.
+        step = default_step(model, ts[0], ts[-1]) / 2
+    reach = jnp.array(ACCURATE_REACH if dt is None else STABLE_REACH, float)
+    leaps = method == "tau-leap" and model.equations.flows
+    return DiscreteEngine(model, jax.lax.stop_gradient(step), reach if leaps else None, max_steps)
+
+
+def _check_count(name: str, values: Array, ts: Array) -> Array:
+    single = is_single() or values.dtype == jnp.float32
+    # Known numbers stay known inside `jit`, and so are checked at once.
+    with jax.ensure_compile_time_eval():
+        values = jax.lax.stop_gradient(in_working_precision(values))
+        fractional, large = ~is_whole(values), values > float(largest_count())
+        doubtful = values >= FIRST_ROUNDED
+    label, remedy = f"The initial value of {name!r}", "Give numbers of individuals, not shares."
+    ts = error_if(
+        ts,
+        fractional,
+        f"{label} must be a whole number in a finite population. {remedy}",
+        detail=lambda: (
+            f"{label} must be a whole number in a finite population, not "
+            f"{np.asarray(values)[np.asarray(fractional)][0]!s}. {remedy}"
+        ),
+    )
+    ts = error_if(ts, large, f"{label} is too large. {overflow_remedy()}")
+    if single:
+        if (known := concrete(doubtful)) is None:
+            jax.debug.callback(functools.partial(_warn_of_rounding, name), any_in_batch(doubtful))
+        else:
+            _warn_of_rounding(name, known.any(), np.max(np.asarray(values)))
+    return ts
+
+
+def overflow_remedy() -> str:
+    """What to say of a count that is too large."""
+    remedy = "Turn on jax_enable_x64" if is_single() else 'Use method="continuous"'
+    return f"Counts are exact only up to {largest_count():,}. {remedy} for more."
+
+
+def _warn_of_rounding(name: str, doubtful: Any, value: Any = None) -> None:
+    if doubtful:
+        used = "" if value is None else f" It is taken as {int(value):,}."
+        warnings.warn(
+            f"The initial value of {name!r} is held in float32, which may have rounded it, as it "
+            f"is 2²⁴ or more.{used} Counts are exact from there on. To start from any count, turn "
+            "on jax_enable_x64 before making the model.",
+            AccuracyWarning,
+            stacklevel=6,
+        )

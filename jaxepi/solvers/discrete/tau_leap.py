@@ -1,0 +1,74 @@
+"""One step of tau-leaping, at the rates of a deterministic half step.
+
+Taking the rates at the midpoint makes the mean of a large population right to second order.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backends.fusion import fusion_barrier
+from ...model import Equations
+from ..layout import layout_of
+from ..system import Amounts
+from .draws import binomial, poisson
+from .gillespie import Move
+from .propensities import Rates, Situation, total
+
+
+def leap(
+    situation: Situation, counts: Amounts, now: Rates, step: Array, words: Iterator[Array]
+) -> Move:
+    """Draw how many leave each compartment within `step`, and share them among its exits."""
+    equations = situation.model.equations
+    halfway = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
+    # A rate such as X (X − 1) makes sense only at whole numbers, so only those can fail a path.
+    middle = [
+        jnp.where(jnp.isfinite(rate), jnp.maximum(rate, 0), first)
+        for rate, first in zip(halfway.values, now.values, strict=True)
+    ]
+    moved, limited = {}, now.limited
+    for at, flow in enumerate(equations.flows):
+        if flow.source is None:
+            moved[at] = poisson(next(words), middle[at] * step)
+    for name, exits in _exits(equations).items():
+        rates = [middle[at] for at in exits]
+        onwards = list(itertools.accumulate(reversed(rates)))[::-1]
+        mean = onwards[0] * step
+        if name in layout_of(equations).drainable:
+            # A quota does not slow down as its source empties.
+            asked = poisson(next(words), mean)
+            left = jnp.minimum(asked, counts[name])
+            limited = jnp.where(asked > left, equations.compartments.index(name), limited)
+        else:
+            staying = jnp.maximum(situation.amounts[name] - mean, 0)
+            left = binomial(next(words), counts[name], mean, staying)
+        for at, rate, later in zip(exits, rates, onwards[1:], strict=False):
+            moved[at] = binomial(next(words), left, rate, later)
+            left -= moved[at]
+        moved[exits[-1]] = left
+    return Move(step, [moved[at] for at in sorted(moved)], None, now.status, limited, True)
+
+
+def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
+    """The amounts that are expected half way through the step."""
+    equations, amounts = situation.model.equations, dict(situation.amounts)
+    spans: dict[str | None, Array] = {None: step / 2}
+    for name, exits in _exits(equations).items():
+        lasts = jnp.where(amounts[name] > 0, amounts[name] / total(rates[at] for at in exits), 0)
+        spans[name] = jnp.minimum(step, lasts) / 2
+    for flow, rate in zip(equations.flows, rates, strict=True):
+        for name in flow.ends:
+            amounts[name] += flow.sign(name) * rate * spans[flow.source]
+    return fusion_barrier(amounts)
+
+
+def _exits(equations: Equations) -> dict[str, list[int]]:
+    """The numbers of the flows out of each compartment that has any."""
+    exits: dict[str, list[int]] = {}
+    for at, flow in enumerate(equations.flows):
+        if flow.source is not None:
+            exits.setdefault(flow.source, []).append(at)
+    return exits

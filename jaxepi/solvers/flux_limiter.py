@@ -1,0 +1,71 @@
+"""The rule that a flow never takes more than its source holds."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..expressions.evaluation import divide
+from .system import Amounts, System, Transfers
+
+NOT_LIMITED = -1
+
+# Outflows that are proportional to a compartment can never empty it, so they leave this behind.
+_RESERVE = 1 / 16
+
+
+def share(wanted: Array, available: Array) -> tuple[Array, Array]:
+    """The part of what is wanted that can be had, and whether that falls short."""
+    short = wanted > available
+    part = divide(jnp.where(short, available, 1), jnp.where(short, wanted, 1))
+    return part, part < 1
+
+
+def limit_fluxes(
+    conditions: System, amounts: Amounts, transfers: Transfers, affordable: bool = False
+) -> tuple[Amounts, Transfers, Array]:
+    """Carry out transfers, cutting a compartment's outflows in proportion if it cannot pay.
+
+    Returns the new amounts, the transfers as made, and the number of a compartment that was
+    short, or `NOT_LIMITED`. Compartments that can run dry pay last, so that they can pass on what
+    has just arrived. If proportional outflows are known to be `affordable`, they go unchecked.
+    """
+    equations, drainable = conditions.model.equations, conditions.layout.drainable
+    names, flows = equations.compartments, equations.flows
+    made, limited = list(transfers), jnp.int32(NOT_LIMITED)
+    settled = {at for at, flow in enumerate(flows) if flow.source is None}
+    left: Amounts = {}
+    pending: dict[str, list[int]] = {}
+
+    for name in sorted(names, key=lambda name: name in drainable):
+        inflows = [at for at, flow in enumerate(flows) if flow.target == name]
+        outflows = [at for at, flow in enumerate(flows) if flow.source == name]
+        early = [at for at in inflows if at in settled and name in drainable]
+        pending[name] = [at for at in inflows if at not in early]
+        left[name] = held = _total([amounts[name], *(made[at][1] for at in early)])
+        wanted = _total([made[at][0] for at in outflows] or [0.0])
+        if affordable and name not in drainable:
+            left[name] = held - wanted
+        elif outflows:
+            available = held if name in drainable else held * (1 - _RESERVE)
+            part, short = share(wanted, available)
+            for at in outflows:
+                made[at] = (made[at][0] * part, made[at][1] * part)
+            # The maximum only catches a fused multiply-add that rounds past zero.
+            left[name] = jnp.where(short, held - available, at_least_zero(held - wanted))
+            limited = jnp.where(short, names.index(name), limited)
+        settled.update(outflows)
+
+    after = {name: _total([left[name], *(made[at][1] for at in pending[name])]) for name in names}
+    return after, made, limited
+
+
+def at_least_zero(value: Array) -> Array:
+    """Unlike `jnp.maximum`, this keeps the whole derivative at an empty compartment."""
+    return jnp.where(value < 0, 0, value)
+
+
+def _total(values: list[Any]) -> Array:
+    return functools.reduce(operator.add, values)

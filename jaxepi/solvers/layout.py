@@ -1,0 +1,202 @@
+"""What the numerical schemes need to know about a model's structure."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from scipy.sparse.csgraph import connected_components
+from sympy import Expr, Symbol
+
+from ..expressions.symbols import (
+    TIME,
+    Call,
+    Choice,
+    at_zero,
+    mentions,
+    per_capita,
+    slope,
+    symbols_in,
+    symbols_of,
+)
+from ..model import BrownianTerm, Equations, Flow
+from ..model.rate_checks import may_be_negative
+
+_FEW_TERMS = 32
+
+
+class Noise(NamedTuple):
+    """A noise term, as amplitude = intensity × the product of `factors`."""
+
+    term: BrownianTerm
+    factors: tuple[str, ...]
+    """The ends whose amount divides the amplitude, so that the noise cannot empty them."""
+    intensity: Expr
+    geometric: bool
+    """Whether the term alone has an exact solution, a geometric Brownian motion."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The facts about a set of equations that are worked out once, before tracing."""
+
+    groups: tuple[tuple[str, ...], ...]
+    """The sets of compartments that are magnified together against underflow."""
+    imports: tuple[tuple[Expr, ...], ...]
+    """For each group, the rates that may change it while it is empty."""
+    denominators: tuple[tuple[Expr, ...], ...]
+    """For each group, what it is added to below a fraction line, such as S in I / (S + I)."""
+    steep_losses: tuple[tuple[Expr, ...], ...]
+    """For each group, the slopes of its outflows that may be infinite at zero, as of sqrt(I)."""
+    drainable: tuple[str, ...]
+    """The compartments with an outflow that is not proportional to them, such as a quota."""
+    constant_speeds: tuple[tuple[Expr, ...], ...]
+    """Per-capita rates of loss, gain or variance that bound the step, each as a sum of terms."""
+    varying_speeds: tuple[tuple[Expr, ...], ...]
+    """Those of them that depend on the state or on time."""
+    reversible: tuple[Flow, ...]
+    """The flows whose rate could turn negative after the start."""
+    noise: tuple[Noise, ...]
+    noise_commutes: bool
+    is_partial: bool
+    """Whether a rate may be undefined where a compartment is negative, as a root is."""
+    is_small: bool
+    """Whether it is worth compiling for longer, to get a faster step."""
+
+    def group_of(self, name: str | None) -> int | None:
+        """The number of a compartment's group, if it is in one."""
+        return next((at for at, group in enumerate(self.groups) if name in group), None)
+
+
+@functools.lru_cache(maxsize=256)
+def layout_of(equations: Equations) -> Layout:
+    """Analyse a set of equations."""
+    names, flows = equations.compartments, equations.flows
+    groups = equations.magnified or infected_groups(equations)
+    noise = tuple(_noise(term, sum(groups, ())) for term in equations.noise)
+    outflows = {name: [flow.rate for flow in flows if flow.source == name] for name in names}
+    inflows = {name: [flow.rate for flow in flows if flow.target == name] for name in names}
+
+    def nonzero(expressions: list[Expr]) -> tuple[Expr, ...]:
+        return tuple(expression for expression in expressions if expression != 0)
+
+    def drain(rate: Expr, name: str) -> Expr:
+        quotient = per_capita(rate, name)
+        return slope(rate, name) if quotient is None else quotient
+
+    def gain(rate: Expr, name: str) -> Any:
+        growth = slope(rate, name)
+        # Nothing grows from an empty compartment, so a run without disease keeps its steps.
+        return Choice(0, Symbol(name), growth, 0) if name in equations.infected else growth
+
+    losses = [nonzero([drain(rate, name) for rate in outflows[name]]) for name in names]
+    gains = [nonzero([gain(rate, name) for rate in inflows[name]]) for name in names]
+    variances = [nonzero([term.intensity**2]) for term in noise if term.factors]
+    speeds = list(dict.fromkeys(filter(None, losses + gains + variances)))
+    variables = {TIME, *symbols_of(names)}
+
+    return Layout(
+        groups=groups,
+        imports=tuple(
+            nonzero([at_zero(term.rate, group) for term in equations.touching(group)])
+            for group in groups
+        ),
+        denominators=tuple(_denominators(equations, group) for group in groups),
+        steep_losses=tuple(
+            tuple(slope(rate, n) for n in group for rate in outflows[n] if _has_root(rate, n))
+            for group in groups
+        ),
+        drainable=tuple(
+            name for name in names if any(per_capita(rate, name) is None for rate in outflows[name])
+        ),
+        constant_speeds=tuple(terms for terms in speeds if not mentions(terms, variables)),
+        varying_speeds=tuple(terms for terms in speeds if mentions(terms, variables)),
+        reversible=tuple(
+            flow
+            for flow in flows
+            if not may_be_negative(flow, names) and not _keeps_sign(flow.rate, symbols_of(names))
+        ),
+        noise=noise,
+        is_partial=any(_may_be_undefined(flow.rate, names) for flow in flows),
+        is_small=len(flows) + len(noise) <= _FEW_TERMS,
+        noise_commutes=not any(_interferes(a, b) for a in noise for b in noise if a is not b),
+    )
+
+
+def infected_groups(equations: Equations) -> tuple[tuple[str, ...], ...]:
+    """The infected compartments, split into those that feed one another, such as two strains."""
+    return components(equations.infected, functools.partial(_feeds, equations), "weak")
+
+
+def components(
+    names: Sequence[str], linked: Callable[[str, str], bool], connection: str
+) -> tuple[tuple[str, ...], ...]:
+    """The "weak" or "strong" components of a directed graph, in the order of `names`."""
+    if not names:
+        return ()
+    links = np.array([[a != b and linked(a, b) for b in names] for a in names])
+    _, labels = connected_components(links, connection=connection)
+    return tuple(
+        tuple(name for name, own in zip(names, labels, strict=True) if own == label)
+        for label in dict.fromkeys(labels)
+    )
+
+
+def _feeds(equations: Equations, giver: str, taker: str) -> bool:
+    """Whether `giver` changes `taker` when it is the only infected compartment in use."""
+    others = [name for name in equations.infected if name != giver]
+    rates = [term.rate for term in equations.touching([taker]) if term.rate.has(Symbol(giver))]
+    return any(mentions([at_zero(rate, others)], [Symbol(giver)]) for rate in rates)
+
+
+def _denominators(equations: Equations, group: tuple[str, ...]) -> tuple[Expr, ...]:
+    powers = (power for term in equations.touching(group) for power in term.rate.atoms(sympy.Pow))
+    sums = {p.base for p in powers if p.exp.is_negative and mentions([p.base], symbols_of(group))}
+    rests = {at_zero(total, group) for total in sums}
+    return tuple(sorted((rest for rest in rests if not rest.is_Number), key=str))
+
+
+def _has_root(rate: Expr, name: str) -> bool:
+    powers = (power for power in rate.atoms(sympy.Pow) if not power.exp.is_integer)
+    return any(mentions([power.base], [Symbol(name)]) for power in powers)
+
+
+def _may_be_undefined(rate: Expr, names: tuple[str, ...]) -> bool:
+    calls = mentions(rate.atoms(sympy.log, Call), symbols_of(names))
+    return calls or any(_has_root(rate, name) for name in names if Symbol(name) in symbols_in(rate))
+
+
+def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:
+    """Whether a rate is a constant times powers of sums of compartments."""
+    if rate in compartments or not mentions([rate], {TIME, *compartments}):
+        return True
+    if isinstance(rate, sympy.Pow):
+        return _keeps_sign(rate.base, compartments)
+    if isinstance(rate, sympy.Add):
+        return set(rate.args) <= compartments
+    return isinstance(rate, sympy.Mul) and all(_keeps_sign(a, compartments) for a in rate.args)
+
+
+def _noise(term: BrownianTerm, magnified: tuple[str, ...]) -> Noise:
+    factors, intensity = [], term.rate
+    for name in term.ends:
+        if (quotient := per_capita(intensity, name)) is not None:
+            factors.append(name)
+            intensity = quotient
+    if set(term.ends) & set(magnified) and not set(factors) & set(magnified):
+        # The move must be measured in the magnified units.
+        factors, intensity = [], term.rate
+    if len(factors) == 2:
+        # The logit of the target's share has this intensity.
+        intensity = sympy.Mul(intensity, sympy.Add(*symbols_of(factors)))
+    geometric = len(term.ends) == len(factors) == 1
+    geometric &= not mentions([intensity], symbols_of(factors))
+    return Noise(term, tuple(factors), intensity, geometric)
+
+
+def _interferes(mover: Noise, other: Noise) -> bool:
+    """Whether the effect of `other` depends on `mover` having acted first."""
+    felt = other.intensity if mover.geometric and other.geometric else other.term.rate
+    return mentions([felt], symbols_of(mover.term.ends))

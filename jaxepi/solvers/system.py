@@ -1,0 +1,206 @@
+"""A model as diffrax terms."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from sympy import Expr
+
+from ..model import Flow, Model, Term
+from .layout import Layout, layout_of
+
+Amounts = dict[str, Array]
+Transfers = list[tuple[Array, Array]]
+"""For each flow, what it takes from its source and what it gives to its target. The two differ
+only in their units, while one end is magnified against underflow."""
+
+
+class State(NamedTuple):
+    """The `y` of the differential equation."""
+
+    amounts: Amounts
+    inflows: Amounts
+    """Running totals of what has entered compartments."""
+
+
+class System(eqx.Module):
+    """The `args` of the differential equation: a model, and the regime that it is in."""
+
+    model: Model
+    regime: Any = 0
+    """A regime's number, or weights over the regimes."""
+    trend: Array | None = None
+    """The rate at which those weights change."""
+    origin: Any = 0.0
+    """The model's time at the solver's time zero."""
+    scales: tuple[Array, ...] = ()
+    """For each infected group, its true amounts divided by the stored ones."""
+
+    @property
+    def layout(self) -> Layout:
+        """The structure of the model."""
+        return layout_of(self.model.equations)
+
+    def scale(self, name: str | None) -> Any:
+        """The true amount of a compartment divided by the stored one."""
+        group = self.layout.group_of(name)
+        return self.scales[group] if self.scales and group is not None else 1.0
+
+    def evaluate(
+        self,
+        expressions: Sequence[Expr],
+        t: Any,
+        amounts: Amounts,
+        group: int | None = None,
+        amplitudes: bool = False,
+    ) -> list[Array]:
+        """Expressions at the true amounts, but for one `group` that stays magnified.
+
+        A magnified group is still so small that its equations are linear, so its own rates come
+        out magnified by the same factor.
+        """
+        true = {
+            name: value if self.layout.group_of(name) == group else value * self.scale(name)
+            for name, value in amounts.items()
+        }
+        regime = self.regime if self.trend is None else self.regime + t * self.trend
+        return self.model.evaluate(
+            expressions, self.origin + t, true, regime, amplitudes=amplitudes
+        )
+
+    def transfers(
+        self, terms: Sequence[Term], t: Any, amounts: Amounts, amplitudes: bool = False
+    ) -> Transfers:
+        """The rate of each term, in the units of each of its ends."""
+
+        def group(term: Term, end: str | None) -> int | None:
+            return self.layout.group_of(end or term.ends[0]) if self.scales else None
+
+        wanted: dict[int | None, list[Expr]] = {}
+        for term in terms:
+            for end in term.ends:
+                wanted.setdefault(group(term, end), []).append(term.rate)
+        values = {
+            at: dict(zip(rates, self.evaluate(rates, t, amounts, at, amplitudes), strict=True))
+            for at, rates in wanted.items()
+        }
+        return [
+            (
+                values[group(term, term.source)][term.rate],
+                values[group(term, term.target)][term.rate],
+            )
+            for term in terms
+        ]
+
+    def changes(self, terms: Sequence[Term], transfers: Transfers, like: State) -> State:
+        """The change of state that these transfers add up to."""
+        amounts, inflows = jax.tree.map(jnp.zeros_like, like)
+        for term, (taken, given) in zip(terms, transfers, strict=True):
+            if term.source is not None:
+                amounts[term.source] -= taken
+            if term.target is not None:
+                amounts[term.target] += given
+            if term.target in inflows and counts_as_inflow(term):
+                inflows[term.target] += given * self.scale(term.target)
+        return State(amounts, inflows)
+
+
+def counts_as_inflow(term: Term) -> bool:
+    """Noise along a flow is part of that flow; noise on a compartment is not an inflow."""
+    return term.source is not None or isinstance(term, Flow)
+
+
+class FlowTerm(diffrax.AbstractTerm):
+    """The drift. Its vector field is the rate of change that the flows add up to."""
+
+    def vf(self, t: Any, y: State, args: System) -> State:
+        flows = args.model.equations.flows
+        return args.changes(flows, args.transfers(flows, t, y.amounts), y)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: State, control: Any) -> State:
+        return jax.tree.map(lambda rate: rate * control, vf)
+
+
+class NoiseTerm(diffrax.AbstractTerm):
+    """The diffusion. Its vector field is one direction for each Brownian motion in `path`."""
+
+    path: diffrax.AbstractPath
+
+    def vf(self, t: Any, y: State, args: System) -> list[State]:
+        noise = args.model.equations.noise
+        amplitudes = args.transfers(noise, t, y.amounts, amplitudes=True)
+        return [args.changes([n], [a], y) for n, a in zip(noise, amplitudes, strict=True)]
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return self.path.evaluate(t0, t1, **kwargs)
+
+    def prod(self, vf: list[State], control: Any) -> State:
+        return jax.tree.map(lambda *parts: sum(p * control[k] for k, p in enumerate(parts)), *vf)
+
+
+class StratonovichFlowTerm(FlowTerm):
+    """The drift with which a Stratonovich solver arrives at the Itô solution."""
+
+    def vf(self, t: Any, y: State, args: System) -> State:
+        drift = super().vf(t, y, args)
+        directions, derivative = jax.linearize(lambda y: NoiseTerm(Increment(())).vf(t, y, args), y)
+        for index, direction in enumerate(directions):
+            drift = jax.tree.map(lambda a, b: a - b / 2, drift, derivative(direction)[index])
+        return drift
+
+
+class Increment(diffrax.AbstractPath):
+    """Brownian motions over one step, whose increments are already drawn."""
+
+    values: Sequence[Array]
+    t0 = -float("inf")
+    t1 = float("inf")
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **kwargs: Any) -> Any:
+        return self.values
+
+
+class DiffraxProblem(NamedTuple):
+    """The arguments with which `diffrax.diffeqsolve` solves a model in one regime."""
+
+    terms: diffrax.AbstractTerm
+    y0: State
+    args: System
+
+
+def as_diffrax(
+    model: Model, brownian: diffrax.AbstractPath | None = None, *, stratonovich: bool = False
+) -> DiffraxProblem:
+    """A model without switching, as the `terms`, `y0` and `args` of `diffrax.diffeqsolve`.
+
+    Args:
+        model: use `model.in_regime(k)` or `model.averaged()` for one that switches.
+        brownian: a path of shape (number of noise terms,), if the model has noise.
+        stratonovich: correct the drift for a Stratonovich solver, such as `diffrax.Heun`.
+    """
+    if model.switches:
+        raise ValueError(
+            "diffeqsolve cannot follow a switching environment. Pass model.in_regime(k), or use "
+            "simulate(model, ..., solver=...)."
+        )
+    count = len(model.equations.noise)
+    shape = None if brownian is None else jax.eval_shape(brownian.evaluate, 0.0, 0.0).shape
+    if shape != ((count,) if count else None):
+        wanted = f"a Brownian path of shape ({count},)" if count else "no Brownian path"
+        raise ValueError(f"The model has {count} noise term(s), so it takes {wanted}.")
+    return DiffraxProblem(terms_of(brownian, stratonovich), State(model.initial, {}), System(model))
+
+
+def terms_of(brownian: diffrax.AbstractPath | None, stratonovich: bool) -> diffrax.AbstractTerm:
+    """The drift, joined with the diffusion if there is one."""
+    if brownian is None:
+        return FlowTerm()
+    drift = StratonovichFlowTerm() if stratonovich else FlowTerm()
+    return diffrax.MultiTerm(drift, NoiseTerm(brownian))

@@ -1,0 +1,135 @@
+"""Numbers in which λ jumps, because any change to them breaks a conserved total or the period.
+
+In a closed population without waning, λ at a vaccination rate of zero is not the limit of λ at
+small rates, since any such rate reaches everyone in the end.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backends.compiling import in_full_precision
+from ..checks import error_if, warn_if
+from ..errors import AccuracyWarning, ThresholdError
+from ..model.equations import incidence_matrix
+from ..model.jumps import with_zeros
+from ..model.periodicity import over_a_period
+from ..modules import replaced, stop_gradient
+from .disease_free import DiseaseFreeState, equilibrium
+from .faults import Fault, describe
+from .invasion import Invasion
+from .vector_field import flow_rates
+
+
+def jumps_in(
+    vary: Callable[[Any], Invasion], numbers: Any, rest: DiseaseFreeState | None = None
+) -> Any:
+    """In which of `numbers`, from which `vary` makes an invasion, λ has no derivative.
+
+    Passing its equilibrium as `rest` saves finding it again.
+    """
+    return jax.tree.map(jnp.logical_or, _breaks_total(vary, numbers, rest), _detunes(vary, numbers))
+
+
+def _detunes(vary: Callable[[Any], Invasion], numbers: Any) -> Any:
+    """Which of `numbers` put the rates out of step with their period."""
+    if not vary(numbers).is_seasonal:
+        return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
+
+    def rates(numbers: Any) -> Array:
+        model = vary(numbers).model
+        return over_a_period(model, model.equations.expressions)
+
+    def breaks(slopes: Array) -> Array:
+        now, later = slopes
+        size = jnp.abs(slopes).max((0, 1))
+        tolerance = jnp.finfo(slopes.dtype).eps ** 0.25
+        return jnp.any(jnp.abs(later - now) > tolerance * size, (0, 1, 2))
+
+    return jax.tree.map(breaks, jax.jacfwd(rates)(stop_gradient(numbers)))
+
+
+def _breaks_total(
+    vary: Callable[[Any], Invasion], numbers: Any, rest: DiseaseFreeState | None
+) -> Any:
+    """Which of `numbers` make a conserved total drift."""
+    invasion = stop_gradient(vary(numbers))
+    if not invasion.names:
+        return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
+    state, conserved, precision, _ = equilibrium(invasion) if rest is None else stop_gradient(rest)
+    signs = incidence_matrix(invasion.background.equations.flows, invasion.names)
+
+    def drift(numbers: Any) -> Array:
+        return signs @ flow_rates(vary(numbers).mixed(seasons=True).background, state)
+
+    def breaks(slopes: Array) -> Array:
+        leak = jnp.abs(jnp.tensordot(conserved, slopes, 1)).max(0)
+        # A compartment that has emptied is only zero to rounding.
+        size = jnp.maximum(jnp.abs(slopes).max(0), jnp.max(state))
+        return leak > (jnp.finfo(leak.dtype).eps ** 0.5 + precision) * size
+
+    return jax.tree.map(breaks, jax.jacfwd(drift)(stop_gradient(numbers)))
+
+
+@eqx.filter_custom_jvp
+def guard_totals(invasion: Invasion) -> Invasion:
+    """The invasion, which refuses to be differentiated in a parameter in which λ jumps."""
+    return invasion
+
+
+@guard_totals.def_jvp
+@in_full_precision
+def _guard_totals_jvp(primals: Any, tangents: Any) -> Any:
+    (invasion,), (tangent,) = primals, tangents
+    model = invasion.model
+
+    def vary(values: Any) -> Invasion:
+        return Invasion(replaced(model, parameter_values=values))
+
+    # A period that moves too, as by a formula, may keep in step.
+    check = jumps_in if tangent.model.period is None else _breaks_total
+    found = check(vary, model.parameter_values, None)
+    moved = [
+        f.any() for f, t in zip(found, tangent.model.parameter_values, strict=True) if t is not None
+    ]
+    message = (
+        "λ jumps here, and has no derivative: any change in a parameter would break a total that "
+        "the disease-free population conserves, or the period of the rates. sensitivity() shows "
+        "which, by an infinite error."
+    )
+    return error_if(invasion, jnp.array(moved, bool), message, ThresholdError), with_zeros(
+        invasion, tangent
+    )
+
+
+@jax.custom_jvp
+def guard_tie(values: Array, tied: Array) -> Array:
+    """The growth rates of the blocks, which warn if they are differentiated while `tied`."""
+    return values
+
+
+@guard_tie.defjvp
+def _guard_tie_jvp(primals: Any, tangents: Any) -> Any:
+    message = (
+        "Two sets of infected compartments, such as strains, grow equally fast within the error, "
+        "and this is the derivative for just one of them. The errors of sensitivity() cover both."
+    )
+    warn_if(primals[1], message, AccuracyWarning)
+    return primals[0], tangents[0]
+
+
+@jax.custom_jvp
+def guard_kink(value: Array, faults: Array) -> Array:
+    """λ, which refuses to be differentiated where that would give NaN."""
+    return value
+
+
+@guard_kink.defjvp
+def _guard_kink_jvp(primals: Any, tangents: Any) -> Any:
+    repeated, message = primals[1] & int(Fault.REPEATED), describe(Fault.NOT_DIFFERENTIABLE)
+    one = error_if(jnp.ones(()), repeated != 0, message, ThresholdError)
+    return primals[0], one * tangents[0]

@@ -1,0 +1,254 @@
+"""The state at which the disease-free process rests when its rates are averaged."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backends.compiling import traced_once
+from .._numerics import linalg
+from ..environments import Schedule
+from ..expressions.symbols import degree
+from ..model import Model
+from ..model.equations import incidence_matrix
+from ..modules import replaced, stop_gradient
+from ..solvers.layout import layout_of
+from .balance import Balance, balance, growth_rate
+from .faults import OF_EQUILIBRIUM, Fault, flag
+from .invasion import Invasion
+from .vector_field import Field, field, flow_rates, noise_directions
+
+_MOST_STEPS = 20_000
+_TOLERANCE = 3e-3
+# With this constant, the two-stage method of Rosenbrock damps the fastest modes at any step.
+_GAMMA = 1 - 0.5**0.5
+
+
+class DiseaseFreeState(NamedTuple):
+    """A resting state."""
+
+    state: Array
+    conserved: Array
+    """As in `Balance`."""
+    precision: Array
+    """The relative error of the state."""
+    faults: Array
+
+
+@traced_once
+def equilibrium(invasion: Invasion) -> DiseaseFreeState:
+    """The limit of the disease-free flows, averaged over regimes and seasons, from their start."""
+    eps = jnp.finfo(jnp.result_type(float)).eps
+    if not invasion.names:
+        return DiseaseFreeState(jnp.zeros(0), jnp.zeros((0, 0)), jnp.array(16 * eps), jnp.int32(0))
+    model = invasion.mixed(seasons=True).background
+    start = jnp.stack(model.initial_values)
+    linear = invasion.structure.affine and not layout_of(model.equations).drainable
+    # Under seasons this is only a guess, and each step costs far more.
+    seasonal = invasion.model.depends_on_time(model.equations.expressions)
+    most = _MOST_STEPS // (20 if seasonal else 1)
+    approached = jax.lax.stop_gradient(start) if linear else _approach(stop_gradient(model), most)
+    # The start keeps its derivative, since Newton's method keeps conserved totals.
+    state = approached + (start - jax.lax.stop_gradient(start))
+
+    def newton(state: Array, _: None) -> tuple[Array, Balance]:
+        step = balance(*field(model, state))
+        return state + step.shift, step
+
+    state, steps = jax.lax.scan(newton, state, length=2 if linear else 6)
+    last: Balance = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[-1]), steps)
+    fixed, start = jax.lax.stop_gradient((state, start))
+    precision = relative(last.rounding + jnp.abs(last.shift), fixed, start)
+    local = field(stop_gradient(model), fixed)
+    growth = _growth(local)
+    unstable = growth > 0
+    if linear:
+        faults = flag((growth > _rounding(local)) | last.leaks, Fault.UNBOUNDED)
+        faults |= flag(unstable, Fault.UNSETTLED)
+    else:
+        unsettled = unstable | last.leaks | ~(precision < eps**0.25)
+        runaway = last.leaks | (approached.sum() > 1e6 * (start.sum() + 1))
+        faults = flag(unsettled & runaway, Fault.UNBOUNDED) | flag(unsettled, Fault.UNSETTLED)
+    # Rounding leaves a trace in a compartment that empties. Where nothing else moves, its outflow
+    # would be the largest flow, and look like a failure to come to rest.
+    trace = eps**0.5 * (eps * fixed.max() + jnp.abs(last.shift).max())
+    cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
+    faults |= _check_at_rest(stop_gradient(invasion), cleaned, last.conserved, precision)
+    faults |= _check_on_the_way(stop_gradient(invasion), fixed, last.conserved, precision)
+    faults |= check_extinction(stop_gradient(invasion), fixed) | _check_limits(
+        stop_gradient(model), fixed
+    )
+    # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
+    state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
+    return DiseaseFreeState(state, last.conserved, precision, faults)
+
+
+def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Any = False) -> Array:
+    """Where to begin following the disease-free process: its start, or `rest` where that is safe.
+
+    Unless it is known to be `unique`, the rest of nonlinear averaged flows may be one of several,
+    or a state that is never reached.
+    """
+    start, structure = jnp.stack(invasion.background.initial_values), invasion.structure
+    safe = (np.isin(invasion.names, structure.predictable) | unique) & (
+        rest.faults & OF_EQUILIBRIUM == 0
+    )
+    for group in structure.residents:
+        # A population that dies out on average may still thrive under switching.
+        members = np.isin(invasion.names, group)
+        safe &= ~(members & _emptied(rest.state @ members, start @ members))
+    return jnp.where(safe, rest.state, start)
+
+
+def attracts_all(invasion: Invasion, rest: DiseaseFreeState) -> Array:
+    """Whether the averaged flows come to this rest from far on every side, with no one lost."""
+    model, free = (
+        invasion.mixed().background,
+        ~np.isin(invasion.names, invasion.structure.predictable),
+    )
+    if not free.any() or invasion.model.depends_on_time(model.equations.expressions):
+        return jnp.array(False)
+    start = jnp.stack(model.initial_values)
+    hopeful = (rest.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(rest.state, start))
+    for group in invasion.structure.residents:
+        hopeful &= np.isin(invasion.names, group) @ rest.state > 0
+    powers = np.vstack(
+        [[[-4], [1]] * free, np.random.default_rng(0).uniform(-3, 1, (4, len(free))) * free]
+    )
+
+    def end(start: Array) -> Array:
+        return _approach(replaced(model, initial_values=tuple(start)), hopeful * _MOST_STEPS)
+
+    ends = jax.vmap(end)(rest.state * jnp.asarray(10.0**powers, float))
+    return hopeful & (relative(jnp.abs(ends - rest.state).max(0), rest.state, start) < 0.05)
+
+
+def check_extinction(invasion: Invasion, state: Array) -> Array:
+    """The faults of a state in which a population that divides a rate has died out."""
+    rates = [term.rate for term in invasion.structure.infected_flows]
+    if all(degree(rate, invasion.names) < math.inf for rate in rates):
+        return jnp.int32(0)
+    start = jnp.stack(invasion.background.initial_values)
+    start = jnp.where(start > 0, start, start.max())
+
+    def size(remnant: Array) -> Array:
+        left = jnp.where(_emptied(state, start), remnant * start, state)
+        return jnp.abs(invasion.matrices(left, gross=True)).max()
+
+    gone, small, larger = jax.vmap(size)(jnp.array([0, 1e-12, 1e-6]))
+    return flag(~jnp.isfinite(gone) & (small <= 100 * larger), Fault.DIED_OUT) | flag(
+        small > 100 * larger, Fault.NOT_FINITE
+    )
+
+
+def _emptied(amount: Array, start: Array) -> Array:
+    return jnp.abs(amount) <= 100 * jnp.finfo(amount.dtype).eps * start
+
+
+def relative(error: Array, state: Array, start: Array) -> Array:
+    """The largest relative error.
+
+    A nearly empty compartment is judged beside the largest, and if all have emptied, beside what
+    there was at the `start`.
+    """
+    eps, largest = jnp.finfo(state.dtype).eps, jnp.abs(state).max()
+    size = jnp.abs(state) + jnp.where(_emptied(largest, start.max()), start.max(), 1e-4 * largest)
+    return 16 * eps + jnp.max(jnp.where(size == 0, 0, error / size))
+
+
+def _rounding(local: Field) -> Array:
+    fastest = jnp.sqrt(local.gross_jacobian * local.gross_jacobian.T).max()
+    return 64 * jnp.finfo(fastest.dtype).eps * fastest
+
+
+def _growth(local: Field) -> Array:
+    """The rate at which disturbances grow, or zero if they fade or only shift a conserved total."""
+    return growth_rate(local.jacobian, _rounding(local))
+
+
+def _approach(model: Model, most_steps: Any) -> Array:
+    """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
+    start = jnp.stack(model.initial_values)
+    signs = incidence_matrix(model.equations.flows, model.compartments)
+
+    def advance(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
+        count, state, step, _ = carry
+        local = field(model, state)
+        growth, newton = _growth(local), balance(*local)
+        arrived = (
+            (growth == 0) & ~newton.leaks & (relative(jnp.abs(newton.shift), state, start) < 1e-2)
+        )
+        # A long implicit step would settle on an unstable state as readily as on a stable one.
+        step = jnp.minimum(step, 0.25 / growth)
+        inverse = linalg.inverse(jnp.eye(len(state)) / step - _GAMMA * local.jacobian)
+        first = inverse @ local.drift
+        second = inverse @ (signs @ flow_rates(model, state + first) - 2 * first / step)
+        after = state + 1.5 * first + 0.5 * second
+        error = jnp.abs(first + second) / 2 + jnp.maximum(-after, 0)
+        misfit = relative(error, jnp.maximum(state, after), start) / _TOLERANCE
+        # Zero may be absorbing, so neither an error nor a deep trough may end there.
+        least = jnp.maximum(state / 100, jnp.minimum(state, 1e-12 * state.max()))
+        state = jnp.where((misfit <= 1) & ~arrived, jnp.maximum(after, least), state)
+        factor = jnp.clip(jnp.nan_to_num(0.9 / jnp.sqrt(misfit)), 0.2, 4)
+        return count + 1, state, step * factor, arrived
+
+    speed = jnp.diag(field(model, start).gross_jacobian).max()
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < most_steps) & ~carry[3] & (carry[1].sum() < 1e20),
+        advance,
+        (0, start, 0.1 / jnp.where(speed > 0, speed, 1), jnp.array(False)),
+    )[1]
+
+
+def _check_limits(model: Model, state: Array) -> Array:
+    if not layout_of(model.equations).drainable:
+        return jnp.int32(0)
+    amounts = dict(zip(model.compartments, state, strict=True))
+    wanted = jnp.stack(model.evaluate([f.rate for f in model.equations.flows], 0.0, amounts, 0))
+    return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
+
+
+def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision: Array) -> Array:
+    """Faults that show in single regimes, and not in the average."""
+    model, eps = invasion.background, jnp.finfo(state.dtype).eps
+    tolerance = eps**0.5 + 4 * precision
+    # Seasonal births may change a total that the whole year keeps.
+    swings = model.depends_on_time(model.equations.expressions)
+    swings |= invasion.is_seasonal and isinstance(model.environment, Schedule)
+
+    def in_regime(regime: Array) -> Array:
+        local, noise = field(model, state, regime), noise_directions(model, state, regime)
+        shaken = jnp.abs(conserved @ noise) > tolerance * jnp.abs(noise).max(initial=0)
+        pushed = jnp.abs(conserved @ local.drift) > tolerance * local.gross_drift.max()
+        faults = flag(shaken.any() | (pushed.any() & (not swings)), Fault.WANDERING)
+        if invasion.is_steady:
+            moving = jnp.abs(local.drift).max() > tolerance * local.gross_drift.max()
+            noisy = (
+                jnp.abs(noise).max(initial=0) ** 2
+                > tolerance * local.gross_drift.max() * state.max()
+            )
+            faults |= flag(moving | noisy, Fault.NOT_COMMON)
+        return faults
+
+    return jnp.bitwise_or.reduce(jax.vmap(in_regime)(invasion.regimes()))
+
+
+def _check_on_the_way(
+    invasion: Invasion, state: Array, conserved: Array, precision: Array
+) -> Array:
+    """What is conserved at rest must also be on the way there, or the start does not fix it."""
+    model, start = invasion.background, jnp.stack(invasion.background.initial_values)
+    tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
+
+    def changes(regime: Array, time: Array) -> Array:
+        ends = jax.vmap(lambda point: field(model, point, regime, time))(jnp.stack([start, state]))
+        size = jnp.abs(conserved) @ ends.gross_drift.sum(0)
+        return jnp.abs(conserved @ (ends.drift[0] - ends.drift[1])) > tolerance * size.max()
+
+    found = jax.vmap(jax.vmap(changes, (0, None)), (None, 0))(
+        invasion.regimes(), invasion.phases(7)
+    )
+    return flag(found, Fault.PATH_DEPENDENT)

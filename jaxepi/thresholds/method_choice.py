@@ -1,0 +1,205 @@
+"""Which method gives λ. The first choice rests on a model's structure, and not on its numbers."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sympy import Symbol
+
+from .._numerics.random import Stream
+from ..checks import in_working_precision
+from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
+from ..errors import ThresholdError, suggestion
+from ..model import Flow
+from ..model.jumps import guard_jumps
+from ..simulation.step import Status
+from ..solvers import underflow
+from . import assumptions
+from .disease_free import equilibrium
+from .faults import Fault, flag
+from .invasion import Invasion, Solution
+from .methods.angular_collocation import by_angular_collocation
+from .methods.eigenvalue import by_eigenvalue, by_moments
+from .methods.floquet import by_exponentials, by_floquet, flow_map, step_tolerance
+from .methods.monte_carlo import by_sampling
+from .methods.poisson_collocation import by_poisson
+from .methods.quadrature import by_quadrature
+from .methods.sampling_plan import REPLICATES, FromStart, MonteCarlo
+from .methods.time_average import by_time_average, is_random
+
+METHODS = ("exact", "collocation", "time-average", "monte-carlo")
+"""From the most accurate to the least."""
+
+Method = str | MonteCarlo
+
+
+class ChosenMethod(NamedTuple):
+    """A method, as it applies to one invasion."""
+
+    method: str
+    function: Callable[[Invasion, Any, Stream], Solution]
+    resolutions: str
+    """ "one" if there is nothing to refine; else whether roughness is "static" or "traced"."""
+    faults: Any = 0
+    """Those of the whole model, which a block cannot show."""
+
+    def solve(self, invasion: Invasion, rough: Any, stream: Stream) -> Solution:
+        """One replicate, at one resolution."""
+        model, moving = invasion.model, not invasion.is_steady
+        problem = _in_long_run(Invasion(guard_jumps(model, (0.0, model.period), moving)))
+        solution = self.function(problem, rough, stream)
+        faults = assumptions.common_faults(problem, solution.rest.state, self.method == "exact")
+        faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
+        floor = solution.floor
+        if assumptions.has_history(invasion):
+            start = jnp.stack(problem.background.initial_values)
+            floor += 10 * step_tolerance() * problem.rate_scale(start)
+        return solution._replace(floor=floor, faults=solution.faults | faults)
+
+    def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> Any:
+        """`function(rough, stream)`, stacked by (fine or rough, replicate)."""
+
+        def at(rough: Any) -> Any:
+            if self.method != "monte-carlo":
+                return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(rough, stream))
+            numbers = jnp.arange(REPLICATES) + REPLICATES * rough
+            return jax.vmap(lambda number: function(rough, stream.child(number)))(numbers)
+
+        if self.resolutions == "traced":
+            return jax.lax.map(at, jnp.array([False, True]))
+        fine = at(False)
+        rough = fine if self.resolutions == "one" else at(True)
+        return jax.tree.map(lambda *pair: jnp.stack(pair), fine, rough)
+
+
+def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
+    """The best route that `method` allows."""
+    chain = invasion.model.environment
+    clockwork = isinstance(chain, SemiMarkov) and all(
+        isinstance(law, Fixed) for law in chain.holding
+    )
+    if clockwork and invasion.is_seasonal:
+        raise ThresholdError(
+            "λ is not defined: spells of fixed length can stay in step with the seasons, so the "
+            "growth rate depends on when they began. Use a Schedule with a period."
+        )
+    if isinstance(method, MonteCarlo):
+        sample = functools.partial(by_sampling, settings=in_working_precision(method))
+        return ChosenMethod("monte-carlo", sample, "traced")
+    if method not in ("auto", *METHODS):
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, ('auto', *METHODS))}")
+    # Only the structure is looked at, so the preparation need not be carried out.
+    if method == "time-average":
+        if is_random(eqx.filter_eval_shape(_in_long_run, invasion).model):
+            return choose_method(invasion, FromStart())
+        return ChosenMethod(method, by_time_average, "traced")
+    shape = eqx.filter_eval_shape(lambda given: _simplified(_in_long_run(given)), invasion)
+    sampled = choose_method(invasion, MonteCarlo())
+    if method == "auto":
+        sample = sampled.function
+        sampled = sampled._replace(
+            function=lambda problem, *how: sample(_simplified(problem), *how)
+        )
+    routes = [*_deterministic_methods(shape), sampled]
+    for route in routes:
+        if method in ("auto", route.method):
+            return route
+    if method == "collocation" and routes[0].method == "exact":
+        return routes[0]
+    raise ThresholdError(
+        f"There is no {method} method for the infected {list(invasion.model.infected)} of this "
+        f'model. Use method="{routes[0].method}", or leave the choice to "auto".'
+    )
+
+
+def follows_start(method: Method) -> bool:
+    """Whether a method takes the model as it is: from its start, and not linear if it is not."""
+    return isinstance(method, FromStart) or (isinstance(method, str) and method == "time-average")
+
+
+def second_choice(method: Method) -> Method | None:
+    """The method to turn to when an assumption of this one fails, if the choice was left open."""
+    if isinstance(method, MonteCarlo):
+        return None if isinstance(method, FromStart) else FromStart(**vars(method))
+    return FromStart() if method == "monte-carlo" else "time-average" if method == "auto" else None
+
+
+def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
+    model, chain = invasion.model, invasion.model.environment
+    quiet, at_rest = not assumptions.is_noisy(invasion), assumptions.is_at_rest(invasion)
+
+    def route(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
+        def solve(problem: Invasion, rough: Any, _: Stream) -> Solution:
+            return function(_simplified(problem), *[rough] * (resolutions != "one"))
+
+        return ChosenMethod(method, solve, resolutions)
+
+    if quiet and not model.switches and not invasion.is_seasonal:
+        yield route("exact", by_eigenvalue, "one")
+    elif at_rest and isinstance(chain, Schedule):
+        yield route("exact", by_exponentials, "traced")
+    elif quiet and (not model.switches or isinstance(chain, Schedule)):
+        yield route("exact", _floquet_without_noise, "traced")
+    elif (
+        assumptions.mean_suffices(invasion)
+        and isinstance(chain, Markov)
+        and not invasion.is_seasonal
+    ):
+        yield route("exact", by_moments, "one")
+    elif len(model.infected) == 2 and at_rest and isinstance(chain, AbstractRenewal):
+        yield route("collocation", by_angular_collocation, "static")
+    if assumptions.has_known_density(invasion):
+        yield route("collocation", by_quadrature, "static")
+    elif assumptions.suits_poisson(invasion):
+        yield route("collocation", by_poisson, "static")
+
+
+def _in_long_run(invasion: Invasion) -> Invasion:
+    """A schedule that does not repeat ends in one regime, which alone decides λ."""
+    schedule = invasion.model.environment
+    if not isinstance(schedule, Schedule) or schedule.period is not None:
+        return invasion
+    if assumptions.has_history(invasion):
+        # What the earlier regimes did to a closed population, such as a campaign, stays done.
+        quiet = invasion.with_terms(noise=()).background
+        start, end = jnp.stack(quiet.initial_values), jnp.maximum(schedule.times[-1], 1e-9)
+        if quiet.period is not None and quiet.depends_on_time(quiet.equations.expressions):
+            end = jnp.ceil(end / quiet.period) * quiet.period  # The clock starts again at zero.
+        path = flow_map(quiet, start[None], end, step_tolerance())
+        state = jnp.stack([path.state.amounts[name][0] for name in invasion.names])
+        for group in invasion.structure.residents:
+            # A population that has crashed below the smallest float can still return.
+            inside = np.isin(invasion.names, group)
+            lost = (state @ inside < underflow.faintest()) & (start @ inside > 0)
+            state = jnp.where(lost & inside, underflow.faintest(), state)
+        invasion = invasion.starting_from(jnp.where(path.status == Status.ARRIVED, state, jnp.nan))
+    return Invasion(invasion.model.in_regime(schedule.regimes[-1]))
+
+
+def _simplified(invasion: Invasion) -> Invasion:
+    """With one infected compartment, regimes that leave the rest alone only enter as an average."""
+    model, environment = invasion.model, invasion.model.environment
+    if len(model.infected) > 1 or not model.switches:
+        return invasion
+    independent = not model.depends_on_regime(invasion.structure.background.expressions)
+    if (independent or invasion.is_steady) and not (
+        isinstance(environment, Schedule) and invasion.is_seasonal
+    ):
+        return invasion.mixed()
+    return invasion
+
+
+def _floquet_without_noise(invasion: Invasion, rough: Array) -> Solution:
+    """Noise on a single infected compartment acts on its logarithm as one more loss."""
+    structure, (name, *_) = invasion.structure, invasion.model.infected
+    losses = tuple(
+        Flow(name, None, term.rate**2 / (2 * Symbol(name)), term.text)
+        for term in structure.infected_noise
+    )
+    quiet = invasion.with_terms(flows=invasion.model.equations.flows + losses, noise=())
+    return by_floquet(quiet, rough, equilibrium(invasion))

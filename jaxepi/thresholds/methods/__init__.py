@@ -1,0 +1,1 @@
+"""The methods for λ. Each takes an `Invasion` to a `Solution`."""

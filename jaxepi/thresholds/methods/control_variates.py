@@ -1,0 +1,180 @@
+"""The growth rate at a sampled state, and quantities with mean zero that cancel its variance.
+
+For any function h of the state, the generator applied to h has mean zero in the stationary law.
+Here h is a polynomial in the compartments, times a function of the environment, times a harmonic.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import linalg
+from ...environments import Filtered, Markov, SemiMarkov
+from ...errors import ThresholdError
+from ...model.equations import incidence_matrix
+from ..invasion import Invasion
+from ..vector_field import noise_directions
+
+_MOST_CONTROLS = 96
+_HIGHEST_DEGREE = 6
+_MOST_MONOMIALS = 15
+_HARMONICS = 2
+_MOST_REGIMES = 8
+
+
+class SampledState(NamedTuple):
+    """A state of the linearised model."""
+
+    state: Array
+    """The disease-free compartments, and then the infected in any unit."""
+    regime: Array
+    """A number, or under `Filtered` the posterior."""
+    remaining: Array
+    """The time until the next switch."""
+    time: Array
+
+
+def growth_and_controls(
+    invasion: Invasion,
+    sample: SampledState,
+    typical: Array,
+    persisting: Array | None,
+    use_controls: bool,
+) -> tuple[Array, Array]:
+    """The drift of the logarithm of the infected, and the control variates, the residents' last.
+
+    `typical` has a usual size for each compartment. `persisting` says which of the residents are
+    known not to die out, and is None if the disease-free compartments do not move.
+    """
+    model, structure, count = invasion.model, invasion.structure, len(invasion.names)
+    squared, free_shares = _reflection(invasion)
+    regimes, regime_rates = _environment_factors(invasion, sample)
+    seasons, season_rates = _seasonal_factors(invasion, sample.time)
+    # At a compartment that is held up at zero, the generator is not the whole story.
+    lasting = [at for at, name in enumerate(invasion.names) if name not in structure.transient]
+    varying = persisting is not None and structure.smooth_at_zero
+    lasting = np.array(lasting if varying else [], int)
+    # For a function without bound, the noise must be a true martingale. For the logarithm of a
+    # population, that must also come back from zero.
+    unbounded = lasting if structure.martingale else lasting[:0]
+    residents = () if persisting is None else structure.residents
+    recovers = persisting if persisting is not None and varying and structure.martingale else False
+    shares = len(model.infected) - 1 if free_shares else 0
+    powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
+
+    def functions(state: Array) -> tuple[Array, Array, Array]:
+        sizes = state / typical
+        infected = sizes[count:] ** (2 if squared else 1)
+        # Bounded variables keep every power's variance finite under heavy tails.
+        bounded = jnp.concatenate(
+            [(sizes[lasting] - 1) / (sizes[lasting] + 1), (infected / infected.sum())[:shares]]
+        )
+        monomials = [
+            math.prod((bounded[at] for at in power), start=jnp.ones(())) for power in powers
+        ]
+        norm = infected.sum() if free_shares else state[count:].sum()
+        totals = jnp.array([np.isin(invasion.names, g) @ state[:count] for g in residents], float)
+        return (
+            jnp.log(norm) / (2 if squared else 1),
+            jnp.append(jnp.stack(monomials), sizes[unbounded]),
+            jnp.log(jnp.where(totals > 0, totals, 1)),
+        )
+
+    amounts = dict(zip(model.compartments, sample.state, strict=True))
+    flows = model.equations.flows
+    rates = model.evaluate([flow.rate for flow in flows], sample.time, amounts, sample.regime)
+    drift = incidence_matrix(flows, model.compartments) @ jnp.array(rates, float)
+    (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
+
+    def curvature(direction: Array) -> tuple[Array, Array, Array]:
+        def along(state: Array) -> tuple[Array, Array, Array]:
+            return jax.jvp(functions, (state,), (direction,))[1]
+
+        return jax.jvp(along, (sample.state,), (direction,))[1]
+
+    directions = noise_directions(model, sample.state, sample.regime, sample.time)
+    bends = jax.vmap(curvature)(directions.T)
+    growth, slopes, recoveries = (a + b.sum(0) / 2 for a, b in zip(changes, bends, strict=True))
+    if not use_controls:
+        return growth, jnp.zeros(1)
+    factors = jnp.outer(regimes, seasons)
+    factor_rates = jnp.outer(regime_rates, seasons) + jnp.outer(regimes, season_rates)
+    controls = jnp.outer(slopes, factors) + jnp.outer(values, factor_rates)
+    return growth, jnp.append(controls, jnp.where(recovers, recoveries, 0))
+
+
+def _powers(variables: int, room: int) -> list[tuple[int, ...]]:
+    """The monomials of the highest degree that fits, and at least the linear ones."""
+    fitting = [
+        d
+        for d in range(1, _HIGHEST_DEGREE + 1)
+        if math.comb(variables + d, d) <= min(room, _MOST_MONOMIALS)
+    ]
+    return [
+        power
+        for degree in range(max(fitting, default=1) + 1)
+        for power in itertools.combinations_with_replacement(range(variables), degree)
+    ]
+
+
+def _reflection(invasion: Invasion) -> tuple[bool, bool]:
+    """Whether to measure the infected by squares, and whether their shares may serve as controls.
+
+    Noise that does not vanish with its compartment is held up at zero. The functions used must not
+    feel that push: squares ignore one into a single compartment, and the total ignores one between
+    two.
+    """
+    held = invasion.structure.held_noise
+    single, between = (any(len(term.ends) == count for term in held) for count in (1, 2))
+    if single and between:
+        raise ThresholdError(
+            f"λ cannot be computed with all of {[term.text for term in held]}, which can each "
+            "empty an infected compartment. Make each amplitude proportional to its own ends."
+        )
+    return single, not between
+
+
+def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Array, Array]:
+    """Functions of the environment's state, and the generator applied to them."""
+    environment = invasion.model.environment
+    if environment is None or not invasion.model.switches or environment.size > _MOST_REGIMES:
+        return jnp.ones(1), jnp.zeros(1)
+    if isinstance(environment, Filtered):
+        return sample.regime, sample.regime @ environment.markov.rates()
+    if isinstance(environment, Markov):
+        return jnp.eye(environment.size)[sample.regime], environment.rates()[sample.regime]
+    if not isinstance(environment, SemiMarkov):
+        return jnp.ones(1), jnp.zeros(1)
+
+    # Each function fades from a regime's indicator to the value that it is expected to have just
+    # after the next switch, so that the switch itself has no effect on average.
+    durations, weights = environment.holding_quadrature(257)
+    chain, identity = environment.jump_chain(), jnp.eye(environment.size)
+    values, rates = [], []
+    for slowness in (0.5, 2.0):
+        scales = slowness * environment.mean_holding()
+        faded = jnp.sum(jnp.exp(-durations / scales[:, None]) * weights, axis=1)
+        ends = linalg.solve(identity - chain * faded, chain * (1 - faded))
+        change = (ends - identity)[sample.regime] * jnp.exp(
+            -sample.remaining / scales[sample.regime]
+        )
+        values.append(identity[sample.regime] + change)
+        rates.append(change / scales[sample.regime])
+    return jnp.concatenate(values), jnp.concatenate(rates)
+
+
+def _seasonal_factors(invasion: Invasion, time: Array) -> tuple[Array, Array]:
+    """Harmonics of the period, and their derivatives."""
+    if (period := invasion.period) is None:
+        return jnp.ones(1), jnp.zeros(1)
+
+    def harmonics(time: Array) -> Array:
+        angles = 2 * jnp.pi * jnp.arange(1, _HARMONICS + 1) * time / period
+        return jnp.concatenate([jnp.ones(1), jnp.cos(angles), jnp.sin(angles)])
+
+    return jax.jvp(harmonics, (time,), (jnp.ones_like(time),))

@@ -1,0 +1,225 @@
+"""λ when everything repeats: the Floquet exponent along the periodic disease-free orbit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import linalg
+from ..._numerics.random import as_stream
+from ...checks import is_single
+from ...environments import Schedule
+from ...model import Model
+from ...modules import replaced, stop_gradient
+from ...simulation.planning import choose_stepper
+from ...simulation.step import Engine, Path, select
+from ...solvers import underflow
+from ...solvers.system import State
+from ..disease_free import DiseaseFreeState, check_extinction, equilibrium, first_state, relative
+from ..faults import Fault, flag, is_refused, of_paths
+from ..invasion import Invasion, Solution
+from ..perron import is_repeated, leading_eigenvalue, leading_pair
+
+_MOST_STEPS = 10**6
+_NEAR, _NO_ONE = 1e-2, 1e-36
+_MOST_PERIODS = 2**10
+_MOST_SQUARINGS, _TERMS = 48, 18
+
+_Scaled = tuple[Array, Array]
+"""A matrix, and the logarithms of factors that its columns are to be multiplied by."""
+
+
+def by_floquet(invasion: Invasion, rough: Array, rest: DiseaseFreeState) -> Solution:
+    """The logarithm of the leading eigenvalue of the map over one period, per unit of time."""
+    period, infected = invasion.period, invasion.model.infected
+    assert period is not None
+    tolerance = step_tolerance(rough)
+    if invasion.is_steady:
+        orbit, invasion = rest, invasion.resting_at(rest.state)
+    else:
+        orbit = _periodic_orbit(invasion, rest, period, tolerance)
+
+    units = underflow.faintest() * jnp.eye(len(infected))
+    starts = jnp.concatenate([jnp.tile(orbit.state, (len(infected), 1)), units], axis=1)
+    ends = flow_map(invasion.model, starts, period, tolerance, jnp.logical_not(rough))
+    logs = underflow.log_scale(ends.exponents[0] - underflow.BOTTOMLESS)
+    columns = jnp.stack([ends.state.amounts[name] for name in infected]) / underflow.faintest()
+    columns *= jnp.exp(logs - logs.max())
+    size = jax.lax.stop_gradient(columns.max())
+    multiplier, error = leading_eigenvalue(columns / size)
+
+    floor = (orbit.precision + tolerance) * invasion.rate_scale(orbit.state)
+    floor += (error / multiplier + 16 * tolerance) / period
+    faults = orbit.faults | of_paths(ends.status, ends.limited, len(invasion.names))
+    faults |= flag(is_repeated(columns), Fault.REPEATED) | flag(columns == 0, Fault.UNDERFLOW)
+    return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
+
+
+def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
+    """The same for rates that are constant between the switches of a schedule, however fast."""
+    schedule, rest = invasion.model.environment, equilibrium(invasion)
+    assert isinstance(schedule, Schedule)
+    assert schedule.period is not None
+    matrices, limits = invasion.matrices(rest.state), jnp.finfo(rest.state.dtype)
+    units = leading_pair(jnp.abs(matrices).mean(0))[1]
+    units = jnp.where(units > limits.tiny**0.5, units, 1)
+    matrices *= units / units[:, None]
+    # Raising the smallest entries shows whether any that underflow would have mattered.
+    least = jnp.where(rough, limits.tiny**0.75, 0)
+
+    def spell(product: _Scaled, stay: tuple[Array, Array]) -> tuple[_Scaled, None]:
+        return _product(_exponential(matrices[stay[0]] * stay[1], least), product, least), None
+
+    identity = jnp.eye(len(units)), jnp.zeros(len(units))
+    (columns, logs), _ = jax.lax.scan(spell, identity, (schedule.regimes, schedule.durations()))
+    monodromy = columns * jnp.exp(logs - logs.max())
+    multiplier, error = leading_eigenvalue(monodromy)
+    floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
+    floor += 4 * rest.precision * invasion.rate_scale(rest.state)
+    faults = rest.faults | flag(is_repeated(monodromy), Fault.REPEATED)
+    faults |= flag(columns == 0, Fault.UNDERFLOW)
+    return Solution((jnp.log(multiplier) + logs.max()) / schedule.period, floor, faults, rest)
+
+
+def _exponential(matrix: Array, least: Array) -> _Scaled:
+    """By scaling and squaring, with no subtraction, so that tiny entries keep their digits."""
+    fixed, identity = jax.lax.stop_gradient(matrix), jnp.eye(len(matrix))
+    shift = jnp.diag(fixed).min()
+    # An eigenvalue measures the size whatever the units of the compartments.
+    size = jnp.abs(linalg.eigenvalues(jnp.abs(fixed - shift * identity))).max()
+    squarings = jnp.clip(jnp.frexp(size)[1], 0, _MOST_SQUARINGS)
+    small = (matrix - shift * identity) / 2.0**squarings
+    orders = jnp.arange(_TERMS + len(matrix), 0, -1)
+    series, _ = jax.lax.scan(lambda rest, n: (identity + small @ rest / n, None), identity, orders)
+
+    def square(power: _Scaled, count: Array) -> tuple[_Scaled, None]:
+        return select(count < squarings, _product(power, power, least), power), None
+
+    first = series, jnp.zeros(len(matrix))
+    (power, logs), _ = jax.lax.scan(square, first, jnp.arange(_MOST_SQUARINGS))
+    return power, logs + shift
+
+
+def _product(left: _Scaled, right: _Scaled, least: Array) -> _Scaled:
+    logs = left[1][:, None] - left[1].max()
+    top = jax.lax.stop_gradient((logs + jnp.log(jnp.abs(right[0]))).max(0))
+    # The bound acts only where the entry is zero, and keeps it so.
+    bound = -np.log(jnp.finfo(top.dtype).tiny)
+    product = left[0] @ (right[0] * jnp.exp(jnp.minimum(logs - top, bound)))
+    sizes = jax.lax.stop_gradient(product.max(0))
+    raised = product / sizes + least * ((left[0] > 0) @ (right[0] > 0))
+    return raised, right[1] + left[1].max() + (top + jnp.log(sizes))
+
+
+def step_tolerance(rough: Array | bool = False) -> Array:
+    """The relative error allowed in each step of `flow_map`."""
+    return jnp.where(rough, *((1e-5, 1e-6) if is_single() else (1e-10, 1e-12))).astype(float)
+
+
+def flow_map(
+    model: Model,
+    starts: Array,
+    duration: Array,
+    tolerance: Array,
+    holds_shares: Array | None = None,
+) -> Path:
+    """The ends of a model without randomness, from each row of `starts` at time zero.
+
+    `holds_shares` is for a linearised model, whose infected are rescaled however far they grow.
+    """
+    zero = jnp.zeros(())
+    stepper = replaced(choose_stepper(model, zero, duration), tolerance=tolerance)
+    engine = Engine(model, stepper, jnp.int32(_MOST_STEPS), holds_shares=holds_shares)
+    streams = jax.vmap(as_stream(0).child)(jnp.arange(len(starts)))
+    paths = jax.vmap(engine.start, (0, None))(streams, zero)
+    sunk = 0 if holds_shares is None else underflow.BOTTOMLESS
+    paths = paths._replace(
+        state=State(dict(zip(model.compartments, starts.T, strict=True)), {}),
+        exponents=tuple(depth + sunk for depth in paths.exponents),
+    )
+    return engine.advance(paths, streams, 0, duration, duration)
+
+
+def _periodic_orbit(
+    invasion: Invasion, rest: DiseaseFreeState, period: Array, tolerance: Array
+) -> DiseaseFreeState:
+    """Newton's method on the map over one period, from a state that the start leads to."""
+    model, structure = invasion.background, invasion.structure
+    # A total that the year keeps may still swing within it, so it is taken from the start.
+    start, guess = jnp.stack(model.initial_values), first_state(invasion, rest)
+    guess += rest.conserved @ (start - guess)
+    if not structure.affine:
+        near = _approach(*stop_gradient((model, guess, rest.conserved, period)))
+        guess = near + (start - jax.lax.stop_gradient(start))
+
+    def newton(state: Array, _: None) -> tuple[Array, _Step]:
+        step = _newton_step(model, state, rest.conserved, period, tolerance)
+        state = state + step.shift
+        state -= jax.lax.stop_gradient(jnp.minimum(state, 0))
+        return state, jax.lax.stop_gradient(step)
+
+    state, steps = jax.lax.scan(newton, guess, length=2 if structure.affine else 8)
+    last: _Step = jax.tree.map(lambda leaf: leaf[-1], steps)
+    fixed, start, guess = jax.lax.stop_gradient((state, start, guess))
+    precision = relative(last.error, fixed, start)
+    unsettled = ~(precision < 1e-2) | (last.multiplier > 1 + 100 * tolerance)
+    if structure.affine:
+        faults = rest.faults | flag(unsettled & structure.smooth_at_zero, Fault.UNBOUNDED)
+    else:
+        # The averaged flows say nothing of whether this orbit exists, or is the one reached.
+        faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.NOT_FINITE)
+        unsettled |= relative(jnp.abs(fixed - guess), fixed, start) > 10 * _NEAR
+    for group in structure.residents:
+        # The depth of a trough decides when the population returns, and it must not underflow.
+        inside = np.flatnonzero(np.isin(invasion.names, group))
+        unsettled |= last.error[inside].sum() > 1e-2 * fixed[inside].sum() + _NO_ONE
+        lost = (fixed[inside].sum() == 0) & jnp.all(last.monodromy[np.ix_(inside, inside)] == 0)
+        unsettled |= lost & (start[inside].sum() > 0)
+    faults &= ~int(Fault.LIMITED)
+    faults |= flag(unsettled, Fault.UNSETTLED) | check_extinction(stop_gradient(invasion), fixed)
+    return DiseaseFreeState(state, rest.conserved, precision, faults | last.faults)
+
+
+class _Step(NamedTuple):
+    end: Array
+    shift: Array
+    """From the beginning to where Newton's method puts the orbit."""
+    error: Array
+    monodromy: Array
+    multiplier: Array
+    steps: Array
+    faults: Array
+
+
+def _newton_step(
+    model: Model, state: Array, conserved: Array, duration: Array, tolerance: Array
+) -> _Step:
+    def advance(state: Array) -> tuple[Array, tuple[Array, ...]]:
+        path = flow_map(model, state[None], duration, tolerance)
+        end = jnp.stack([path.state.amounts[name][0] for name in model.compartments])
+        return end, (end, path.steps[0], of_paths(path.status, path.limited, len(state)))
+
+    monodromy, (end, steps, faults) = jax.jacfwd(advance, has_aux=True)(state)
+    inverse = linalg.inverse(jnp.eye(len(state)) - monodromy + conserved)
+    shift = inverse @ (end - state)
+    error = jnp.abs(shift) + 16 * jnp.finfo(state.dtype).eps * jnp.abs(inverse) @ state
+    multiplier = jnp.abs(linalg.eigenvalues(monodromy)).max()
+    return _Step(end, shift, error, monodromy, multiplier, steps, faults)
+
+
+def _approach(model: Model, start: Array, conserved: Array, period: Array) -> Array:
+    """Follow the flows for ever more periods, until they are near a stable orbit."""
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, periods, _ = carry
+        step = _newton_step(model, state, conserved, periods * period, jnp.array(1e-6, float))
+        near = relative(jnp.abs(state + step.shift - step.end), step.end, start) < _NEAR
+        near &= relative(jnp.abs(step.shift), step.end, start) < 10 * _NEAR
+        hopeless = is_refused(step.faults) | (step.steps > _MOST_STEPS // 8)
+        done = (near & (step.multiplier < 1.001)) | hopeless | (periods >= _MOST_PERIODS)
+        return step.end, 2 * periods, done
+
+    first = start, jnp.ones(()), jnp.array(False)
+    return jax.lax.while_loop(lambda carry: ~carry[2], advance, first)[0]

@@ -1,0 +1,199 @@
+"""λ for any model: the growth rate averaged over sampled stationary states."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics.random import Purpose, Stream, uniform
+from ...model import Model
+from ...modules import stop_gradient
+from ...simulation.step import Engine, Path
+from ...solvers import underflow
+from ...solvers.fixed import FixedSteps
+from ...solvers.positive_heun import PositiveHeun
+from ..disease_free import DiseaseFreeState, attracts_all, equilibrium, first_state
+from ..faults import OF_EQUILIBRIUM, Fault, flag, of_paths
+from ..invasion import Invasion, Solution
+from .control_variates import SampledState, growth_and_controls
+from .cross_fitting import cross_fitted
+from .relaxation import surely_dies, surely_persists
+from .sampling_plan import (
+    DISCARDED,
+    REPLICATES,
+    SAMPLES,
+    FromStart,
+    MonteCarlo,
+    SamplingPlan,
+    sampling_plan,
+)
+from .time_average import holds_shares, is_random, log_amounts
+
+
+def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
+    """One replicate. A `rough` one takes steps twice as long."""
+    environment, structure = invasion.model.environment, invasion.structure
+    cautious = isinstance(settings, FromStart)
+    steady = invasion.is_surely_steady if cautious else invasion.is_steady
+    invasion = invasion.in_environment(environment and environment.started_at_random())
+    rest = equilibrium(invasion)
+    if steady:
+        invasion, usual, faults = invasion.resting_at(rest.state), rest.state, rest.faults
+    else:
+        invasion, usual, faults = _from_start(invasion, rest)
+    plan = sampling_plan(*stop_gradient((invasion, usual, rest.conserved)), steady, settings)
+
+    count, paths = len(invasion.names), 2 * -(-settings.paths // (2 * REPLICATES))
+    # Only then may there be a cycle, or several states to end up in.
+    open_ended = cautious or not (steady or structure.affine)
+    samples, (score, stretch, logs), failed = _sample(
+        invasion, plan, rough, stream, paths, settings, steady, open_ended
+    )
+    failed |= flag(samples.state[-1, :, count:] == 0, Fault.UNDERFLOW)
+    seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
+    usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
+    typical = _sizes(usual, plan.typical[count:])
+    samples, score, stretch, logs = jax.tree.map(
+        lambda leaf: leaf[DISCARDED:], (samples, score, stretch, logs)
+    )
+    persisting = None if steady else surely_persists(stop_gradient(invasion))
+
+    def measure(sample: SampledState) -> tuple[Array, Array]:
+        return growth_and_controls(invasion, sample, typical, persisting, settings.control_variates)
+
+    growth, controls = jax.vmap(jax.vmap(measure))(samples)
+    # These weights are all 1, and carry the derivatives in the environment's own numbers.
+    weights = stretch * jnp.exp(score - jax.lax.stop_gradient(score))
+    # The function behind a control is as much larger as the state that it follows is slower.
+    spread = jnp.maximum(plan.slowness / 100, 1)
+    residual = growth - cross_fitted(
+        growth, controls, spread, len(structure.residents) * (not steady)
+    )
+    value = jnp.sum(weights * residual) / jnp.sum(weights)
+
+    fixed, memory = jax.lax.stop_gradient(residual), plan.memory
+    floor = plan.floor + rest.precision * invasion.rate_scale(rest.state) if steady else plan.floor
+    if open_ended:
+        early, late = (part.mean(0) - part.mean() for part in jnp.array_split(fixed, 3)[::2])
+        forgets = plan.slowness * plan.dt < plan.interval
+        memory = memory._replace(
+            drift=_trend(logs),
+            covariance=forgets * jnp.mean(early * late),
+            swings=jnp.cumsum(fixed.mean(1) - fixed.mean()) / SAMPLES,
+        )
+    horizon = plan.interval * (SAMPLES + DISCARDED)
+    outlier = jnp.abs(fixed - fixed.mean()).max() / fixed.size
+    rest = rest._replace(state=usual) if open_ended else rest
+    return Solution(
+        value, floor, faults | failed, rest, _trend(fixed), plan.dt, horizon, outlier, memory
+    )
+
+
+def _from_start(invasion: Invasion, rest: DiseaseFreeState) -> tuple[Invasion, Array, Array]:
+    """The invasion from where its paths begin, a state that is usual for them, and any faults."""
+    start = first_state(invasion, rest, attracts_all(*stop_gradient((invasion, rest))))
+    lasts = (rest.precision < 1e-2) & (rest.faults & int(Fault.DIED_OUT | Fault.NOT_FINITE) == 0)
+    # Waiting for such a population to die out could take very long.
+    doomed = jnp.array(
+        [surely_dies(stop_gradient(invasion), name) for name in invasion.names], bool
+    )
+    start = jnp.where(doomed & lasts & (rest.state < 1e-6 * start), 0, start)
+    faults = rest.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
+    background = invasion.background
+    if background.equations.noise or (
+        is_random(background) and background.depends_on_regime(background.equations.expressions)
+    ):
+        faults |= flag(rest.faults & int(Fault.PATH_DEPENDENT), Fault.LEFT_TO_CHANCE)
+    return invasion.starting_from(start), jnp.where(lasts, rest.state, start), faults
+
+
+def _trend(values: Array) -> Array:
+    """The mean of the first half of the samples, less that of the second."""
+    return values[: SAMPLES // 2].mean((0, 1)) - values[SAMPLES // 2 :].mean((0, 1))
+
+
+def _sizes(healthy: Array, infected: Array) -> Array:
+    """A positive size for each compartment. One that is empty takes that of the largest."""
+    largest = healthy.max(initial=0)
+    largest = jnp.where(largest > 1e-12, largest, 1)
+    healthy = jnp.where(healthy > 1e-12 * largest, jnp.maximum(healthy, 1e-6 * largest), largest)
+    return jnp.concatenate([healthy, jnp.maximum(infected, 1e-9)])
+
+
+def _sample(
+    invasion: Invasion,
+    plan: SamplingPlan,
+    rough: Array,
+    stream: Stream,
+    paths: int,
+    settings: MonteCarlo,
+    steady: bool,
+    open_ended: bool,
+) -> tuple[SampledState, tuple[Array, Array, Array], Array]:
+    """States shaped (samples, paths), their scores, stretches and logarithms, and any faults.
+
+    Each path is sampled at its own phase of the seasons, and of any other cycle.
+    """
+    count, period = len(invasion.names), invasion.period
+    # A single infected compartment has no direction to follow.
+    alone = len(invasion.model.infected) == 1
+    infected = plan.typical[count:] * underflow.faintest()
+    started = invasion.starting_from(jnp.array(invasion.background.initial_values, float), infected)
+
+    def simulated(leading: Array) -> Model:
+        paused = started if alone or steady else started.at_pace(jnp.where(leading, 0.0, 1.0))
+        return paused.magnified(infected=not alone)
+
+    model = simulated(jnp.array(False))
+    coarseness = jnp.where(rough, 2.0, 1.0)
+    expected = 2 * (SAMPLES + DISCARDED) * plan.interval / plan.dt + plan.lead / plan.lead_dt
+    budget = jnp.minimum(32 * (expected + 2 * settings.max_steps), 2**30).astype(jnp.int32)
+
+    def engine(leading: Array) -> Engine:
+        dt = jnp.where(leading, plan.lead_dt, plan.dt)
+        stepper = FixedSteps(
+            PositiveHeun(stable_steps=True), dt * coarseness, plan.reach * coarseness
+        )
+        holds = holds_shares(invasion.model, rough)
+        return Engine(simulated(leading), stepper, budget, weighted=True, holds_shares=holds)
+
+    streams = jax.vmap(stream.child)(jnp.arange(paths))
+    phases, seasons = map(uniform, streams.words(Purpose.START, 0))
+    spread = plan.interval * DISCARDED * (open_ended and not steady)
+    if period is not None:
+        spread = jax.lax.stop_gradient(jnp.maximum(jnp.round(spread / period), 1) * period)
+    starts, delays = (phases * spread, 0 * phases) if steady else (0 * phases, phases * spread)
+    if open_ended and not steady and period is not None and invasion.is_autonomous:
+        # A cycle of its own meets every season in the end, but near resonance that takes centuries.
+        starts = seasons * jax.lax.stop_gradient(period)
+    first = jax.vmap(engine(jnp.array(False)).start)(streams, starts)
+    if not alone:
+        first = first._replace(
+            exponents=(first.exponents[0] + underflow.BOTTOMLESS, *first.exponents[1:])
+        )
+
+    def interval(
+        path: Path, number: Array
+    ) -> tuple[Path, tuple[SampledState, tuple[Array, ...], Array]]:
+        duration = jnp.where(number == 0, plan.lead + delays, plan.interval)
+        ends = starts + delays + plan.lead + number * plan.interval
+        path = engine(number == 0).advance(path, streams, number, duration, ends)
+        assert path.weighting is not None
+        # A population that is magnified is too small to matter either way, and keeps its shares.
+        amounts = [path.state.amounts[name] for name in model.compartments]
+        shares = [jnp.ones(paths)] if alone else [x / sum(amounts[count:]) for x in amounts[count:]]
+        sample = SampledState(
+            state=jnp.stack(amounts[:count] + shares, axis=1),
+            regime=path.regime if path.posterior is None else path.posterior,
+            remaining=jnp.nan_to_num(path.until_switch.left, posinf=0) * path.weighting.stretch,
+            time=ends + path.weighting.lag,
+        )
+        log_shares = jnp.log(stop_gradient(sample.state[:, count:]) + 1e-30)
+        logs = jnp.hstack([log_amounts(model, path, invasion.names), log_shares])
+        return path, (sample, (path.weighting.score, path.weighting.stretch, logs), path.limited)
+
+    numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)
+    last, saved = jax.lax.scan(interval, first, numbers)
+    samples, extras, limited = jax.tree.map(lambda leaf: leaf[int(not steady) :], saved)
+    # Otherwise a cut comes from a long step, and shows when the step is doubled.
+    limitable = 0 if invasion.structure.smooth_at_zero else count
+    return samples, extras, of_paths(last.status, limited[DISCARDED:], limitable)

@@ -1,0 +1,162 @@
+"""How fast the linearised model forgets its start, which sets the length of a burn-in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import linalg
+from ...environments import AbstractRenewal, Filtered
+from ...expressions.symbols import Faint, at_zero, degree, mentions, slope, symbols_of
+from ..invasion import Invasion
+from ..vector_field import field, noise_directions
+
+
+def relaxation_rates(invasion: Invasion, state: Array, conserved: Array, steady: bool) -> Array:
+    """The slowest rate of the disease-free process, of the infected, and of residents near zero.
+
+    The first two are the least in the averaged system, and in any regime while it lasts.
+    """
+    environment = invasion.model.environment
+
+    def rates(of: Invasion) -> Array:
+        infected = jax.vmap(_spectral_gap)(of.matrices(state))
+        if any(flow.rate.has(Faint) for flow in invasion.structure.infected_flows):
+            infected /= 8  # Terms that are not linear can all but cancel the gap.
+        background = jax.vmap(lambda k: _background_rate(of, k, invasion, state, conserved))
+        return jnp.stack([infected + jnp.inf if steady else background(of.regimes()), infected])
+
+    slowest = rates(invasion.mixed(seasons=True))[:, 0]
+    if environment is not None and invasion.model.switches:
+        chain = environment.markov if isinstance(environment, Filtered) else environment
+        renews = isinstance(chain, AbstractRenewal)
+        exits = 1 / chain.mean_holding() if renews else chain.switching_rate()
+        slowest = jnp.minimum(slowest, jnp.min(rates(invasion) + exits, 1))
+    if isinstance(environment, Filtered):
+        # The posterior forgets its prior through switching, and by telling regimes apart.
+        contrast = jnp.diff(jnp.sort(environment.signal)).min(initial=jnp.inf)
+        slowest = slowest.at[1].min(_spectral_gap(environment.markov.rates()) + contrast**2 / 8)
+    returns = [_return_rate(invasion, g, state) for g in invasion.structure.residents if not steady]
+    return jnp.append(slowest, jnp.array([jnp.inf, *returns]).min())
+
+
+def surely_persists(invasion: Invasion) -> Array:
+    """For each resident, whether even its worst-placed members multiply while it is rare."""
+    return jnp.array([_rare_growth(invasion, g) > 0 for g in invasion.structure.residents], bool)
+
+
+def surely_dies(invasion: Invasion, name: str) -> Array:
+    """Whether a compartment is a logistic population that declines even while it is rare."""
+    background = invasion.structure.background
+    crowding = slope(slope(background.drift(name), name), name)
+    logistic = (name,) in invasion.structure.residents and not mentions(
+        [crowding], symbols_of(invasion.names)
+    )
+    if not logistic or any(
+        degree(t.rate, invasion.names) > 1 for t in background.noise if name in t.ends
+    ):
+        return jnp.array(False)
+
+    def at(regime: Array, time: Array) -> Array:
+        return invasion.evaluate([crowding], jnp.zeros(len(invasion.names)), regime, time)
+
+    crowdings = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(
+        invasion.regimes(), invasion.phases(24)
+    )
+    return (_rare_growth(invasion, (name,)) < 0) & jnp.all(crowdings <= 0)
+
+
+def _rare_growth(invasion: Invasion, group: tuple[str, ...]) -> Array:
+    """A lower bound on a rare resident's growth rate, or 0 if its sign is in doubt.
+
+    For a single compartment it is the rate itself.
+    """
+    rates = [term.rate for term in invasion.structure.background.touching(group)]
+    slopes = [at_zero(slope(rate, name), group) for rate in rates for name in group]
+    # A timetable and seasons are not independent, so their joint mean is not the one below.
+    if mentions(slopes, symbols_of(invasion.names)) or len(invasion.periods()) == 2:
+        return jnp.zeros(())
+    start = jnp.array(invasion.background.initial_values, float)
+    matrices, variances = _while_rare(invasion, group, start)
+    worst = matrices.sum(-2).min(-1) - variances / 2
+    mean = invasion.occupancy() @ worst.mean(1)
+    return jnp.where(jnp.abs(mean) > 1e-3 * jnp.abs(worst).mean(), mean, 0)
+
+
+def _while_rare(invasion: Invasion, group: tuple[str, ...], state: Array) -> tuple[Array, Array]:
+    """By regime and phase, a rare resident's Jacobian and a bound on the variance of its growth."""
+    inside = np.flatnonzero(np.isin(invasion.names, group))
+    trace = 1e-9 * jnp.where(state[inside].sum() > 0, state[inside].sum(), 1)
+    rare = state.at[inside].set(trace)
+
+    def at(regime: Array, time: Array) -> tuple[Array, Array]:
+        jacobian = field(invasion.background, rare, regime, time).jacobian
+        noise = noise_directions(invasion.background, rare, regime, time)[inside] / trace
+        return jacobian[np.ix_(inside, inside)], jnp.sum(noise**2, 1).max()
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(invasion.regimes(), invasion.phases(256))
+
+
+def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Array:
+    """How fast a resident comes back from near zero, or leaves for good, if it gets there at all.
+
+    There its logarithm is a random walk, which settles at the rate drift² / (2 variance).
+    """
+    matrices, variances = _while_rare(invasion, group, state)
+    growth = jax.vmap(lambda matrix: linalg.eigenvalues(matrix).real.max())(matrices.mean(1))
+    shares, chain = invasion.occupancy(), invasion.model.environment
+    variance, chain = (
+        shares @ variances.mean(1),
+        chain.markov if isinstance(chain, Filtered) else chain,
+    )
+    drift = shares @ growth - variance / 2
+    if isinstance(chain, AbstractRenewal) and invasion.model.switches:
+        variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
+    rounding = 256 * jnp.finfo(drift.dtype).eps * jnp.abs(matrices).max()
+    present = jnp.stack(invasion.background.initial_values) @ np.isin(invasion.names, group) > 0
+    return jnp.where(
+        present & (variance > jnp.abs(drift) / 2 + rounding), drift**2 / (2 * variance), jnp.inf
+    )
+
+
+def _spectral_gap(matrix: Array) -> Array:
+    values = jnp.sort(linalg.eigenvalues(matrix).real)
+    return values[-1] - values[-2] if len(matrix) > 1 else jnp.array(jnp.inf)
+
+
+def _background_rate(
+    of: Invasion, regime: Array, invasion: Invasion, state: Array, conserved: Array
+) -> Array:
+    """The slowest mode of the disease-free process in one regime, of those that are disturbed."""
+    model, structure = invasion.background, invasion.structure
+    # Transient compartments that start empty stay so.
+    empty = set(structure.transient) & set(structure.predictable)
+    lasting = np.flatnonzero([name not in empty for name in invasion.names])
+    if not lasting.size:
+        return jnp.array(jnp.inf)
+    local = field(of.background, state, regime)
+    pinned = local.jacobian - conserved * (1 + local.gross_jacobian.max())
+    values, modes = linalg.eigenvectors(pinned[np.ix_(lasting, lasting)].T)
+    # An oscillation that does not fade has only to be seen often.
+    rates = jnp.where(
+        jnp.abs(values.real) > 1e-5 * jnp.abs(values), jnp.abs(values.real), jnp.abs(values) / 10
+    )
+    if not (structure.predictable and structure.smooth_at_zero):
+        return rates.min()
+
+    def pushes(regime: Array, time: Array) -> Array:
+        here = field(model, state, regime, time)
+        noise = noise_directions(model, state, regime, time)
+        forces = jnp.column_stack([here.drift, noise])[lasting]
+        sizes = jnp.column_stack([here.gross_drift, jnp.abs(noise)])[lasting]
+        felt = jnp.abs(modes.T @ forces.astype(modes.dtype))
+        return jnp.any(felt > 100 * jnp.finfo(state.dtype).eps * jnp.abs(modes.T) @ sizes, 1)
+
+    over_regimes = jax.vmap(pushes, (0, None))
+    disturbed = jax.vmap(over_regimes, (None, 0))(invasion.regimes(), invasion.phases(7))
+    # A mode that starts at rest and is never pushed, such as a steady total, stays at rest.
+    at_rest = np.isin(invasion.names, structure.predictable) & (
+        jnp.stack(model.initial_values) == state
+    )
+    elsewhere = jnp.abs(modes.T) @ ~at_rest[lasting] > 1e-6
+    return jnp.where(disturbed.any((0, 1)) | elsewhere, rates, jnp.inf).min()

@@ -1,0 +1,169 @@
+"""The step, the burn-in and the time between samples of Monte Carlo."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...checks import as_count, as_positive
+from ...environments import Filtered
+from ...model import Model
+from ...printing import as_call
+from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
+from ...solvers.system import State
+from ..invasion import InitialBias, Invasion
+from ..perron import leading_pair
+from .relaxation import relaxation_rates
+
+REPLICATES = 16
+"""The independent estimates whose spread gives the standard error."""
+
+# A prime number of samples falls on different phases of any whole number of periods.
+SAMPLES, DISCARDED = 61, 20
+_RELAXATIONS_TO_BURN_IN = 10
+_RATE_TIMES_STEP = 0.2
+
+
+class MonteCarlo(eqx.Module):
+    """Settings for `method=`, in place of "monte-carlo".
+
+    Args:
+        paths: the number of paths, rounded up to a multiple of 32.
+        dt: the step. By default it comes from the fastest rate.
+        horizon: the length of a path, of which the first quarter is discarded. By default it comes
+            from the slowest rate. If it is too short to forget the start, the error says so.
+        max_steps: the most steps that the default horizon may cost each path. A slow disease-free
+            process first runs by itself, in longer steps, for up to half as many again.
+        control_variates: turn off to get the plain time average.
+    """
+
+    paths: int = eqx.field(static=True)
+    dt: Array | None
+    horizon: Array | None
+    max_steps: int = eqx.field(static=True)
+    control_variates: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        paths: int = 2048,
+        dt: ArrayLike | None = None,
+        horizon: ArrayLike | None = None,
+        max_steps: int = 50_000,
+        control_variates: bool = True,
+    ) -> None:
+        self.paths = as_count(paths, "paths", least=16 * REPLICATES)
+        self.dt = None if dt is None else as_positive(dt, "dt")
+        self.horizon = None if horizon is None else as_positive(horizon, "horizon")
+        self.max_steps = as_count(max_steps, "max_steps", least=100)
+        self.control_variates = control_variates
+
+    def __repr__(self) -> str:
+        return as_call(self)
+
+
+class FromStart(MonteCarlo):
+    """Monte Carlo that follows the disease-free process even where it should come to rest."""
+
+    def __init__(self, *settings: Any, **named: Any) -> None:
+        super().__init__(*settings, **named)
+
+
+class SamplingPlan(NamedTuple):
+    """How paths are sampled."""
+
+    typical: Array
+    """Usual sizes of the disease-free compartments, and the leading eigenvector of the infected."""
+    dt: Array
+    reach: Array
+    interval: Array
+    """The time between samples."""
+    lead: Array
+    """How long the disease-free process runs by itself, before the infected join it."""
+    lead_dt: Array
+    slowness: Array
+    """The slowest time scale over the fastest."""
+    floor: Array
+    memory: InitialBias
+
+
+def sampling_plan(
+    invasion: Invasion, usual: Array, conserved: Array, steady: bool, settings: MonteCarlo
+) -> SamplingPlan:
+    """A plan from the rates at the invasion's start, and in the `usual` state that it heads for."""
+    model, period = invasion.model, invasion.period
+    start = jnp.array(invasion.background.initial_values, float)
+    states = usual[None] if steady or invasion.structure.affine else jnp.stack([usual, start])
+    direction = leading_pair(invasion.mixed(seasons=True).matrices(usual)[0])[1] + 1e-9
+
+    def pace(model: Model, states: Array) -> tuple[Array, Array]:
+        def at(state: Array, time: Array) -> Array:
+            amounts = dict(zip(model.compartments, state, strict=True))
+            return fastest_in_any_regime(model, time, State(amounts, {}))
+
+        fastest = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(states, invasion.phases(24)).max()
+        fastest = jnp.where(fastest > 0, fastest, 1)
+        dt = jnp.minimum(_RATE_TIMES_STEP / fastest, forcing_step(model, jnp.array(jnp.inf)))
+        return power_of_two_below(dt), fastest
+
+    dt, fastest = pace(model, jax.vmap(lambda state: jnp.append(state, direction))(states))
+    dt = dt if settings.dt is None else settings.dt
+    reach = jnp.minimum(4 * dt * fastest, 0.4)
+    # Demography is often thousands of times slower than disease, and allows steps to match.
+    lead_dt = dt if steady else jnp.maximum(pace(invasion.background, states)[0], dt)
+
+    environment = model.environment
+    switching = jnp.zeros(()) if environment is None else environment.switching_rate()
+    if isinstance(environment, Filtered):
+        lead_dt = jnp.minimum(lead_dt, jnp.maximum(environment.longest_step(), dt))
+    rates = jnp.minimum(fastest, relaxation_rates(invasion, usual, conserved, steady))
+    rates = jnp.maximum(rates, 1e-25 * fastest)
+
+    def wanted(rate: Array) -> Array:
+        interval = 2 * power_of_two_below(_RELAXATIONS_TO_BURN_IN / DISCARDED / rate)
+        return (
+            interval if period is None else jnp.ceil(interval * SAMPLES / period) * period / SAMPLES
+        )
+
+    def affordable(dt: Array) -> Array:
+        return settings.max_steps / (1 / dt + switching)
+
+    legs, slowest = SAMPLES + DISCARDED, rates.min()
+    if len(model.infected) == 1 and settings.dt is None:
+        # No infected are simulated, so only the accuracy of the rest is at stake.
+        dt = jnp.where(wanted(slowest) * legs > affordable(dt) / 4, lead_dt, dt)
+    # A population that starts far from its usual size needs time to get there.
+    distance = jnp.abs(jnp.log(jnp.where((start > 0) & (usual > 0), start / usual, 1)))
+    needed = (_RELAXATIONS_TO_BURN_IN + distance.max(initial=0)) / rates[::2].min()
+    # If that takes long, the lead does it, and the many paths make up for a short time of sampling.
+    leads = (wanted(slowest) * legs > affordable(dt) / 4) & (not steady)
+    share = jnp.where(needed < affordable(lead_dt) / 2, 1 / 4, 1 / 2)
+    brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / legs)
+    interval = jnp.minimum(jnp.where(leads, brief, jnp.inf), wanted(slowest))
+    interval = jnp.minimum(interval, affordable(dt) / legs)
+    if settings.horizon is not None:
+        interval = settings.horizon / legs
+    lead = jnp.minimum(2 * power_of_two_below(needed), affordable(lead_dt) / 2)
+    lead = jnp.where((needed > DISCARDED * interval) & (not steady), lead, 0)
+
+    scale = jax.vmap(invasion.rate_scale)(states).max()
+    burn_in = interval * DISCARDED + jnp.array([1, 0, 1]) * lead
+    remembered = jnp.maximum(jnp.exp(-rates * burn_in) - jnp.exp(-_RELAXATIONS_TO_BURN_IN), 0)
+    # A bias that fades at a rate r is this many times the trend that it leaves in the samples.
+    per_trend = 0.5 / jnp.tanh(rates * interval * SAMPLES / 4)
+    # Samples that span less than 1 / r say little of the states to come, so that is squared.
+    per_trend *= jnp.maximum(per_trend, 1)
+    # The bias from a population that lingers near zero fades at least as fast as t^(−1/2).
+    lingering = 2 + 4 * burn_in[0] / (interval * SAMPLES)
+    per_trend = jnp.where(remembered > 0, per_trend.at[2].min(lingering), 0).max()
+    memory = InitialBias(scale * remembered.max(), per_trend, lingering)
+    # With slow switching, the moments just after a switch may be too rare to be sampled at all.
+    unsettled, samples = switching / slowest, settings.paths * SAMPLES
+    missed = jnp.where(unsettled * samples < 100, jnp.minimum(unsettled, 3 / samples), 0)
+    floor = scale * (missed + 32 * jnp.finfo(scale.dtype).eps)
+    typical = jnp.append(usual, direction)
+    return SamplingPlan(
+        typical, dt, reach, interval, lead, lead_dt, fastest / slowest, floor, memory
+    )

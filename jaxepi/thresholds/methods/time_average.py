@@ -1,0 +1,268 @@
+"""λ as it is defined: the growth of the infected along paths from the declared start.
+
+Paths are followed for rounds of doubling length. Within a round, growth is averaged with weights
+that fade smoothly to zero at both ends, so that on a cycle of any period the error falls faster
+than any power of the length (Das and Yorke 2018, Nonlinearity 31, 491).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import linalg
+from ..._numerics.random import Stream
+from ...checks import is_single
+from ...environments import Schedule
+from ...expressions.symbols import degree, mentions, symbols_of
+from ...model import Model
+from ...modules import replaced, stop_gradient
+from ...simulation.planning import choose_stepper
+from ...simulation.step import Engine, Path, select
+from ...solvers import underflow
+from ...solvers.layout import layout_of
+from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
+from ...solvers.system import State
+from ..disease_free import DiseaseFreeState
+from ..faults import Fault, flag, is_refused, of_paths
+from ..invasion import Invasion, Solution
+from .floquet import step_tolerance
+
+_LEGS, _ROUNDS = 256, 24
+_LEGS_PER_TIME_SCALE = 8
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 400_000
+
+
+class Average(NamedTuple):
+    """The growth rate of each path."""
+
+    latest: Array
+    earlier: Array
+    """The same in the round before."""
+    floor: Array
+    """What a longer run might still change."""
+    faults: Array
+
+
+class _Progress(NamedTuple):
+    paths: Path
+    time: Array
+    rates: Array
+    """Of each path in the last five rounds, latest first."""
+    rounds: Array
+    agreed: Array
+    """Whether the last two rounds gave the same rate."""
+    settled: Array
+    """Whether the populations had also stopped changing."""
+    done: Array
+    faults: Array
+
+
+def is_random(model: Model) -> bool:
+    """Whether the paths of a model differ."""
+    by_chance = model.switches and not isinstance(model.environment, Schedule)
+    return by_chance or bool(model.equations.noise)
+
+
+def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solution:
+    """λ without randomness. The `rough` value is from the round before the last."""
+    pace, tolerance = jnp.ones(()), step_tolerance(rough)
+    if len(invasion.model.infected) == 1:
+        # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
+        slow = fastest_at_start(invasion.background) if invasion.names else 0
+        pace = slow / fastest_at_start(seeded(invasion.model))
+        pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
+    model = seeded(invasion.at_pace(pace).magnified())
+    stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
+    stepper = replaced(stepper, tolerance=tolerance)
+    engine = Engine(model, stepper, jnp.int32(0), holds_shares=holds_shares(model, rough))
+    found = time_average(engine, stream, 1, 100 * tolerance)
+    value = jnp.where(rough, found.earlier, found.latest)[0] / pace
+    start = jnp.array(invasion.background.initial_values, float)
+    rest = DiseaseFreeState(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
+    return Solution(value, found.floor / pace, found.faults, rest)
+
+
+def holds_shares(model: Model, rough: Array) -> Array | None:
+    """A share of the infected that underflows is held up at one resolution, and lost at the other.
+
+    The truth lies between the two, so the error shows whether it mattered.
+    """
+    return jnp.logical_not(rough) if len(model.infected) > 1 else None
+
+
+def seeded(model: Model) -> Model:
+    """The model with a trace of every infected compartment, in about the declared proportions."""
+    amounts = jax.lax.stop_gradient(jnp.stack([model.initial[name] for name in model.infected]))
+    shares = amounts / jnp.where(amounts.sum() > 0, amounts.sum(), 1) + 1e-3
+    initial = model.initial | dict(zip(model.infected, shares * underflow.faintest(), strict=True))
+    return replaced(model, initial_values=tuple(initial.values()))
+
+
+def first_leg(model: Model) -> Array:
+    """A small part of the fastest time scale at the start, as a period times a power of two."""
+    periods = _periods(model)
+    unit = periods[0] if periods else jnp.ones(())
+    shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * fastest_at_start(model))
+    return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
+
+
+def _periods(model: Model) -> list[Array]:
+    schedule = model.environment.period if isinstance(model.environment, Schedule) else None
+    return [period for period in (model.period, schedule) if period is not None]
+
+
+def fastest_at_start(model: Model) -> Array:
+    """The fastest rate in the initial state, or 1 if there is none."""
+    fixed = stop_gradient(model)
+    fastest = fastest_in_any_regime(fixed, jnp.zeros(()), State(fixed.initial, {}))
+    return jnp.where(fastest > 0, fastest, 1)
+
+
+def longest_step(model: Model) -> Array:
+    """A bound on the step, for wherever no rate sets one."""
+    leg = stop_gradient(first_leg(model))
+    return jnp.minimum(forcing_step(model, 2**24 * leg), 2**12 * leg)
+
+
+def time_average(
+    engine: Engine, stream: Stream, count: int, tolerance: Array, after: Array | float = 0.0
+) -> Average:
+    """Follow `count` paths of a `seeded` model, until rounds that begin `after` a time agree.
+
+    `tolerance` is for the growth rate, in units of the fastest rate.
+    """
+    streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
+    # A round shorter than the seasons would say nothing of them.
+    after = jnp.maximum(after, jnp.max(jnp.array([0, *_periods(engine.model)], float)))
+    allowed = tolerance * fastest_at_start(engine.model)
+
+    def attempt(last: _Progress) -> _Progress:
+        number = last.rounds
+        # A round takes about twice the steps of the last, unless it has stalled.
+        budget = jnp.where(number == 0, 4 * _MOST_STEPS, 8 * last.paths.steps.max() + _FEWEST_STEPS)
+        bounded = replaced(engine, max_steps=budget.astype(jnp.int32))
+        new, drift = _round(bounded, streams, last, leg * 2.0**number)
+        agreed = (number > 1) & (
+            _beyond_chance(stop_gradient(new.rates[0] - new.rates[1])) <= allowed
+        )
+        agreed &= leg * _LEGS * (2.0**number - 1) >= 3 * after
+        # A slow change in a population may not show in the growth rate yet.
+        vanishing = drift.mean(0) < -10
+        still = _beyond_chance(drift) < jnp.minimum(1e3 * tolerance, 1e-3)
+        steps, settled = new.paths.steps.max(), agreed & jnp.all(still | vanishing)
+        sharp = new.rates[0].std() / count**0.5 <= jnp.abs(new.rates[0].mean()) / 20
+        enough = steps >= _FEWEST_STEPS * jnp.where(sharp, 1, 3)
+        # A ratio within a vanishing population would soon be lost to underflow.
+        done = settled & (enough | (jnp.any(vanishing & _divides(engine.model)) & (count == 1)))
+        new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
+        # An amount may leave the range of floats long after λ is known.
+        old = last._replace(
+            done=jnp.array(True), faults=jnp.where(last.agreed, last.faults, new.faults)
+        )
+        return select(is_refused(new.faults), old, new)
+
+    first = jax.vmap(engine.start, (0, None))(streams, jnp.zeros(()))
+    exponents = [
+        d + underflow.BOTTOMLESS * (at in _infected(engine.model))
+        for at, d in enumerate(first.exponents)
+    ]
+    no, none, paths = jnp.array(False), jnp.int32(0), first._replace(exponents=tuple(exponents))
+    start = _Progress(paths, jnp.zeros(()), jnp.zeros((5, count)), none, no, no, no, none)
+    end = jax.lax.fori_loop(
+        0, _ROUNDS, lambda _, last: linalg.unless(last.done, lambda: attempt(last), last), start
+    )
+
+    changes = -jnp.diff(stop_gradient(end.rates), axis=0)
+    means = changes.mean(1)
+    # Changes that keep their sign and do not shrink are those of a drift with no end in sight.
+    drifting = jnp.all((means[:-1] / means[1:] > 0.7) | (jnp.arange(3) + 3 > end.rounds))
+    drifting = (drifting & ~end.agreed) | (leg * _LEGS * (2.0 ** (end.rounds - 1) - 1) < after)
+    # Unless it is far smaller, the last change may be small by chance.
+    last, before = jnp.abs(means[:2])
+    floor = 3 * ~end.settled * jnp.where(last < before / 20, last, jnp.maximum(last, before / 2))
+    faults = end.faults | flag(drifting & ~is_refused(end.faults), Fault.DRIFTING)
+    return Average(end.rates[0], end.rates[1], floor + allowed, faults)
+
+
+def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tuple[_Progress, Array]:
+    """One more round, and how much the logarithm of each population that matters drifted in it."""
+    model, groups = engine.model, layout_of(engine.model.equations).groups
+    healthy, watched = len(model.compartments) - len(model.infected), _watched(model)
+    duration = jnp.where(last.done, 0, leg)
+
+    def gain(before: Path, after: Path, at: int) -> Array:
+        totals = (sum(path.state.amounts[name] for name in groups[at]) for path in (after, before))
+        sunk = underflow.log_scale(after.exponents[at] - before.exponents[at])
+        return jnp.log(jnp.divide(*totals)) + sunk
+
+    def advance(carry: tuple[Path, Array], number: Array) -> tuple[tuple[Path, Array], tuple]:
+        before, time = carry
+        if model.period is not None and is_single():
+            time = jnp.mod(time, model.period)  # Or else the phase would lose its digits.
+        after = engine.advance(before, streams, number, duration, time + duration)
+        gains = jnp.stack([gain(before, after, at) for at in _infected(model)])
+        drift = log_amounts(model, after, watched) - log_amounts(model, before, watched)
+        return (after, time + duration), (gains, drift, after.limited)
+
+    numbers = last.rounds * _LEGS + jnp.arange(_LEGS)
+    (paths, time), (gains, drifts, limited) = jax.lax.scan(
+        advance, (last.paths, last.time), numbers
+    )
+    middles = (np.arange(_LEGS) + 0.5) / _LEGS
+    # Noise is averaged best by even weights, and a cycle by weights that fade early.
+    fading = 4 if len(paths.steps) == 1 else 0.25
+    weights = jax.nn.softmax(jnp.asarray(-fading / (middles * (1 - middles)), float))
+    by_group = jnp.tensordot(weights, gains, 1) / leg
+    rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
+    faults = of_paths(paths.status, limited[_LEGS // 2 :], healthy)
+    faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
+    if engine.holds_shares is not None:
+        faults |= flag(jnp.stack([paths.state.amounts[n] for n in groups[0]]) == 0, Fault.UNDERFLOW)
+    progress = last._replace(
+        paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
+    )
+    return progress, _LEGS * jnp.tensordot(weights, drifts, 1)
+
+
+def _watched(model: Model) -> list[str]:
+    """The uninfected compartments that a rate depends on."""
+    healthy = (name for name in model.compartments if name not in model.infected)
+    return [name for name in healthy if mentions(model.equations.expressions, symbols_of([name]))]
+
+
+def _divides(model: Model) -> np.ndarray:
+    """Which of those belong to a resident, and are more than factors in a rate of infection."""
+    rates = [term.rate for term in model.equations.touching(model.infected)]
+    magnified = sum(model.equations.magnified, ())
+    return np.array(
+        [n in magnified and any(degree(r, [n]) == np.inf for r in rates) for n in _watched(model)],
+        bool,
+    )
+
+
+def _infected(model: Model) -> list[int]:
+    """The numbers of the magnified groups that are infected."""
+    groups = layout_of(model.equations).groups
+    return [at for at, group in enumerate(groups) if group[0] in model.infected]
+
+
+def log_amounts(model: Model, paths: Path, names: list[str] | tuple[str, ...]) -> Array:
+    """The logarithm of each named compartment, shaped (paths, names). It is 0 for an empty one."""
+    groups = [layout_of(model.equations).group_of(name) for name in names]
+    logs = [
+        underflow.true_logarithm(
+            paths.state.amounts[name], None if at is None else paths.exponents[at]
+        )
+        for name, at in zip(names, groups, strict=True)
+    ]
+    table = jnp.array(stop_gradient(logs), float).reshape(len(names), len(paths.steps)).T
+    return jnp.where(jnp.isfinite(table), table, 0)
+
+
+def _beyond_chance(values: Array) -> Array:
+    """How far the mean over paths is from zero, less what their spread explains."""
+    chance = 4 * values.std(0) / max(len(values) - 1, 1) ** 0.5
+    return jnp.maximum(jnp.abs(values.mean(0)) - chance, 0)
