@@ -20,6 +20,7 @@ from .environments import LogNormal as LogNormal
 from .environments import Markov as Markov
 from .environments import Schedule as Schedule
 from .environments import SemiMarkov as SemiMarkov
+from .environments import Series as Series
 from .environments import Weibull as Weibull
 from .environments import diffusion_chain as diffusion_chain
 from .environments import wonham_filter as wonham_filter

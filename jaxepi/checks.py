@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jaxtyping import PyTree
 
 from .errors import ModelError
 
 T = TypeVar("T")
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while `jit` or `vmap` hides it."""
     if isinstance(value, Tracer):
         value = jax.lax.stop_gradient(value)
@@ -60,7 +61,7 @@ def warn_if(bad: Any, message: str, category: type[Warning]) -> None:
     return jax.debug.callback(warn, bad) if known is None else warn(known)
 
 
-def as_floats(value: Any, label: str) -> Array:
+def as_floats(value: object, label: str) -> Array:
     """Finite numbers as an array in JAX's current precision."""
     try:
         if is_traced(value):
@@ -81,7 +82,7 @@ def as_floats(value: Any, label: str) -> Array:
         return jnp.asarray(array)
 
 
-def as_scalar(value: Any, label: str) -> Array:
+def as_scalar(value: object, label: str) -> Array:
     """One finite number."""
     array = as_floats(value, label)
     if array.ndim:
@@ -89,7 +90,7 @@ def as_scalar(value: Any, label: str) -> Array:
     return array
 
 
-def as_positive(value: Any, label: str) -> Array:
+def as_positive(value: object, label: str) -> Array:
     """One finite number above zero."""
     array = as_scalar(value, label)
     message, known = f"{label} must be positive", concrete(array)
@@ -108,7 +109,7 @@ def as_count(value: Any, label: str, least: int = 1) -> int:
     return count
 
 
-def as_times(value: Any, label: str) -> Array:
+def as_times(value: object, label: str) -> Array:
     """A strictly increasing list of times."""
     times = as_floats(value, label)
     if times.ndim != 1:
@@ -133,7 +134,7 @@ def in_working_precision(tree: T) -> T:
     """Cast floating leaves, which may date from before `jax_enable_x64` was changed."""
     dtype = jnp.result_type(float)
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Any) -> PyTree:
         real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
@@ -24,7 +25,7 @@ def stop_gradient(tree: T) -> T:
     return eqx.combine(jax.lax.stop_gradient(arrays), static)
 
 
-def rebuilt(value: Any) -> Any:
+def rebuilt(value: object) -> PyTree:
     """A module passed through its constructor again, and so checked, as are those inside it."""
     if isinstance(value, tuple):
         return tuple(map(rebuilt, value))

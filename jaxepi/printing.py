@@ -12,7 +12,7 @@ from .checks import concrete
 _MOST_SHOWN = 64
 
 
-def format_numbers(value: Any) -> str:
+def format_numbers(value: object) -> str:
     """A number or nested list, to six digits."""
     known = concrete(value)
     if known is None or known.dtype.kind not in "iuf":

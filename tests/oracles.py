@@ -60,3 +60,30 @@ def markov_exponent(matrices, generator, **options):
     return product_exponent(
         matrices, transitions, lambda rng, regime: rng.exponential(1 / exits[regime]), **options
     )
+
+
+def ode_with_events(rhs, start, ts, events):
+    """DOP853 with SciPy's own events. Each is (function, direction, action on the state)."""
+    functions = []
+    for function, direction, _ in events:
+        functions.append(lambda t, y, function=function: function(t, y))
+        functions[-1].terminal, functions[-1].direction = True, direction
+    time, state, found = ts[0], np.asarray(start, float), {}
+    while True:
+        solution = solve_ivp(
+            rhs,
+            (time, ts[-1]),
+            state,
+            "DOP853",
+            dense_output=True,
+            events=functions,
+            rtol=1e-13,
+            atol=1e-13,
+        )
+        found |= {t: solution.sol(t) for t in ts if time <= t <= solution.t[-1]}
+        if solution.status == 0:
+            return np.array([found[t] for t in ts])
+        fired = next(at for at, times in enumerate(solution.t_events) if len(times))
+        time, state = solution.t[-1], np.array(events[fired][2](solution.y[:, -1]), float)
+        # A nudge along the flow, so that the same root is not found again.
+        time, state = time + 1e-10, state + 1e-10 * np.array(rhs(time, state))

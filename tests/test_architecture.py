@@ -1,21 +1,26 @@
 """The rules of docs/architecture.md, checked by reading the source."""
 
 import ast
+import collections
 import functools
 import importlib.util
 import re
 from pathlib import Path
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 import jaxepi as je
 
 PACKAGE = Path(je.__file__).parent
 # Each part may import only those before it.
 PARTS = """
-    errors compat checks modules fusion streams linalg compiling files decoding printing progress
-    jobs tables environments spells model systems formats simulation storage thresholds outbreaks
-    policy longrun inference plots report cli __main__ __init__
+    errors compat checks modules printing progress _backends _numerics io.files io.decoding parallel
+    io.case_tables expressions environments events sojourns model systems io.model_files solvers
+    simulation io.results thresholds policy analysis inference plots report cli io.__init__ __main__
+    __init__
 """.split()  # noqa: SIM905
-UPWARDS = {"plot": {"plots"}, "save": {"formats", "storage"}}
+UPWARDS = {"plot": {"plots"}, "save": {"io.model_files", "io.results"}}
 SYSTEMS = re.compile(r"svirs|sairs|\bsirs|hidden.sir|vector.host", re.IGNORECASE)
 LIBRARIES = {"jax", "jaxlib", "diffrax", "equinox", "xarray", "dask", "distributed"}
 STANDARD_ATTRIBUTES = {"_replace", "_asdict", "_fields", "_make", "_exit"}
@@ -23,7 +28,7 @@ STANDARD_ATTRIBUTES = {"_replace", "_asdict", "_fields", "_make", "_exit"}
 
 @functools.cache
 def sources():
-    """The syntax tree of each module, by a path such as ("model", "dials")."""
+    """The syntax tree of each module, by a path such as ("model", "references")."""
     return {
         path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
         for path in sorted(PACKAGE.rglob("*.py"))
@@ -44,14 +49,34 @@ def imports(module, node, method=None):
             yield from imports(module, child, method)
 
 
+def part_of(module):
+    return ".".join(module[: 2 if module[0] == "io" else 1])
+
+
 def upward_imports(module, tree):
     return [
         name
         for name, method in imports(module, tree)
         if name.startswith("jaxepi.")
-        and PARTS.index(part := name.split(".")[1]) > PARTS.index(module[0])
+        and PARTS.index(part := part_of(name.split(".")[1:])) > PARTS.index(part_of(module))
         and part not in UPWARDS.get(method, ())
     ]
+
+
+def defining_module(name):
+    """The file that a full name comes from, through any package that passes it on."""
+    *path, last = name.split(".")[1:]
+    package = (*path, "__init__")
+    passed = (
+        n for n, _ in imports(package, sources().get(package, ast.Pass())) if n.endswith(f".{last}")
+    )
+    if origin := next(passed, None):
+        return defining_module(origin)
+    return next(
+        m
+        for m in [(*path, last), tuple(path), (*path, last, "__init__"), package]
+        if m in sources()
+    )
 
 
 def is_private(word):
@@ -96,11 +121,42 @@ def offences(check):
 
 
 def test_every_part_has_a_place_in_the_order():
-    assert {module[0] for module in sources()} == set(PARTS)
+    assert set(map(part_of, sources())) == set(PARTS)
 
 
 def test_imports_run_one_way():
     assert offences(upward_imports) == {}
+
+
+def test_no_files_import_one_another_in_a_circle():
+    """Imports for annotations, and those made inside functions, count too."""
+    files = list(sources())
+    links = np.zeros((len(files), len(files)), bool)
+    for at, module in enumerate(files):
+        for name, _ in imports(module, sources()[module]):
+            if name.startswith("jaxepi."):
+                links[at, files.index(defining_module(name))] = True
+    _, labels = connected_components(links, connection="strong")
+    circles = {"/".join(m) for m, n in zip(files, labels, strict=True) if sum(labels == n) > 1}
+    # A run saves itself, and findings print themselves.
+    saving = {"simulation/run", "io/results/verbs", "io/results/runs"}
+    assert circles == {*saving, "report/findings", "report/plain"}
+
+
+def test_the_engine_never_asks_which_environment_it_has():
+    kinds = {"Markov", "SemiMarkov", "Schedule", "Filtered", "Averaged", "AbstractRenewal"}
+
+    def asks(module, tree):
+        names = {name.rpartition(".")[2] for name, _ in imports(module, tree)}
+        return module[0] in ("events", "solvers", "simulation") and names & kinds
+
+    assert offences(asks) == {}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in sources().values() for node in ast.walk(tree))
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_engine_knows_a_published_system():

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
+from jaxtyping import PyTree
 
 from ..checks import is_traced
 from ..compat import has_compiler_option
@@ -70,7 +71,7 @@ def options(effort: Effort) -> dict[str, Any] | None:
     return dict(option for option in effort.value if has_compiler_option(*option))
 
 
-def is_transformed(tree: Any) -> bool:
+def is_transformed(tree: PyTree) -> bool:
     """Whether work on `tree` must be traced, as even work on constants is inside `jit`."""
     return is_traced(tree) or is_traced(jax.lax.add(np.int32(0), np.int32(0)))
 

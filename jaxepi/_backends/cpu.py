@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
+from jaxtyping import PyTree
 
 from ..compat import SMALL_CALLS, subjaxprs
 
@@ -32,16 +33,16 @@ _LONGEST_SUM = 1024
 _PLAIN = frozenset(
     """
     abs add and atan bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type
-    cos cosh custom_jvp_call custom_vmap_call div dynamic_slice eq erf_inv exp expm1 floor gather ge
-    gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pow reduce_or reduce_sum rem reshape scan select_n shift_left
-    shift_right_logical sign sin sinh slice sqrt square squeeze stack stop_gradient sub tan tanh
-    transpose unstack while xor
+    cond cos cosh custom_jvp_call custom_vmap_call div dynamic_slice eq erf_inv exp expm1 floor
+    gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt lt_to max min mul ne
+    neg not optimization_barrier or pow reduce_or reduce_sum rem reshape scan select_n shift_left
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
 
-def in_blocks(follow: Callable[[Any, Any], T], shared: Any, paths: Any, block: int = BLOCK) -> T:
+def in_blocks(follow: Callable[[Any, Any], T], shared: PyTree, paths: Any, block: int = BLOCK) -> T:
     """`follow(shared, paths)`, where `paths` and the result have one row for each path.
 
     Not for use under `vmap` or a derivative. `follow` may close over no traced value.

@@ -1,6 +1,6 @@
 """Tells XLA which intermediate values are worth keeping."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ def fusion_barrier(tree: T) -> T:
     Integers must be below 2²⁴.
     """
 
-    def store(value: Any) -> Array:
+    def store(value: object) -> Array:
         value = jnp.asarray(value)
         number = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
         one = jnp.where(jax.lax.optimization_barrier(True), 1, jax.lax.stop_gradient(number))

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax
+from jax import Array
+from jaxtyping import PyTree
 
 from .fusion import fusion_barrier
 
@@ -23,10 +25,10 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: diffrax.AbstractTerm) -> int | None:
         return self.method.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.AbstractTerm) -> Any:
         return self.method.error_order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
@@ -46,12 +48,12 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         error = _combined(tableau.b_error, stages)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
-def _combined(weights: Sequence[Any], trees: Sequence[Any]) -> Any:
-    def combine(*leaves: Any) -> Any:
+def _combined(weights: Sequence[Any], trees: Sequence[Any]) -> PyTree:
+    def combine(*leaves: Any) -> Array:
         terms = (float(w) * leaf for w, leaf in zip(weights, leaves, strict=True) if w)
         return functools.reduce(operator.add, terms)
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 Map = Callable[[list[Array], list[Array]], list[Array]]
 """From a point and a vector to a vector, and linear in the vector."""
@@ -35,7 +36,9 @@ def _evaluate(*arguments: Array, forward: Map, split: int, **_: Any) -> list[Arr
     return forward(list(arguments[:split]), list(arguments[split:]))
 
 
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -> Any:
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any
+) -> tuple[PyTree, PyTree]:
     tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
     return jax.jvp(lambda *values: _evaluate(*values, **parameters), list(primals), tangents)
 
@@ -53,7 +56,7 @@ def _batch(
     forward: Map,
     backward: Map,
     split: int,
-    results: Any,
+    results: PyTree,
 ) -> tuple[list[Array], list[int]]:
     pairs = list(zip(arguments, axes, strict=True))
     size = next(value.shape[axis] for value, axis in pairs if axis is not None)

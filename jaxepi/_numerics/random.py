@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from scipy.special import erfinv
 
 from .._backends.fusion import fusion_barrier
+from .._numerics.types import Key
 from ..checks import is_single
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -32,6 +33,7 @@ class Purpose(enum.IntEnum):
     SWITCH = 2
     HOLDING = 3
     START = 4
+    ACTION = 5
     EVENT = 8
 
 
@@ -73,7 +75,7 @@ class Stream(NamedTuple):
         return [normal(word) for pair in pairs for word in pair][:count]
 
 
-def as_stream(key: Any) -> Stream:
+def as_stream(key: Key) -> Stream:
     """The stream of an integer seed or a JAX key. Seed `n` is the same as `jax.random.key(n)`."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return Stream(*(jnp.asarray(np.uint32(word)) for word in divmod(int(key), 2**32)))

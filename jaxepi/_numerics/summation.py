@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,3 +33,18 @@ class Countdown(NamedTuple):
             return Countdown(self.left - step, None)
         left, residue = add(self.left, self.residue, -step)
         return Countdown(left, jnp.where(jnp.isfinite(left), residue, 0))
+
+    def before(self, end: Array) -> tuple[Array, Array | float]:
+        """The time at which this much is left until `end`, and what rounding took from that."""
+        rough = end - self.left
+        if self.residue is None:
+            return rough, 0.0
+        time = rough - self.residue
+        lost = ((end - rough) - self.left) + ((rough - time) - self.residue)
+        return time, jax.lax.stop_gradient(lost)
+
+    def resolution(self, time: Array) -> Array:
+        """The rounding error of that time."""
+        eps, compensated = jnp.finfo(self.left.dtype).eps, self.residue is not None
+        size = jnp.abs(time) + (1e-3 if compensated else 1) * jnp.abs(self.left)
+        return jax.lax.stop_gradient((2 if compensated else 16) * eps * size)

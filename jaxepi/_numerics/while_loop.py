@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.compiling import in_full_precision
 from .linalg import any_in_batch
@@ -26,7 +27,11 @@ _CHECKPOINTS, _LEVELS = 32, 3
 
 
 def while_loop(
-    step: Callable[[T, Any], T], unfinished: Callable[[T], Array], state: T, constants: Any
+    step: Callable[[T, Any], T],
+    unfinished: Callable[[T], Array],
+    state: T,
+    constants: PyTree,
+    differentiable: bool = True,
 ) -> T:
     """Apply `step(state, constants)` while any of `unfinished(state)` holds.
 
@@ -46,7 +51,9 @@ def while_loop(
 
     # The jit lets every copy of the step in a derivative share one trace.
     loop = _Loop(jax.jit(flat_step), flat_unfinished)
-    return jax.tree.unflatten(structure, _run(loop, leaves, fixed)[0])
+    return jax.tree.unflatten(
+        structure, (_run if differentiable else _plain_run)(loop, leaves, fixed)[0]
+    )
 
 
 class _Loop(NamedTuple):
@@ -56,14 +63,19 @@ class _Loop(NamedTuple):
 
 def _plain_run(loop: _Loop, state: _Leaves, fixed: _Leaves) -> tuple[_Leaves, Array]:
     """The last state, and the number of steps."""
-    return jax.lax.while_loop(
+    state, count = jax.lax.while_loop(
         lambda carry: any_in_batch(loop.unfinished(carry[0])),
         lambda carry: (loop.step(carry[0], fixed), carry[1] + 1),
         (state, jnp.int32(0)),
     )
+    # Under vmap, a value that the loop leaves alone must be batched just as its tangent is.
+    flag = jnp.any(loop.unfinished(state))
+    return [jnp.where(flag, x, x) if eqx.is_inexact_array(x) else x for x in state], count
 
 
-def _run_jvp(loop: _Loop, primals: tuple[_Leaves, _Leaves], tangents: Any) -> Any:
+def _run_jvp(
+    loop: _Loop, primals: tuple[_Leaves, _Leaves], tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     (state, fixed), (state_tangents, fixed_tangents) = primals, tangents
     end, count = _run(loop, state, fixed)
     size, floats = len(state), [at for at, leaf in enumerate(state) if eqx.is_inexact_array(leaf)]

@@ -89,7 +89,9 @@ class Brackets:
         return "\n".join([heading, f"weak:   {self.weak}", f"strong: {self.strong}", *self.notes])
 
 
-def brackets(model: Model, point: Any, depth: int = 3, *, time: float = 0.0) -> Brackets:
+def brackets(
+    model: Model, point: Array | np.ndarray, depth: int = 3, *, time: float = 0.0
+) -> Brackets:
     """The weak and strong bracket conditions at a point, within the totals that stay fixed.
 
     The weak one asks that the regimes' vector fields and their Lie brackets span every direction.
@@ -160,9 +162,9 @@ def brackets(model: Model, point: Any, depth: int = 3, *, time: float = 0.0) -> 
         weak=condition(strong if is_forced(model) else weak),
         strong=condition(strong),
         depth=level,
-        point=dict(zip(model.compartments, state.tolist(), strict=True)),
+        point=dict(zip(model.state_names, state.tolist(), strict=True)),
         vectors=vectors,
-        coordinates=tuple(model.compartments[at] for at in free),
+        coordinates=tuple(model.state_names[at] for at in free),
         totals=totals.levels(state),
         notes=tuple(notes),
     )
@@ -171,7 +173,7 @@ def brackets(model: Model, point: Any, depth: int = 3, *, time: float = 0.0) -> 
 def _refuse_limits(model: Model, state: np.ndarray, drifts: np.ndarray) -> None:
     if (drained := (state == 0) & (drifts < 0).any(0)).any():
         raise ModelError(
-            f"{model.compartments[drained.argmax()]} is empty at this point, and the flows out of "
+            f"{model.state_names[drained.argmax()]} is empty at this point, and the flows out of "
             "it are cut to what arrives, which is not smooth. Choose a point where it is positive."
         )
 
@@ -213,7 +215,7 @@ def _deeper(names: list[str], labels: list[str], level: int) -> list[str]:
 
 def _generators(model: Model, point: Array) -> Array:
     """The drifts and then the noise fields as rows, at a state with the time appended."""
-    names, flows = model.compartments, model.equations.flows
+    names, flows = model.state_names, model.equations.flows
     state, time = point[:-1], point[-1]
 
     def in_regime(regime: Array) -> tuple[Array, Array]:

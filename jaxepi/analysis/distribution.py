@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._numerics.types import Numbers
 from ..environments import Averaged
 from ..environments.base import regime_index
 from ..errors import suggestion
@@ -93,7 +94,7 @@ class StationaryLaw:
             value, np.hypot(error, self._floor(at, self._window.accumulators.centres[at]))
         )
 
-    def quantile(self, name: str, levels: Any, regime: Regime = None) -> Estimate:
+    def quantile(self, name: str, levels: Numbers, regime: Regime = None) -> Estimate:
         """The values that a quantity is below for these shares of the time."""
         at, pooled, levels = self._index(name), self._pooling(regime), np.asarray(levels, float)
         if not np.all((levels > 0) & (levels < 1)):
@@ -193,7 +194,7 @@ class StationaryLaw:
         )
 
 
-def _estimate(value: Any, error: Any) -> Estimate:
+def _estimate(value: object, error: Any) -> Estimate:
     """The numbers stay NumPy's, which single precision would round."""
     parts: Any = np.asarray(value), np.asarray(error)
     return Estimate(parts[0], parts[1], "monte-carlo")

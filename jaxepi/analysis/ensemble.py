@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.compiling import jit
 from .._numerics.random import Stream
@@ -14,12 +15,15 @@ from ..checks import is_single
 from ..errors import SimulationError
 from ..model import Model
 from ..modules import replaced
-from ..parallel.chunks import default_chunk, run_chunks
+from ..parallel.chunks import default_chunk, joined, padded_rows, run_chunks
 from ..simulation.chunks import whole_if_small
 from ..simulation.failures import LastState, explain
+from ..simulation.path import OutputInterval, Path
 from ..simulation.planning import choose_stepper
-from ..simulation.step import Engine, Path, Status
+from ..simulation.rollout import rollout
+from ..simulation.step import Engine
 from ..solvers.adaptive import AdaptiveSteps
+from ..solvers.base import Status
 from ..solvers.flux_limiter import NOT_LIMITED
 from ..solvers.step_size import fastest_in_any_regime
 from ..solvers.system import State
@@ -68,7 +72,7 @@ def fastest_at(model: Model, state: np.ndarray) -> float:
 
 @jit
 def _fastest(model: Model, state: Array) -> Array:
-    amounts = State(dict(zip(model.compartments, state, strict=True)), {})
+    amounts = State(dict(zip(model.state_names, state, strict=True)), {})
     times = jnp.zeros(1) if model.period is None else jnp.arange(12) * model.period / 12
     return jax.vmap(lambda time: fastest_in_any_regime(model, time, amounts))(times).max()
 
@@ -108,15 +112,13 @@ class Ensemble:
         ends = times if model.period is None else times % float(model.period)
         clock = (part.astype(jnp.result_type(float)) for part in (durations, ends))
         own, chunk = (self.paths, self.streams, *clock), default_chunk(count)
-        while count % chunk:
-            chunk //= 2
-        items = [_rows(own, slice(at, at + chunk)) for at in range(0, count, chunk)]
+        items = [_rows(own, rows) for rows in padded_rows(count, chunk)]
         shared = (self.engine, self.quantities, np.asarray(self.legs, np.int32))
         results = run_chunks(_walk, shared, items)
-        self.paths, values, regimes, limited = jax.tree.map(lambda *p: np.concatenate(p), *results)
+        self.paths, values, regimes, limited = joined(results, count)
         self._check(times)
         self.times, self.legs = times[:, -1], self.legs + BLOCK
-        self.limited |= {model.compartments[at] for at in np.unique(limited) if at != NOT_LIMITED}
+        self.limited |= {model.state_names[at] for at in np.unique(limited) if at != NOT_LIMITED}
         if not (finite := np.isfinite(values).all((0, 1))).all():
             raise SimulationError(
                 f"The quantity {self.quantities.names[finite.argmin()]!r} is not finite on some "
@@ -129,26 +131,27 @@ class Ensemble:
         if np.any(paths.status != Status.ARRIVED):
             # A failed path is known to have stopped within this block.
             time: Any = times[:, 0]
-            last = LastState(paths.status, paths.steps, time, paths.regime, paths.state.amounts)
+            last = LastState(
+                paths.status, paths.steps, time, paths.environment.regime, paths.state.amounts
+            )
             cause = explain(self.engine.model, last, int(self.engine.max_steps))
             raise SimulationError(cause.replace(" at t = ", " near t = ", 1))
 
 
-def _rows(tree: Any, rows: slice) -> Any:
+def _rows(tree: PyTree, rows: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 @jit
 def _start(engine: Engine, stream: Stream, states: Array, times: Array) -> tuple[Path, Stream]:
-    def one(own: Stream, state: Array, time: Array) -> Path:
-        model = replaced(engine.model, initial_values=tuple(state))
-        return replaced(engine, model=model).start(own, time)
-
     streams = jax.vmap(stream.child)(jnp.arange(len(times)))
-    return jax.vmap(one)(streams, states, times), streams
+    amounts = dict(zip(engine.model.state_names, states.T, strict=True))
+    return jax.vmap(engine.start)(streams, times, amounts), streams
 
 
-def _walk(shared: tuple[Engine, Observables, Array], own: Any) -> tuple[Path, Array, Array, Array]:
+def _walk(
+    shared: tuple[Engine, Observables, Array], own: PyTree
+) -> tuple[Path, Array, Array, Array]:
     engine, quantities, first = shared
     paths, saved = whole_if_small(_follow, engine, (engine, first), own)
     amounts, exponents, regimes, posterior, limited = saved
@@ -156,13 +159,13 @@ def _walk(shared: tuple[Engine, Observables, Array], own: Any) -> tuple[Path, Ar
     return paths, measure(amounts, exponents, regimes, posterior, own[-1]), regimes, limited
 
 
-def _follow(shared: tuple[Engine, Array], own: Any) -> tuple[Path, Any]:
+def _follow(shared: tuple[Engine, Array], own: PyTree) -> tuple[Path, Any]:
     (engine, first), (paths, streams, durations, ends) = shared, own
 
-    def leg(paths: Path, clock: tuple[Array, Array, Array]) -> tuple[Path, Any]:
-        paths = engine.advance(paths, streams, *clock)
-        kept = (paths.state.amounts, paths.exponents, paths.regime, paths.posterior, paths.limited)
-        return paths, kept
+    def save(_: Path, paths: Path) -> PyTree:
+        amounts, state = engine.shown(paths.state).amounts, paths.environment
+        return amounts, paths.exponents, state.regime, state.posterior, paths.limited
 
-    paths, saved = jax.lax.scan(leg, paths, (first + jnp.arange(BLOCK), durations.T, ends.T))
+    intervals = OutputInterval(first + jnp.arange(BLOCK), durations.T, ends.T)
+    paths, saved = rollout(engine, paths, streams, intervals, save)
     return paths, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), saved)

@@ -11,7 +11,7 @@ from ..checks import as_count
 from ..environments import Averaged
 from ..environments.base import regime_index
 from ..model import Model
-from ..model.declaration import lookup
+from ..model.names import lookup
 from ..modules import replaced
 from ..printing import as_columns
 from .inputs import as_concrete, in_double, is_forced, require_recurring, rounding_of
@@ -117,7 +117,7 @@ class Equilibria:
         return "averaged" if len(self.model.regimes) > 1 or is_forced(self.model) else "constant"
 
     def __repr__(self) -> str:
-        names = self.model.compartments
+        names = self.model.state_names
         rows = [["system", "kind", *names, "stability", "leading eigenvalue"]]
         for regime in _systems(self.model):
             found = self._of(regime)
@@ -188,7 +188,7 @@ def _listed(systems: list[str | None]) -> str:
 def _classified(
     model: Model, regime: str | None, root: FixedPoint, totals: Totals, rounding: float
 ) -> Equilibrium:
-    state = dict(zip(model.compartments, root.state.tolist(), strict=True))
+    state = dict(zip(model.state_names, root.state.tolist(), strict=True))
     values: Any = np.linalg.eigvals(totals.restricted(root.jacobian)).astype(complex)
     values = np.sort(values)[::-1]
     growth = float(values[0].real) if len(values) else -np.inf

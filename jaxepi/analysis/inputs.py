@@ -12,15 +12,20 @@ from ..checks import as_floats, in_working_precision
 from ..compat import enable_x64
 from ..errors import ModelError
 from ..model import Model, as_model
-from ..model.declaration import lookup
-from ..model.periodicity import NOT_PERIODIC, breaks_period
+from ..model.names import lookup
+from ..model.periodicity import NOT_PERIODIC, breaks_period, require_repeating_covariates
 
 
-def as_concrete(model: Any, question: str) -> Model:
+def as_concrete(model: object, question: str) -> Model:
     """The model in JAX's precision, provided that its numbers can be looked at."""
     model = as_model(model)
     if is_transformed(model):
         raise ValueError(f"{question} looks at numbers, so call it outside jit, grad and vmap.")
+    if model.equations.events or model.variables:
+        raise ModelError(
+            f"{question} takes a model of flows between compartments, with no events or variables. "
+            "For the long run of this one, use summarize over a long time."
+        )
     return model
 
 
@@ -36,6 +41,7 @@ def require_recurring(model: Model) -> None:
             "The rates depend on t, so the model has no long run unless they repeat. Declare "
             "period=..., or replace them with their final values."
         )
+    require_repeating_covariates(model, model.equations.expressions, ModelError)
     if is_forced(model) and breaks_period(model, model.equations.expressions):
         raise ModelError(NOT_PERIODIC)
 
@@ -54,7 +60,7 @@ def in_double(model: Model) -> Iterator[Model]:
 
 def as_state(model: Model, point: Any, label: str) -> np.ndarray:
     """An `Equilibrium`, a mapping or a list, as one amount for each compartment."""
-    names, point = model.compartments, getattr(point, "state", point)
+    names, point = model.state_names, getattr(point, "state", point)
     if isinstance(point, Mapping):
         given = {lookup(name, names, "compartment", label): v for name, v in point.items()}
         if missing := [name for name in names if name not in given]:

@@ -14,7 +14,8 @@ from ..errors import ModelError
 from ..expressions.spelling import is_name
 from ..expressions.symbols import TIME, mentions
 from ..model import Model
-from ..model.declaration import Declaration, as_strings, read
+from ..model.declaration import Declaration, read
+from ..model.names import as_strings
 from ..solvers import underflow
 from ..solvers.layout import layout_of
 
@@ -61,7 +62,7 @@ def posterior_names(model: Model) -> tuple[str, ...]:
 def observables_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -> Observables:
     """The compartments but for some, a small posterior, and then the `extra` expressions."""
     equations, posterior = model.equations, posterior_names(model)
-    usual = [name for name in model.compartments if name not in without]
+    usual = [name for name in model.state_names if name not in without]
     usual += posterior if len(posterior) <= _FEW_REGIMES else ()
     extra = as_strings([extra] if isinstance(extra, str) else extra, "quantities")
     names = tuple(dict.fromkeys([*usual, *(text.strip() for text in extra)]))
@@ -69,7 +70,7 @@ def observables_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -
     declaration = Declaration.of(equations)._replace(
         infected=(),
         parameters=equations.parameters + posterior,
-        flows=tuple(f"-> {model.compartments[0]}: {name}" for name in names),
+        flows=tuple(f"-> {model.state_names[0]}: {name}" for name in names),
         noise=(),
         observations=(),
         infections=(),
@@ -77,7 +78,7 @@ def observables_of(model: Model, extra: Any = (), without: Sequence[str] = ()) -
     try:
         expressions = [flow.rate for flow in read(declaration).flows]
     except ModelError as error:
-        opening = f"the flow '-> {model.compartments[0]}: "
+        opening = f"the flow '-> {model.state_names[0]}: "
         raise ModelError(str(error).replace(opening, "the quantity '")) from None
     if mentions(expressions, [TIME]) and model.period is None:
         raise ModelError("A quantity may depend on t only if the model declares its period.")
@@ -100,14 +101,14 @@ def _in_stored_amounts(model: Model, expression: Any) -> Expr:
         Symbol(n): Symbol(n) * s for names, s in zip(groups, scales, strict=True) for n in names
     }
 
-    def gathered(total: Any) -> Any:
+    def gathered(total: Expr) -> Expr:
         for scale in scales:
             parts = [_without(term, scale) for term in total.args]
             if len({power for _, power in parts}) == 1 and (power := parts[0][1]) != 0:
                 return scale**power * gathered(sympy.Add(*(rest for rest, _ in parts)))
         return total
 
-    def split(argument: Any) -> Any:
+    def split(argument: Expr) -> Expr:
         logs: Any = 0
         for at, scale in enumerate(scales):
             argument, power = _without(argument, scale)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._backends.compiling import is_transformed, jit
+from .._numerics.types import Key, Numbers
 from ..checks import as_floats, as_positive, as_scalar
 from ..errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
 from ..model import Model
@@ -18,8 +19,8 @@ from ..simulation.chunks import Snapshot, as_path_count
 from ..simulation.failures import explain_among
 from ..simulation.planning import Plan, make_plan
 from ..simulation.statistics import error_of_share
-from ..simulation.step import Status
-from ..solvers.discrete import INFECTIONS
+from ..solvers.base import Status
+from ..solvers.discrete.solver import INFECTIONS
 from ..solvers.step_size import fastest_in_any_regime
 from ..solvers.system import State
 from ..thresholds import Estimate
@@ -31,9 +32,9 @@ _HORIZONS = 4.0 ** np.arange(4, 9)
 
 def extinction_probability(
     model: Model,
-    ts: Any,
+    ts: Numbers,
     *,
-    key: Any = 0,
+    key: Key = 0,
     paths: int = 10_000,
     method: str = "gillespie",
     dt: ArrayLike | None = None,
@@ -61,7 +62,7 @@ def extinction_probability(
 def outbreak_probability(
     model: Model,
     *,
-    key: Any = 0,
+    key: Key = 0,
     cases: Any = None,
     start: ArrayLike = 0.0,
     within: ArrayLike | None = None,
@@ -115,7 +116,7 @@ def outbreak_probability(
     return _estimate(chances, plan, method, paths, found)
 
 
-def _plan(model: Model, ts: Any, key: Any, method: str, dt: Any, max_steps: int) -> Plan:
+def _plan(model: Model, ts: Numbers, key: Key, method: str, dt: Any, max_steps: int) -> Plan:
     if method == "continuous":
         raise ValueError('A continuous infection never dies out. Use "gillespie" or "tau-leap".')
     plan = make_plan(model, ts, key, None, dt, None, None, max_steps, method=method)
@@ -146,7 +147,7 @@ def _further_cases(model: Model, cases: Any) -> np.ndarray:
             stacklevel=3,
         )
     others = equations.downstream(equations.entries) - equations.downstream(counted)
-    sizes = {name: float(value) for name, value in model.initial.items() if name not in others}
+    sizes = {name: float(model.initial[name]) for name in model.compartments if name not in others}
     first = sum(round(sizes.get(name, 0)) for name in model.infected)
     if cases is None:
         population = sum(sizes.values())
@@ -169,7 +170,7 @@ def _pace(model: Model, time: Array) -> Array:
 
 def _followed(plan: Plan, paths: int, most_infections: float, counted: tuple[str, ...]) -> Snapshot:
     """Paths that halt as soon as their fate is known."""
-    plan = plan.with_engine(most_infections=jnp.array(most_infections, float))
+    plan = plan.with_stepper(most_infections=jnp.array(most_infections, float))
     saved, last = Batch(plan, as_path_count(paths), None).run(counted, "Simulating")
     if np.any(np.asarray(last.status) != Status.ARRIVED):
         raise SimulationError(explain_among(plan, last))
@@ -191,8 +192,8 @@ def _estimate(
     (chance, doubt), bias = found or chances(plan), 0
     if method == "tau-leap":
         # The bias is of first order, so what halving the leaps removes is about what is left.
-        engine: Any = plan.engine
-        finer, doubt = chances(plan.with_engine(dt=engine.dt / 2, reach=engine.reach / 2))
+        steps: Any = plan.engine.stepper
+        finer, doubt = chances(plan.with_stepper(dt=steps.dt / 2, reach=steps.reach / 2))
         chance, bias = finer, finer - chance
     error = np.hypot(error_of_share(chance * paths, paths), bias) + doubt
     return Estimate(jnp.asarray(chance, float), jnp.asarray(error, float), "monte-carlo")

@@ -10,11 +10,12 @@ import numpy as np
 
 from .._numerics.random import as_stream
 from .._numerics.summation import Countdown
+from .._numerics.types import Key
 from ..checks import as_count, as_positive
 from ..environments import Filtered
 from ..errors import LimitWarning
 from ..model import Model
-from ..model.declaration import lookup
+from ..model.names import lookup
 from ..printing import as_columns
 from .ensemble import BLOCK, Ensemble, engine_for, fastest_at, limit_message
 from .inputs import as_concrete, as_state
@@ -46,7 +47,7 @@ class Reachable:
     times: np.ndarray
 
     def __getitem__(self, name: str) -> np.ndarray:
-        names = self.model.compartments
+        names = self.model.state_names
         return self.states[..., names.index(lookup(name, names, "compartment"))]
 
     def plot(self, x: str, y: str, *, ax: "Axes | None" = None) -> "Axes":
@@ -67,7 +68,7 @@ def reachable(
     model: Model,
     start: Any,
     *,
-    key: Any = 0,
+    key: Key = 0,
     paths: int = 128,
     spells: int = 16,
     longest: float | None = None,
@@ -99,7 +100,7 @@ def reachable(
 
     rng = np.random.default_rng([int(word) for word in stream])
     count = len(model.regimes) if model.switches else 1
-    begun = model.with_initial(**dict(zip(model.compartments, state, strict=True)))
+    begun = model.with_initial(**dict(zip(model.state_names, state, strict=True)))
     engine = engine_for(begun, slowest * spells, None, 10**7)
     ensemble = Ensemble.start(
         engine, observables_of(model), stream, np.tile(state, (paths, 1)), np.zeros(paths)
@@ -108,15 +109,16 @@ def reachable(
     regime, blocks = rng.integers(count, size=paths), []
     for _ in range(spells):
         regime = (regime + rng.integers(1, max(count, 2), paths)) % count
-        ensemble.paths = ensemble.paths._replace(
+        held = ensemble.paths.environment._replace(
             regime=regime.astype(np.int32), until_switch=endless
         )
+        ensemble.paths = ensemble.paths._replace(environment=held)
         # Points are closest just after a switch, when the state moves fastest.
         offsets = np.outer(rng.exponential(means), (np.arange(1, BLOCK + 1) / BLOCK) ** 2)
         times = ensemble.times[:, None] + offsets
         blocks.append((*ensemble.advance(times), times))
     if ensemble.limited:
         warnings.warn(limit_message(ensemble.limited), LimitWarning, stacklevel=2)
-    origin = dict(zip(model.compartments, state.tolist(), strict=True))
+    origin = dict(zip(model.state_names, state.tolist(), strict=True))
     states, regimes, times = (np.concatenate(part, axis=1) for part in zip(*blocks, strict=True))
     return Reachable(model, origin, states, regimes, times)

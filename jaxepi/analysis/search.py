@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._backends.compiling import jit
 from ..model import Model
@@ -35,7 +36,7 @@ class FixedPoint(NamedTuple):
 
 def find_roots(model: Model, totals: Totals, rounds: int) -> Iterator[FixedPoint]:
     """The equilibria of a model without switching, those with fewest strains first."""
-    names, initial = model.compartments, np.array(model.initial_values)
+    names, initial = model.state_names, np.array(model.initial_values)
     strains = [np.isin(names, group) for group in layout_of(model.equations).groups]
     rng, scales = np.random.default_rng(0), [sizes(model, initial)]
     for face in _faces(len(strains)):
@@ -63,7 +64,7 @@ def _faces(strains: int) -> Iterator[tuple[int, ...]]:
 
 def _cured(model: Model, state: np.ndarray) -> np.ndarray:
     """The state with the infected put back where they came from, as for λ."""
-    names, cured = model.compartments, state.copy()
+    names, cured = model.state_names, state.copy()
     for name in model.infected:
         homes = np.isin(names, origins(model.equations, name))
         shares = homes * (state if state @ homes > 0 else 1.0)
@@ -73,7 +74,7 @@ def _cured(model: Model, state: np.ndarray) -> np.ndarray:
 
 def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) -> np.ndarray:
     """Random states, whose infected range from a trace to most of the population."""
-    members, infected = populations(model), np.isin(model.compartments, model.infected)
+    members, infected = populations(model), np.isin(model.state_names, model.infected)
     shares = 10 ** rng.uniform(-1.5, 0, (_BATCH, len(infected)))
     shares[:, infected] *= 10 ** (1 - 8 * rng.random((_BATCH, 1)) ** 2)
     alone = members.sum(1) @ members == 1
@@ -84,7 +85,7 @@ def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) ->
 
 
 @jit
-def _fields(model: Model, states: Any) -> Field:
+def _fields(model: Model, states: Array | np.ndarray) -> Field:
     return jax.vmap(lambda state: field(model, state))(states)
 
 

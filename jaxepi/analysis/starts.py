@@ -14,7 +14,7 @@ _GROWTH = (1, 2, 0.5, 1.5, 0.7, 2, 0.5)
 def dispersed(model: Model, totals: Totals) -> np.ndarray:
     """The declared start and seven others, with the same totals and the same strains absent."""
     initial, members = np.array(model.initial_values, float), populations(model)
-    infected, used = np.isin(model.compartments, model.infected), occupied(model, initial)
+    infected, used = np.isin(model.state_names, model.infected), occupied(model, initial)
     alone, rng = members.sum(1) @ members == 1, np.random.default_rng(0)
     starts = [initial]
     for weight, growth in zip(_INFECTED, _GROWTH, strict=True):
@@ -55,5 +55,5 @@ def _with_totals(state: np.ndarray, totals: Totals, initial: np.ndarray) -> np.n
 def _is_valid(model: Model, state: np.ndarray) -> bool:
     rates = probe(model, np.tile(state, (PROBES, 1)))
     flows = model.equations.flows
-    signed = [at for at, flow in enumerate(flows) if not may_be_negative(flow, model.compartments)]
+    signed = [at for at, flow in enumerate(flows) if not may_be_negative(flow, model.equations)]
     return bool(np.isfinite(rates).all() and (rates[:, signed] >= 0).all())

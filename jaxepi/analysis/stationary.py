@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import as_count, as_positive
 from ..environments import AbstractRenewal, Schedule
 from ..errors import AccuracyWarning, LimitWarning, ThresholdError, suggestion
@@ -31,7 +32,7 @@ _MOST_CELLS = 2**24
 def stationary(
     model: Model,
     *,
-    key: Any = 0,
+    key: Key = 0,
     paths: int = 512,
     horizon: float | None = None,
     burn_in: float | None = None,
@@ -74,14 +75,14 @@ def stationary(
     window = _window(horizon, burn_in)
     initial = np.array(model.initial_values, float)
     totals = conserved(model, initial, settled=True)
-    followed = observables_of(model, quantities, [model.compartments[at] for at in totals.counters])
+    followed = observables_of(model, quantities, [model.state_names[at] for at in totals.counters])
     names = followed.names
     spans = {_position(name, names): _span(name, span) for name, span in (ranges or {}).items()}
     joint = _pairs(pairs, names, GROUPS * len(model.regimes) * (bins // 2 + 2) ** 2)
     states = dispersed(model, totals) if starts is None else _given(model, starts, paths)
 
     notes, growth = totals.notes(initial) if starts is None else [], None
-    infected = np.isin(model.compartments, model.infected)
+    infected = np.isin(model.state_names, model.infected)
     seeded = any(occupied(model, state)[infected].any() for state in states)
     if model.infected and not seeded:
         notes.append("No path starts with infection, so this is the disease-free law.")

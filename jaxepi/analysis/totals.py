@@ -70,8 +70,8 @@ class Totals:
 def populations(model: Model) -> np.ndarray:
     """One row of 0s and 1s for each set of compartments that flows join, such as the vectors."""
     links = {flow.ends for flow in model.equations.flows}
-    groups = components(model.compartments, lambda a, b: (a, b) in links, "weak")
-    return np.array([[name in group for name in model.compartments] for group in groups], float)
+    groups = components(model.state_names, lambda a, b: (a, b) in links, "weak")
+    return np.array([[name in group for name in model.state_names] for group in groups], float)
 
 
 def sizes(model: Model, state: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def sizes(model: Model, state: np.ndarray) -> np.ndarray:
 
 def signs_of(model: Model) -> np.ndarray:
     """The change in each compartment (column) per unit of each flow and noise term (row)."""
-    terms, names = model.equations.flows + model.equations.noise, model.compartments
+    terms, names = model.equations.flows + model.equations.noise, model.state_names
     return np.array([[t.sign(name) for name in names] for t in terms], float).reshape(
         -1, len(names)
     )
@@ -102,7 +102,7 @@ def _rates(model: Model, states: Any, regimes: Any, times: Any) -> Array:
     equations = model.equations
 
     def at(state: Array, regime: Array, time: Array) -> Array:
-        where = (time, dict(zip(model.compartments, state, strict=True)), regime)
+        where = (time, dict(zip(model.state_names, state, strict=True)), regime)
         rates = model.evaluate([flow.rate for flow in equations.flows], *where)
         noise = model.evaluate([term.rate for term in equations.noise], *where, amplitudes=True)
         return jnp.array(rates + noise, float)
@@ -132,7 +132,7 @@ def conserved(model: Model, state: np.ndarray, *, settled: bool) -> Totals:
             if np.abs(_imbalance(_moves(model, level), signs @ member)).max() <= _AT_REST:
                 rows.append(member)
     weights, pivots = _echelon(np.reshape(rows, (-1, len(state))))
-    return Totals(model.compartments, weights, pivots, _counters(model, weights))
+    return Totals(model.state_names, weights, pivots, _counters(model, weights))
 
 
 def _moves(model: Model, states: np.ndarray) -> np.ndarray:
@@ -188,9 +188,9 @@ def _counters(model: Model, weights: np.ndarray) -> tuple[int, ...]:
     sources = {term.source for term in equations.flows + equations.noise}
     counters = tuple(
         at
-        for at, name in enumerate(model.compartments)
+        for at, name in enumerate(model.state_names)
         if name not in {*sources, *model.infected}
         and not weights[:, at].any()
         and not mentions(equations.expressions, symbols_of([name]))
     )
-    return counters if len(counters) < len(model.compartments) else ()
+    return counters if len(counters) < len(model.state_names) else ()

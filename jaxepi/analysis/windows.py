@@ -160,8 +160,8 @@ class Sampler:
         """For each compartment, an amount that is nothing beside its population. Otherwise 0."""
         model, names = self.ensemble.engine.model, self.ensemble.quantities.names
         typical, members = dict(zip(names, accumulators.centres, strict=True)), populations(model)
-        amounts = np.array([typical.get(name, 0) for name in model.compartments])
-        crowd = dict(zip(model.compartments, amounts @ members.T @ members, strict=True))
+        amounts = np.array([typical.get(name, 0) for name in model.state_names])
+        crowd = dict(zip(model.state_names, amounts @ members.T @ members, strict=True))
         return _TRACE * np.array([crowd.get(name, 0) for name in names])
 
     def _check(self, accumulators: Accumulators) -> Convergence:

@@ -61,7 +61,7 @@ def pictures(plot: Callable[..., Any]) -> dict[str, Writer]:
     return dict.fromkeys(PICTURES, write)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: Any) -> object:
     """Plain values, with null for a number that JSON does not have."""
     if isinstance(value, Mapping):
         return {name: _finite(item) for name, item in value.items()}

@@ -83,19 +83,19 @@ def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
 
 
 def _numbers(model: "je.Model", name: str, value: Any) -> Any:
-    """The value for a dial."""
+    """The value for a reference."""
     from ..checks import as_floats
     from ..environments.chains import as_chain
     from ..model.formulas import FormulaReader
     from ..model.references import find_reference
 
-    dial = find_reference(model, name)
+    reference = find_reference(model, name)
     numbers = FormulaReader(model.parameters).numbers(value, (name,), model.parameters)
-    numbers, shape = as_floats(numbers, name), dial.read(model).shape
+    numbers, shape = as_floats(numbers, name), reference.read(model).shape
     if numbers.shape not in ((), shape):
         raise ModelError(f"Give one number, or a list of the shape {shape}, not {numbers.shape}.")
-    if numbers.ndim and dial.is_chain and name.endswith("generator"):
-        # The dial ignores the diagonal, and so would take chances for rates.
+    if numbers.ndim and reference.is_chain and name.endswith("generator"):
+        # The reference ignores the diagonal, and so would take chances for rates.
         return as_chain(numbers, "generator", row_sum=0)
     return numbers
 

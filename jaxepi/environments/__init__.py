@@ -1,6 +1,7 @@
 """Processes that decide which regime holds at each time."""
 
-from .base import AbstractEnvironment, Sojourn, endless_sojourn, pick
+from .base import AbstractEnvironment, EnvironmentState, Sojourn, environment_of, pick
+from .covariates import Series
 from .diffusion import diffusion_chain
 from .hidden_markov import Filtered
 from .holding_times import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
@@ -13,6 +14,7 @@ __all__ = [
     "AbstractHoldingLaw",
     "AbstractRenewal",
     "Averaged",
+    "EnvironmentState",
     "Exponential",
     "FilterResult",
     "Filtered",
@@ -22,10 +24,11 @@ __all__ = [
     "Markov",
     "Schedule",
     "SemiMarkov",
+    "Series",
     "Sojourn",
     "Weibull",
     "diffusion_chain",
-    "endless_sojourn",
+    "environment_of",
     "pick",
     "wonham_filter",
 ]

@@ -1,17 +1,21 @@
 """What every environment provides."""
 
 import abc
+import math
 import operator
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._numerics.random import Stream
+from .._numerics.summation import Countdown
+from .._numerics.types import Count, Flag, Regime, Scalar
 from ..checks import error_if, is_traced
 from ..errors import ModelError, suggestion
 from ..printing import as_call
@@ -32,10 +36,42 @@ class Sojourn(NamedTuple):
     """The log-probability of the draws that `duration` is not a smooth function of."""
 
 
+class EnvironmentState(NamedTuple):
+    """Where the environment of one path stands."""
+
+    sojourn: Count
+    """The number of the sojourn that is under way."""
+    regime: Count
+    until_switch: Countdown
+    posterior: Float[Array, " regimes"] | None
+    """If the regime is hidden, its distribution given what has been observed."""
+
+    @property
+    def felt(self) -> Array:
+        """What the rates follow: the regime, or else the posterior."""
+        return self.regime if self.posterior is None else self.posterior
+
+
 class AbstractEnvironment(eqx.Module):
-    """A process on the regimes 0, 1, …, which decides the value of each per-regime parameter."""
+    """A process on the regimes 0, 1, …, which decides the value of each per-regime parameter.
+
+    A path asks it to `begin`, to `evolve` over each step, and to `jump` when a sojourn ends.
+    """
 
     names: eqx.AbstractVar[tuple[str, ...]]
+
+    is_random: ClassVar[bool] = False
+    """Whether it differs from path to path."""
+    is_noisy: ClassVar[bool] = False
+    """Whether `evolve` has Brownian noise, so that a step cannot be taken again."""
+    has_jumps: ClassVar[bool] = True
+    mixes_regimes: ClassVar[bool] = False
+    """Whether rates are averaged over the regimes."""
+
+    @property
+    def mixes_seasons(self) -> bool:
+        """Whether they are also averaged over the model's period."""
+        return False
 
     @property
     def size(self) -> int:
@@ -66,8 +102,88 @@ class AbstractEnvironment(eqx.Module):
     def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
         """The spell after spell `number`. Any value will do where it is not `needed`."""
 
+    def begin(self, stream: Stream, time: Scalar) -> tuple[EnvironmentState, Sojourn]:
+        """The state of a path that starts at `time`, and what is left of its first sojourn."""
+        first = self.first_sojourn(stream, time)
+        return _entered(first, self.prior()), first
+
+    def jump(
+        self, state: EnvironmentState, stream: Stream, needed: Flag
+    ) -> tuple[EnvironmentState, Sojourn]:
+        """The state after a switch, and the sojourn that it opens."""
+        sojourn = self.next_sojourn(stream, state.sojourn, state.regime, needed)
+        return _entered(sojourn, state.posterior), sojourn
+
+    def evolve(
+        self, state: EnvironmentState, step: Scalar, noise: Stream, position: Count
+    ) -> EnvironmentState:
+        """The state after a step within one sojourn, apart from its countdown."""
+        return state
+
+    def timing(self) -> "AbstractEnvironment":
+        """The part of it that decides when it switches."""
+        return self
+
+    def prior(self) -> Float[Array, " regimes"] | None:
+        """If the regime is hidden, its distribution at the start."""
+        return None
+
+    def longest_step(self) -> Scalar | float:
+        """The longest step that `evolve` can take."""
+        return math.inf
+
+    def accurate_step(self) -> Scalar | float:
+        """The longest that it takes accurately."""
+        return math.inf
+
+    def mixture(self, regime: Regime) -> Regime:
+        """The regime, or the weights over regimes, at which rates are evaluated."""
+        return regime
+
+    def test_functions(self, felt: Array, remaining: Scalar) -> tuple[Array, Array]:
+        """Some functions of its state, and its generator applied to them."""
+        return jnp.ones(1), jnp.zeros(1)
+
     def __repr__(self) -> str:
         return as_call(self)
+
+
+class AbstractSteady(AbstractEnvironment):
+    """An environment that never switches."""
+
+    has_jumps: ClassVar[bool] = False
+
+    def switching_rate(self) -> Array:
+        return jnp.zeros(())
+
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+        return endless_sojourn()
+
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+        return endless_sojourn()
+
+
+class Constant(AbstractSteady):
+    """Stands in where a model has no environment."""
+
+    names: tuple[str, ...] = eqx.field(static=True, default=("0",))
+
+    def occupancy(self) -> Array:
+        return jnp.ones(1)
+
+
+def environment_of(model: Any) -> AbstractEnvironment:
+    """That of a model, which is constant if none was declared."""
+    return _CONSTANT if model.environment is None else model.environment
+
+
+_CONSTANT = Constant()
+
+
+def _entered(sojourn: Sojourn, posterior: Array | None) -> EnvironmentState:
+    return EnvironmentState(
+        sojourn.number, sojourn.regime, Countdown.of(sojourn.duration), posterior
+    )
 
 
 def check_regime_count(size: int) -> None:
@@ -115,7 +231,7 @@ def regime_index(regime: Any, names: tuple[str, ...]) -> Any:
     return index
 
 
-def pick(values: Array, regime: Any) -> Array:
+def pick(values: Array, regime: Regime) -> Array:
     """`values[regime]`, in the form that is fastest across a batch of paths."""
     if isinstance(regime, int) or len(values) > _MOST_SELECTS:
         return values[regime]
@@ -125,6 +241,6 @@ def pick(values: Array, regime: Any) -> Array:
     return picked
 
 
-def endless_sojourn(regime: Any = 0) -> Sojourn:
+def endless_sojourn(regime: Regime = 0) -> Sojourn:
     """A spell that is never left."""
     return Sojourn(jnp.int32(0), jnp.int32(regime), jnp.full((), jnp.inf, float), jnp.zeros(()))

@@ -1,7 +1,5 @@
 """Finite Markov chains: checks, stationary laws, and draws."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,7 @@ def off_diagonal(matrix: Array) -> Array:
     return jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
 
 
-def as_chain(value: Any, label: str, row_sum: int) -> Array:
+def as_chain(value: object, label: str, row_sum: int) -> Array:
     """An irreducible generator (`row_sum` 0) or transition matrix (`row_sum` 1)."""
     matrix = as_floats(value, label)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

@@ -1,16 +1,18 @@
 """A hidden regime, seen only through a noisy signal."""
 
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.random import Stream
+from .._numerics.random import Purpose, Stream
+from .._numerics.types import Numbers
 from ..checks import as_floats
 from ..errors import ModelError
+from ..expressions.evaluation import root
 from ..modules import replaced
-from .base import AbstractEnvironment, Sojourn, pick
+from .base import AbstractEnvironment, EnvironmentState, Sojourn, pick
 from .markov import Markov
 
 
@@ -29,7 +31,11 @@ class Filtered(AbstractEnvironment):
     markov: Markov
     signal: Array
 
-    def __init__(self, markov: Markov, signal: Any) -> None:
+    is_random: ClassVar[bool] = True
+    is_noisy: ClassVar[bool] = True
+    mixes_regimes: ClassVar[bool] = True
+
+    def __init__(self, markov: Markov, signal: Numbers) -> None:
         if not isinstance(markov, Markov):
             raise ModelError(f"The hidden chain must be a Markov, not a {type(markov).__name__}.")
         self.markov = markov
@@ -59,9 +65,31 @@ class Filtered(AbstractEnvironment):
     def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
         return self.markov.next_sojourn(stream, number, regime, needed)
 
+    def timing(self) -> Markov:
+        return self.markov
+
+    def prior(self) -> Array:
+        return self.markov.starting_law()
+
     def longest_step(self) -> Array:
         """The longest step for which `advance` keeps every probability non-negative."""
         return jnp.min(self.markov.mean_holding())
+
+    def accurate_step(self) -> Array:
+        # A posterior that flips within a step errs only for that step, once per switch.
+        return jnp.maximum(0.07 * 4 / jnp.ptp(self.signal) ** 2, self.longest_step() / 500)
+
+    def evolve(
+        self, state: EnvironmentState, step: Array, noise: Stream, position: Array
+    ) -> EnvironmentState:
+        assert state.posterior is not None
+        increment = root(step) * noise.normals(Purpose.OBSERVATION, position, 1)[0]
+        return state._replace(
+            posterior=self.advance(state.posterior, state.regime, step, increment)
+        )
+
+    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
+        return felt, felt @ self.markov.rates()
 
     def advance(self, posterior: Array, regime: Array, step: Array, noise: Array) -> Array:
         """The posterior after a `step` spent in `regime`, given the increment `noise` of W."""

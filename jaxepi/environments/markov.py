@@ -2,13 +2,15 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import linalg
 from .._numerics.random import Purpose, Stream, exponential, uniform
+from .._numerics.types import Numbers
 from ..checks import error_if
 from ..errors import ModelError
 from ..modules import replaced
@@ -21,6 +23,8 @@ class AbstractRenewal(AbstractEnvironment):
     """An environment that forgets its past at every switch."""
 
     start: eqx.AbstractVar[Array | None]
+
+    is_random: ClassVar[bool] = True
 
     @abc.abstractmethod
     def jump_chain(self) -> Array:
@@ -65,7 +69,7 @@ class Markov(AbstractRenewal):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
-        self, generator: Any, start: int | str | None = None, names: Sequence[str] | None = None
+        self, generator: Numbers, start: int | str | None = None, names: Sequence[str] | None = None
     ) -> None:
         self.generator = as_chain(generator, "generator", row_sum=0)
         self.names = regime_names(names, len(self.generator))
@@ -106,6 +110,9 @@ class Markov(AbstractRenewal):
         duration = exponential(length) * pick(self.mean_holding(), regime)
         return Sojourn(number + 1, regime, duration, score)
 
+    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
+        return jnp.eye(self.size)[felt], self.rates()[felt]
+
 
 class SemiMarkov(AbstractRenewal):
     """A chain that holds each regime for a time drawn from that regime's own law.
@@ -126,7 +133,7 @@ class SemiMarkov(AbstractRenewal):
 
     def __init__(
         self,
-        transitions: Any,
+        transitions: Numbers,
         holding: Sequence[AbstractHoldingLaw],
         start: int | str | None = None,
         names: Sequence[str] | None = None,
@@ -175,6 +182,21 @@ class SemiMarkov(AbstractRenewal):
         which, _ = stream.words(Purpose.SWITCH, number + 1)
         regime, score = choose_next(self.jump_chain(), regime, which)
         return self._spell(stream, number + 1, regime, score, needed, biased=False)
+
+    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
+        # Each function fades from a regime's indicator to the value that it is expected to have
+        # just after the next switch, so that the switch itself has no effect on average.
+        durations, weights = self.holding_quadrature(257)
+        chain, identity = self.jump_chain(), jnp.eye(self.size)
+        values, rates = [], []
+        for slowness in (0.5, 2.0):
+            scales = slowness * self.mean_holding()
+            faded = jnp.sum(jnp.exp(-durations / scales[:, None]) * weights, axis=1)
+            ends = linalg.solve(identity - chain * faded, chain * (1 - faded))
+            change = (ends - identity)[felt] * jnp.exp(-remaining / scales[felt])
+            values.append(identity[felt] + change)
+            rates.append(change / scales[felt])
+        return jnp.concatenate(values), jnp.concatenate(rates)
 
     def sojourn_length(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Array:
         """The duration that `next_sojourn` gives to the spell with this number and regime."""

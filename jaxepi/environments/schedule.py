@@ -1,7 +1,7 @@
 """Environments that are known in advance."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.random import Stream
+from .._numerics.types import Numbers, Regime
 from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
-from .base import AbstractEnvironment, Sojourn, endless_sojourn, regime_index, regime_names
+from .base import (
+    AbstractEnvironment,
+    AbstractSteady,
+    Sojourn,
+    regime_index,
+    regime_names,
+)
 
 
 class Schedule(AbstractEnvironment):
@@ -32,7 +39,7 @@ class Schedule(AbstractEnvironment):
 
     def __init__(
         self,
-        times: Any,
+        times: Numbers,
         regimes: Any,
         names: Sequence[str] | None = None,
         period: ArrayLike | None = None,
@@ -83,7 +90,7 @@ class Schedule(AbstractEnvironment):
         return jnp.concatenate([jnp.zeros(1), self.times, jnp.full(1, end)])
 
 
-class Averaged(AbstractEnvironment):
+class Averaged(AbstractSteady):
     """The environment of `Model.averaged`: every rate is a fixed mixture over the regimes.
 
     With `seasons`, rates are also averaged over the model's period.
@@ -93,17 +100,17 @@ class Averaged(AbstractEnvironment):
     names: tuple[str, ...] = eqx.field(static=True)
     seasons: bool = eqx.field(static=True)
 
-    def occupancy(self) -> Array:
+    mixes_regimes: ClassVar[bool] = True
+
+    @property
+    def mixes_seasons(self) -> bool:
+        return self.seasons
+
+    def mixture(self, regime: Regime) -> Array:
         return self.weights
 
-    def switching_rate(self) -> Array:
-        return jnp.zeros(())
-
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
-        return endless_sojourn()
-
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
-        return endless_sojourn()
+    def occupancy(self) -> Array:
+        return self.weights
 
 
 def _count(regimes: Any) -> int:

@@ -1,13 +1,14 @@
 """The Wonham filter on a series that was observed."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backends.compiling import in_full_precision
+from .._numerics.types import Numbers
 from ..checks import as_times, concrete, error_if, in_working_precision
 from ..errors import AccuracyWarning, ModelError
 from ..printing import format_numbers
@@ -29,7 +30,7 @@ class FilterResult(NamedTuple):
         return f"Filter with log-likelihood {total}, and the posterior {last} at the last time"
 
 
-def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
+def wonham_filter(environment: Filtered, ts: Numbers, y: Numbers) -> FilterResult:
     """Filter observations of dy = signal[regime] dt + dW. It is differentiable in the environment.
 
     The chain moves exactly between times. Each increment of y is put down to the regime in the

@@ -24,19 +24,19 @@ TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DE
 _EXACT_BITS, _EXACT_DEPTH, _EXACT_POWER, _EXACT_EXPONENT = 64, 2, 16, 1_000
 
 
-def _choice(a: Any, b: Any, low: Any, high: Any) -> Any:
+def choice(a: Expr, b: Expr, low: Expr, high: Expr) -> Any:
     if extent(a).is_constant and extent(b).is_constant:
         return low if float(a) < float(b) else high
     return Choice(a, b, low, high)
 
 
-def _extreme(*values: Any, least: bool) -> Any:
+def _extreme(*values: Expr, least: bool) -> Expr:
     # A choice holds each side twice, so a chain of them would double with every value.
     if len(values) == 1:
         return values[0]
     half = (len(values) + 1) // 2
     a, b = _extreme(*values[:half], least=least), _extreme(*values[half:], least=least)
-    return _choice(a, b, a, b) if least else _choice(a, b, b, a)
+    return choice(a, b, a, b) if least else choice(a, b, b, a)
 
 
 class Floor(sympy.Function):
@@ -46,7 +46,7 @@ class Floor(sympy.Function):
         return ZERO
 
 
-def _floor(value: Any) -> Any:
+def _floor(value: Expr) -> Any:
     if not extent(value).is_constant:
         return Floor(value)
     return sympy.Integer(math.floor(value if value.is_Rational else complex(value).real))
@@ -59,8 +59,8 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
     "exp": (lambda x: sympy.exp(_rounded(x)), 1),
     "ln": (sympy.log, 1),
     "log10": (lambda x: sympy.log(x) / math.log(10), 1),
-    "abs": (lambda x: _choice(x, ZERO, -x, x), 1),
-    "step": (lambda x: _choice(x, ZERO, ZERO, sympy.S.One), 1),
+    "abs": (lambda x: choice(x, ZERO, -x, x), 1),
+    "step": (lambda x: choice(x, ZERO, ZERO, sympy.S.One), 1),
     "floor": (_floor, 1),
     "mod": (lambda x, period: x - period * _floor(x / period), 2),
     "min": (functools.partial(_extreme, least=True), None),
@@ -68,7 +68,7 @@ BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
 }
 
 
-def power(base: Any, exponent: Any) -> Expr:
+def power(base: Expr, exponent: Expr) -> Expr:
     """The base to the exponent."""
     if extent(exponent).nodes > MOST_NODES_IN_EXPONENT:
         raise ModelError(
@@ -80,7 +80,7 @@ def power(base: Any, exponent: Any) -> Expr:
     return base ** _rounded(_short(exponent))
 
 
-def bounded(result: Any) -> Expr:
+def bounded(result: Expr) -> Expr:
     """The result of one operation, if it is within the limits, with any long constant rounded."""
     size = extent(result)
     if size.layers > MOST_LAYERS:
@@ -112,14 +112,14 @@ def bounded(result: Any) -> Expr:
     return result
 
 
-def _short(exponent: Any) -> Any:
+def _short(exponent: Any) -> Expr:
     """As a float if SymPy would need huge integers for it, as in 9**9**9 or 1 / 700^(1/9999)."""
     is_long = exponent.is_Rational and max(abs(exponent), exponent.q) > _EXACT_POWER
     return sympy.Float(exponent) if is_long else exponent
 
 
 @functools.lru_cache(maxsize=2**14)
-def _rounded(exponent: Any) -> Any:
+def _rounded(exponent: Expr) -> Expr:
     """With its large coefficients as floats, since SymPy takes exp(n log 3) to be 3ⁿ exactly."""
     if exponent.is_Rational and abs(exponent) > _EXACT_EXPONENT:
         return sympy.Float(exponent)

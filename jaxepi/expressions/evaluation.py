@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from ..errors import ModelError
 from .arithmetic import Floor
 from .mixing import Mixing, mixings
-from .symbols import Bracketed, Call, Choice, Faint, cosh, sinh, tanh
+from .symbols import Bracketed, Call, Choice, Faint, at_zero, cosh, mentions, sinh, tanh
 
 _ELEMENTARY: dict[type, Callable[..., Array]] = {
     sympy.exp: jnp.exp,
@@ -41,8 +41,12 @@ def evaluate(
     values: Mapping[Any, Any],
     functions: Mapping[str, Callable],
     compartments: frozenset[Symbol] = frozenset(),
+    may_be_empty: frozenset[Symbol] = frozenset(),
 ) -> list[Array]:
-    """Evaluate expressions at scalar `values` of their symbols, computing shared parts once."""
+    """Evaluate expressions at scalar `values` of their symbols, computing shared parts once.
+
+    Where the divisor is a population that `may_be_empty`, 0 / 0 is 0.
+    """
     known, products = dict(values), mixings(tuple(expressions), compartments)
 
     def value(node: Any) -> Any:
@@ -65,7 +69,7 @@ def evaluate(
             return product(sympy.Mul.make_args(node))
         if isinstance(node, Call):
             name, orders, *arguments = node.args
-            function = _differentiated(str(name), functions[str(name)], orders.args)
+            function = scalar_function(str(name), functions[str(name)], orders.args)
             return function(*(jnp.asarray(value(argument), float) for argument in arguments))
         return _ELEMENTARY[type(node)](*map(value, node.args))
 
@@ -80,11 +84,15 @@ def evaluate(
         for factor in factors:
             base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
             if exponent.is_Number and exponent < 0:
-                below.append(power(value(base), -exponent))
+                below.append((base, power(value(base), -exponent)))
             else:
                 above.append(power(value(base), exponent))
         result = functools.reduce(operator.mul, above) if above else 1.0
-        return functools.reduce(divide, below, result)
+        for base, divisor in below:
+            if _vanishes_with(base, may_be_empty):
+                divisor = jnp.where((divisor == 0) & (result == 0), 1, divisor)
+            result = divide(result, divisor)
+        return result
 
     def power(base: Any, exponent: Any) -> Any:
         if exponent.is_Integer:
@@ -92,6 +100,11 @@ def evaluate(
         return root(base) if exponent == sympy.S.Half else _power(base, value(exponent))
 
     return [jnp.asarray(value(expression), float) for expression in expressions]
+
+
+@functools.lru_cache(maxsize=2**12)
+def _vanishes_with(divisor: Expr, symbols: frozenset[Symbol]) -> bool:
+    return mentions([divisor], symbols) and at_zero(divisor, map(str, symbols)) == 0
 
 
 def _without_cancellation(node: Any) -> tuple[Callable, Any, Any] | None:
@@ -145,7 +158,9 @@ def _power(base: Any, exponent: Any) -> Array:
     return jnp.where(empty, at_zero, jnp.power(jnp.where(empty, 1.0, base), exponent))
 
 
-def _differentiated(name: str, function: Callable, orders: Sequence[Any]) -> Callable:
+def scalar_function(name: str, function: Callable, orders: Sequence[Any] = ()) -> Callable:
+    """A user's function with checks, differentiated so many times in each argument."""
+
     def scalar(*arguments: Array) -> Array:
         try:
             result = jnp.asarray(function(*arguments), float)

@@ -38,7 +38,7 @@ def mixings(expressions: tuple[Expr, ...], variables: frozenset[Symbol]) -> dict
 
 
 @functools.lru_cache(maxsize=2**14)
-def _long_sums(node: Any) -> tuple[Expr, ...]:
+def _long_sums(node: Expr) -> tuple[Expr, ...]:
     own = (node,) if node.is_Add and len(node.args) >= _FEWEST_TERMS else ()
     return tuple(dict.fromkeys(sum(map(_long_sums, node.args), own)))
 

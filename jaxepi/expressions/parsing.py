@@ -16,7 +16,7 @@ from .arithmetic import BUILT_IN, TOO_DEEP, bounded, power
 from .limits import MOST_CHARACTERS, MOST_DEPTH
 from .places import excerpt
 from .spelling import NAME, canonical, has_superscript, is_name, plain, raised_point
-from .symbols import TIME, Call
+from .symbols import TIME, Call, Covariate, covariate_at, mentions
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
@@ -81,6 +81,12 @@ class _Reader:
                 f"{' * '.join(sides)}."
             )
         self.text = plain(text).partition(after)[2] if after else plain(text)
+        if {"if", "else"} <= set(re.findall(NAME, self.text)) - self.values.keys():
+            self.fail(
+                "there is no `a if c else b`. Use step(x), which is 1 for x >= 0 and 0 below: "
+                "`a if x >= y else b` is b + (a - b) * step(x - y). For a change that lasts, let "
+                'an event set a variable, as in "when I > 100: lock = 1".'
+            )
         try:
             tree = ast.parse(self.disguised(), mode="eval")
         except (SyntaxError, RecursionError, MemoryError):
@@ -92,6 +98,8 @@ class _Reader:
         pieces, previous, depth = [], None, 0
         for token in _TOKEN.finditer(self.text.rstrip()):
             word, sign = token["number"] or token["name"], token["sign"]
+            if sign is not None and sign in "<>≤≥":
+                self.fail(f"{sign!r} is not plain arithmetic. Write x >= y as step(x - y).")
             if sign is not None and sign not in _SIGNS:
                 self.fail(
                     f"{sign!r} is not plain arithmetic. Use numbers, names, + - * / ^, brackets "
@@ -110,7 +118,7 @@ class _Reader:
             previous = word
         return " ".join(pieces)
 
-    def convert(self, node: ast.expr, depth: int) -> Any:
+    def convert(self, node: ast.expr, depth: int) -> Expr:
         if depth > MOST_DEPTH:
             self.fail(TOO_DEEP)
         inner = functools.partial(self.convert, depth=depth + 1)
@@ -134,7 +142,7 @@ class _Reader:
                 )
         return self.checked(result)
 
-    def apply(self, function: Callable[..., Any], *arguments: Expr) -> Any:
+    def apply(self, function: Callable[..., Any], *arguments: Expr) -> Expr:
         try:
             return function(*arguments)
         except ModelError as error:
@@ -142,7 +150,7 @@ class _Reader:
         except (ArithmeticError, ValueError):
             return sympy.nan
 
-    def checked(self, result: Any) -> Expr:
+    def checked(self, result: Expr) -> Expr:
         try:
             return bounded(result)
         except ModelError as error:
@@ -174,6 +182,10 @@ class _Reader:
         if name in self.functions:
             return Call(Str(self.functions[name]), sympy.Tuple(*[0] * len(arguments)), *arguments)
         if name not in BUILT_IN:
+            if isinstance(self.values.get(name), Covariate) or (
+                name in self.values and mentions(arguments, [TIME])
+            ):
+                return self.at_another_time(word, arguments)
             if name in self.values or not is_name(word):
                 self.fail(f"{word!r} is not a function. To multiply, write {word} * (...).")
             known = [*self.functions, *BUILT_IN]
@@ -184,6 +196,19 @@ class _Reader:
                 f"{word} takes {count or '2 or more'} argument(s), not {len(arguments)}."
             )
         return self.apply(function, *arguments)
+
+    def at_another_time(self, word: str, arguments: list[Expr]) -> Expr:
+        """A covariate with a lag, as in rain(t - 14)."""
+        value, (time, *others) = self.values[canonical(word)], arguments
+        if isinstance(value, Covariate) and value.args[2] == TIME and not others:
+            return covariate_at(str(value.args[0]), time)
+        if time == TIME and not others:
+            self.fail(f"{word!r} is not a function. Write {word} for its value at the time t.")
+        self.fail(
+            f"{word!r} is not a function, and only a covariate can be read at another time. For a "
+            "delay, pass through a chain of compartments, such as E1 -> E2 -> E3. To multiply, "
+            f"write {word} * (...)."
+        )
 
 
 def decimal_comma(number: str) -> str:

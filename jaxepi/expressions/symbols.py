@@ -4,13 +4,17 @@ import functools
 import math
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import sympy
-from sympy import Expr, Symbol
+from jaxtyping import PyTree
+from sympy import Basic, Expr, Symbol
+from sympy.core.symbol import Str
 
 # The assumption keeps time apart from a compartment or parameter that a user names "t".
 TIME = Symbol("t", real=True)
+CLOCK = Symbol("clock time", real=True)
+"""The time again, where it must not be averaged over the seasons."""
 ZERO: Expr = sympy.S.Zero
 
 
@@ -32,6 +36,15 @@ class Call(sympy.Function):
         return True
 
 
+class Covariate(Call):
+    """A call of a series of data, at a time."""
+
+
+def covariate_at(name: str, time: Expr) -> Expr:
+    """The value of a covariate."""
+    return cast(Expr, Covariate(Str(name), sympy.Tuple(0), time))
+
+
 class Choice(sympy.Function):
     """`Choice(a, b, low, high)` is `low` where a < b and `high` elsewhere.
 
@@ -40,7 +53,7 @@ class Choice(sympy.Function):
     """
 
     @classmethod
-    def eval(cls, *args: Any) -> Any:
+    def eval(cls, *args: PyTree) -> Any:
         a, b, low, high = args
         if low == high:
             return low
@@ -60,18 +73,18 @@ class Faint(sympy.Function):
     """`Faint(part, total)` is their ratio, shrunk so far that no rate can tell it from zero."""
 
     @classmethod
-    def eval(cls, *args: Any) -> Any:
+    def eval(cls, *args: PyTree) -> Any:
         return ZERO if args[0] == 0 else None
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         parts: Any = self.args
         return Faint(parts[1], parts[1]) / parts[1] if argindex == 1 else -self / parts[1]
 
 
 class Bracketed(sympy.Function):
-    """Its argument, worked out before it multiplies an amount that it could make underflow."""
+    """Its argument, worked out before the sum or the product that it is part of."""
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.One
 
 
@@ -79,7 +92,7 @@ class _Hyperbolic(sympy.Function):
     """SymPy's own expand their argument to ask if they are real, which can take for ever."""
 
     @classmethod
-    def eval(cls, *args: Any) -> Any:
+    def eval(cls, *args: PyTree) -> Any:
         (value,) = args
         if not value.is_number:
             return None
@@ -97,7 +110,7 @@ class cosh(_Hyperbolic):
 
 
 class tanh(_Hyperbolic):
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return 1 - self**2
 
 
@@ -117,18 +130,18 @@ def symbols_in(expression: Any) -> frozenset[Symbol]:
     return frozenset(expression.free_symbols)
 
 
-def mentions(expressions: Iterable[Expr], symbols: Iterable[Symbol]) -> bool:
+def mentions(expressions: Iterable[Basic], symbols: Iterable[Symbol]) -> bool:
     """Whether any of the expressions contains any of the symbols."""
     wanted = set(symbols)
     return any(wanted & symbols_in(expression) for expression in expressions)
 
 
-def at_zero(expression: Any, names: Iterable[str]) -> Expr:
+def at_zero(expression: Expr, names: Iterable[str]) -> Expr:
     """The expression where the named compartments are empty."""
     empty = symbols_of(names)
 
     @functools.cache
-    def emptied(node: Any) -> Any:
+    def emptied(node: Expr) -> Any:
         parts = list(map(emptied, node.args))
         if tuple(parts) == node.args:
             return ZERO if node in empty else node
@@ -142,7 +155,7 @@ def at_zero(expression: Any, names: Iterable[str]) -> Expr:
     return emptied(expression)
 
 
-def _is_beyond_floats(value: Any) -> bool:
+def _is_beyond_floats(value: Expr) -> bool:
     if not value.is_number:
         return False
     size = abs(value.evalf())
@@ -245,6 +258,23 @@ def growth_order(expression: Expr, names: Iterable[str]) -> float:
         return 1 if node in variables else math.inf
 
     return of(expression)
+
+
+@functools.lru_cache(maxsize=2**12)
+def magnitude(expression: Expr) -> Expr:
+    """The expression with no cancellation, which is the scale of its rounding error."""
+    if isinstance(expression, sympy.Mul | sympy.Add):
+        return expression.func(*map(magnitude, expression.args))
+    return abs(expression) if expression.is_Number else sympy.Abs(expression, evaluate=False)
+
+
+def is_linear_in_time(node: Any) -> bool:
+    """Whether an expression is visibly a + b t, on each branch of a choice that is not t's."""
+    timed = [part for part in node.args if mentions([part], [TIME])]
+    if isinstance(node, Choice):
+        return not mentions(node.args[:2], [TIME]) and all(map(is_linear_in_time, timed))
+    combines = isinstance(node, sympy.Add | Bracketed) or (node.is_Mul and len(timed) == 1)
+    return not timed or (combines and all(map(is_linear_in_time, timed)))
 
 
 def is_affine(expression: Expr, names: Iterable[str]) -> bool:

@@ -38,7 +38,7 @@ def failures(found: WeightedDraws, best: np.ndarray, wanted: int, random: bool) 
         )
 
 
-def weaknesses(found: WeightedDraws, summits: LocalMaxima, unknowns: Unknowns) -> Iterator[str]:
+def weaknesses(found: WeightedDraws, maxima: LocalMaxima, unknowns: Unknowns) -> Iterator[str]:
     """Signs that the data do not settle the unknowns."""
     offsets = found.points - found.weights @ found.points
     covariance = offsets.T * found.weights @ offsets
@@ -52,7 +52,7 @@ def weaknesses(found: WeightedDraws, summits: LocalMaxima, unknowns: Unknowns) -
             + f" It trades off against {partners}."
             * bool(partners)
         )
-    rivals = summits.points[summits.heights > summits.heights.max() - _RIVAL]
+    rivals = maxima.points[maxima.logliks > maxima.logliks.max() - _RIVAL]
     for point in [point for point in rivals if not _in_bulk(found, point)][:1]:
         values = ", ".join(f"{n} = {x:.3g}" for n, x in unknowns.settings(point).items())
         yield (

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._numerics.random import Purpose, Stream, as_stream, normal, uniform
 from ..simulation.failures import LastState
-from ..simulation.step import Status
+from ..solvers.base import Status, select
 from .densities import Weighed
 from .particles import Observer, Particles
 from .rejuvenation import aged, renewed
@@ -46,17 +46,14 @@ def exact_pass(observer: Observer, points: Array | None = None) -> Pass:
     """Follow one path, or one for each point. Each array has a first axis for those passes."""
     streams = _streams(as_stream(0), 1 if points is None else len(points))
 
-    def leg(carry: tuple[Particles, Array], stop: Stop) -> tuple[tuple[Particles, Array], Summary]:
-        aims = jnp.where(carry[0].paths.status == Status.ARRIVED, stop.time, carry[1])
-        particles, laws = observer.weigh(observer.advance(carry[0], streams, stop), stop)
+    def interval(before: Particles, stop: Stop) -> tuple[Particles, Summary]:
+        particles, laws = observer.weigh(observer.advance(before, streams, stop), stop)
         alone = jax.tree.map(lambda leaf: leaf[:, None], (laws, particles.paths))
-        summary = jax.vmap(lambda laws, paths: _summary(observer, laws, paths)[0])(*alone)
-        return (particles, aims), summary
+        return particles, jax.vmap(lambda laws, paths: _summary(observer, laws, paths)[0])(*alone)
 
-    start = (observer.start(streams, points), jnp.zeros(len(streams.low)))
-    end, summaries = jax.lax.scan(leg, start, observer.reports.stops)
+    end, summaries = jax.lax.scan(interval, observer.start(streams, points), observer.reports.stops)
     summaries = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), summaries)
-    return Pass(summaries, jax.tree.map(lambda leaf: leaf[:, None], _state(*end)), None)
+    return Pass(summaries, jax.tree.map(lambda leaf: leaf[:, None], _state(end)), None)
 
 
 def filter_pass(
@@ -88,7 +85,7 @@ def filter_pass(
     def renew(one: Particles, stream: Stream) -> Particles:
         return renewed(observer.model_at(one.points).environment, one, stream)
 
-    def leg(
+    def interval(
         carry: tuple[Particles, LastState], stop: Stop
     ) -> tuple[tuple[Particles, LastState], Summary]:
         particles = carry[0]._replace(
@@ -104,10 +101,10 @@ def filter_pass(
         copies = jax.tree.map(
             lambda leaf: leaf.at[parents].get(mode="promise_in_bounds"), particles
         )
-        return (copies, _first_failure(carry[1], particles, stop.time)), summary
+        return (copies, _first_failure(carry[1], particles)), summary
 
     particles = observer.start(_streams(starting, count), walked(points, 0, initial=True))
-    (particles, last), summaries = jax.lax.scan(leg, (particles, _state(particles, 0)), stops)
+    (particles, last), summaries = jax.lax.scan(interval, (particles, _state(particles)), stops)
     return Pass(summaries, last, particles.points)
 
 
@@ -126,7 +123,9 @@ def _summary(observer: Observer, laws: Weighed, paths: Any) -> tuple[Summary, Ar
     regimes = jnp.arange(len(observer.engine.model.regimes))
     summary = Summary(
         term=top + jnp.log(total / len(logs)),
-        posterior=jnp.where(paths.regime[:, None] == regimes, weights[:, None], 0).sum(0),
+        posterior=jnp.where(paths.environment.regime[:, None] == regimes, weights[:, None], 0).sum(
+            0
+        ),
         mean=mean,
         variance=(laws.variance + (laws.mean - mean) ** 2).mean(0),
         effective=jnp.where(possible, 1 / (weights**2).sum(), 0),
@@ -142,13 +141,9 @@ def _parents(weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[passed].add(1, mode="drop"))
 
 
-def _state(particles: Particles, end: Any) -> LastState:
-    paths = particles.paths
-    time = end - paths.until_output.left
-    state = LastState(paths.status, paths.steps, time, paths.regime, paths.state.amounts)
-    return jax.lax.stop_gradient(state)
+def _state(particles: Particles) -> LastState:
+    return jax.lax.stop_gradient(LastState.of(particles.paths))
 
 
-def _first_failure(earlier: LastState, particles: Particles, end: Array) -> LastState:
-    failed = jnp.any(earlier.status != Status.ARRIVED)
-    return jax.tree.map(lambda a, b: jnp.where(failed, a, b), earlier, _state(particles, end))
+def _first_failure(earlier: LastState, particles: Particles) -> LastState:
+    return select(jnp.any(earlier.status != Status.ARRIVED), earlier, _state(particles))

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._backends.compiling import is_transformed
 from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import as_count
 from ..errors import FitError, FitWarning
 from ..model import Model, as_model
@@ -42,7 +43,7 @@ def fit(
     data: Any,
     bounds: Mapping[str, Any],
     *,
-    key: Any = 0,
+    key: Key = 0,
     method: str = "continuous",
     particles: int = 1024,
     starts: int = 4,
@@ -94,22 +95,22 @@ def fit(
     start, generator = unknowns.point_of(model), np.random.default_rng(as_stream(key).seed)
     surface = Surface(observer_at(start), particles if random else None, generator)
     with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
-        summits = (
+        maxima = (
             iterate(surface, start, starts, iterations) if random else climb(surface, start, starts)
         )
-        if summits.heights.max() == -np.inf:
-            raise FitError(_why_impossible(surface, summits.centre))
+        if maxima.logliks.max() == -np.inf:
+            raise FitError(_why_impossible(surface, maxima.centre))
         finish_stage()
-        surface.observer = observer_at(summits.centre)
-        found = sample(surface, summits.centre, summits.covariance, wanted)
+        surface.observer = observer_at(maxima.centre)
+        found = sample(surface, maxima.centre, maxima.covariance, wanted)
     if random:
-        best = smoothed_highest(found.points, found.heights, found.weights)
+        best = smoothed_highest(found.points, found.logliks, found.weights)
     else:
-        best = highest(surface, found.points, found.heights)
+        best = highest(surface, found.points, found.logliks)
 
     likelihood = _likelihood_at(surface, best)
     failures = list(doubts.failures(found, best, wanted, random))
-    notes = (*failures, *doubts.weaknesses(found, summits, unknowns))
+    notes = (*failures, *doubts.weaknesses(found, maxima, unknowns))
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     values = unknowns.settings(best)

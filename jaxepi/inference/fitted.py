@@ -7,6 +7,7 @@ import numpy as np
 import pandas
 from scipy.special import ndtri
 
+from .._numerics.types import Key
 from ..errors import PolicyError
 from ..model import Model
 from ..model.parameter_sets import at_setting, row
@@ -79,18 +80,18 @@ class Fit:
         rows = {name: interval[:3] for name, interval in self.intervals(level).items()}
         return pandas.DataFrame(rows, index=pandas.Index(["value", "low", "high"])).T
 
-    def uncertainty(self, *, method: Method = "auto", key: Any = 0) -> Uncertainty:
+    def uncertainty(self, *, method: Method = "auto", key: Key = 0) -> Uncertainty:
         """λ at each draw, and from that the chance of elimination and the coverage for it."""
         draws = self._affordable(threshold(self.model, method=method, key=key))
         return uncertainty(self._declared, draws, method=method, key=key)
 
-    def threshold(self, level: float = 0.95, *, method: Method = "auto", key: Any = 0) -> Interval:
+    def threshold(self, level: float = 0.95, *, method: Method = "auto", key: Key = 0) -> Interval:
         """λ, with its interval."""
         best = threshold(self.model, method=method, key=key)
         values = self.uncertainty(method=method, key=key).threshold.value
         return _interval(best.value, values, level, best.error)
 
-    def r0(self, level: float = 0.95, *, method: Method = "auto", key: Any = 0) -> Interval:
+    def r0(self, level: float = 0.95, *, method: Method = "auto", key: Key = 0) -> Interval:
         """R0, with its interval. Each draw may need λ ten times, so this can take minutes."""
         best = r0(self.model, method=method, key=key)
         draws, values = self._affordable(best), []
@@ -106,7 +107,7 @@ class Fit:
         return _interval(best.value, np.repeat(values, copies), level, best.error)
 
     def critical(
-        self, name: str, bounds: Any, level: float = 0.95, *, method: Method = "auto", key: Any = 0
+        self, name: str, bounds: Any, level: float = 0.95, *, method: Method = "auto", key: Key = 0
     ) -> Interval:
         """The value of `name` at which λ = 0, such as a vaccination coverage, with its interval.
 
@@ -146,7 +147,7 @@ def _tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _interval(value: Any, draws: Any, level: float, error: Any = 0) -> Interval:
+def _interval(value: object, draws: Any, level: float, error: Any = 0) -> Interval:
     return _widened(value, np.quantile(np.asarray(draws, float), _tails(level)), level, error)
 
 

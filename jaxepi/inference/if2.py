@@ -23,21 +23,21 @@ def iterate(surface: Surface, start: np.ndarray, starts: int, iterations: int) -
         swarms = [np.asarray(found.points, float) for found in surface.filtered(swarms, wander)]
     points = np.mean(swarms, axis=1)
     logs = surface(points.repeat(_REPLICATES, axis=0))[0].reshape(starts, -1)
-    heights = np.asarray(logsumexp(logs, axis=1)) - np.log(_REPLICATES)
+    logliks = np.asarray(logsumexp(logs, axis=1)) - np.log(_REPLICATES)
     # A swarm's covariance settles at the wander times the square root of the likelihood's own.
-    root = np.atleast_2d(np.cov(swarms[heights.argmax()].T)) / _LAST_WANDER
-    return LocalMaxima(points, heights, points[heights.argmax()], as_covariance(root @ root))
+    root = np.atleast_2d(np.cov(swarms[logliks.argmax()].T)) / _LAST_WANDER
+    return LocalMaxima(points, logliks, points[logliks.argmax()], as_covariance(root @ root))
 
 
-def smoothed_highest(points: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The top of a quadratic fitted to noisy heights, in the bulk that the weights mark out."""
+def smoothed_highest(points: np.ndarray, logliks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The top of a quadratic through noisy log-likelihoods, where the weights are large."""
     centre, size = weights @ points, points.shape[1]
     scale = np.linalg.cholesky(as_covariance((points - centre).T * weights @ (points - centre)))
     offsets = np.linalg.solve(scale, (points - centre).T).T
     # The place of a point decides its say, and not its height, which would favour lucky ones.
     squares = (offsets**2).sum(1)
     reach = size + 3 * np.sqrt(2 * size)
-    near = (squares < reach) & np.isfinite(heights)
+    near = (squares < reach) & np.isfinite(logliks)
     upper = np.triu_indices(size)
 
     def monomials(x: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def smoothed_highest(points: np.ndarray, heights: np.ndarray, weights: np.ndarra
     design, says = monomials(offsets[near]), np.sqrt(1 - squares[near] / reach)
     if len(design) < 3 * design.shape[1]:
         return centre
-    terms = np.linalg.lstsq(design * says[:, None], heights[near] * says)[0]
+    terms = np.linalg.lstsq(design * says[:, None], logliks[near] * says)[0]
     curvature = np.zeros((size, size))
     curvature[upper] = terms[size + 1 :]
     top = -np.linalg.lstsq(curvature + curvature.T, terms[1 : size + 1])[0]

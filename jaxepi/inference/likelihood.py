@@ -14,18 +14,18 @@ from jax.typing import ArrayLike
 from .._backends.compiling import Effort, is_transformed, jit
 from .._backends.cpu import LONG_BLOCK
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key
 from ..checks import as_count, concrete, error_if, is_single, is_traced
-from ..environments import AbstractRenewal, Filtered
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
 from ..model import Model, as_model
-from ..model.jumps import watched
+from ..model.derivatives import watched
 from ..model.observations import LAWS
 from ..modules import replaced, stop_gradient
 from ..parallel.chunks import run_chunks
 from ..simulation.failures import explain
 from ..simulation.planning import make_plan
-from ..simulation.step import Status
-from ..solvers.discrete import DiscreteEngine
+from ..solvers.adaptive import AdaptiveSteps
+from ..solvers.base import Status
 from ..thresholds.estimate import AbstractEstimate
 from .filtering import Pass, Summary, exact_pass, filter_pass
 from .particles import Observer
@@ -87,7 +87,7 @@ def loglik(
     data: Any,
     *,
     particles: int = 1024,
-    key: Any = 0,
+    key: Key = 0,
     method: str = "continuous",
     replicates: int = 8,
     dt: ArrayLike | None = None,
@@ -140,16 +140,14 @@ def as_particle_count(particles: int) -> int:
 
 def is_random(model: Model, method: str) -> bool:
     """Whether two paths of the model can differ."""
-    switching = model.switches and isinstance(model.environment, AbstractRenewal | Filtered)
-    return method != "continuous" or bool(model.equations.noise) or switching
+    return method != "continuous" or model.is_random
 
 
 def observer_of(
     model: Model, reports: Reports, method: str, dt: ArrayLike | None, max_steps: int, throw: bool
 ) -> Observer:
     """Choose the steps for following the model through these reports."""
-    smooth = method == "continuous" and not model.equations.noise
-    smooth &= not isinstance(model.environment, Filtered)
+    smooth = method == "continuous" and not model.is_noisy
     tolerance = _FILTER_TOLERANCE if smooth and is_random(model, method) else None
     span = np.array([0, reports.times[-1] or 1])
     plan = make_plan(model, span, 0, None, dt, None, tolerance, max_steps, throw, method)
@@ -159,6 +157,7 @@ def observer_of(
 def exactly(observer: Observer, follow: Callable[[Observer], Pass]) -> tuple[Pass, Array]:
     """The pass of a model with no randomness, and its error as shown by one with longer steps."""
     stepper, found = observer.engine.stepper, follow(observer)
+    assert isinstance(stepper, AdaptiveSteps)
     rough = replaced(stepper, dt=2 * stepper.dt, tolerance=32 * stepper.tolerance)
     other = stop_gradient(replaced(observer, engine=replaced(observer.engine, stepper=rough)))
     return found, _step_error(other, stop_gradient(found.summaries), follow(other).summaries.term)
@@ -279,7 +278,7 @@ def _vetted(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
     def why_failed() -> str:
         at = np.argmax(np.any(concrete(failed), axis=1))
         last = jax.tree.map(lambda leaf: leaf[at], passes.last)
-        discrete = isinstance(observer.engine, DiscreteEngine)
+        discrete = observer.engine.stepper.is_discrete
         return explain(model, last, int(observer.engine.max_steps), discrete=discrete)
 
     def why_invalid() -> str:

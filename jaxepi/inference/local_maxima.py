@@ -12,7 +12,7 @@ class LocalMaxima(NamedTuple):
     """Where each of several searches ended, and a first guess at the bulk of the likelihood."""
 
     points: np.ndarray
-    heights: np.ndarray
+    logliks: np.ndarray
     centre: np.ndarray
     covariance: np.ndarray
 

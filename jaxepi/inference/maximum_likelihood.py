@@ -12,7 +12,7 @@ from scipy.special import logit
 from .._backends.compiling import Effort, jit
 from ..checks import is_single
 from ..expressions.symbols import mentions, symbols_of
-from ..model.jumps import jump_parameters, triggers
+from ..model.discontinuities import jumps_with, timing_of_jumps
 from .filtering import exact_pass
 from .local_maxima import WIDEST, LocalMaxima, as_covariance
 from .particles import Observer
@@ -29,58 +29,63 @@ def climb(surface: Surface, start: np.ndarray, starts: int) -> LocalMaxima:
     """Search from the start, and from the best of many points spread over the bounds."""
     spread = stats.qmc.Sobol(len(start), rng=surface.random).random(_SCOUTS)
     scouts = np.vstack([start, logit(spread[1:].clip(1e-6, 1 - 1e-6))])
-    heights = surface(scouts)[0]
-    if heights.max() == -np.inf:
-        return LocalMaxima(scouts[:1], heights[:1], start, np.eye(len(start)))
-    order = np.argsort(-heights)
+    logliks = surface(scouts)[0]
+    if logliks.max() == -np.inf:
+        return LocalMaxima(scouts[:1], logliks[:1], start, np.eye(len(start)))
+    order = np.argsort(-logliks)
     if not _is_smooth(surface.observer):
-        # Stopping while the heights still differ by about 1 leaves a sample of the bulk.
+        # Stopping while the log-likelihoods still differ by about 1 leaves a sample of the bulk.
         found = _evolve(surface, scouts[order[: max(_POPULATION, 8 * len(start))]], 1.0, True)
         covariance = as_covariance(np.atleast_2d(np.cov(found.population.T)))
         return LocalMaxima(found.x[None], surface(found.x[None])[0], found.x, covariance)
-    chosen = [at for at in dict.fromkeys([0, *order]) if heights[at] > -np.inf][:starts]
+    chosen = [at for at in dict.fromkeys([0, *order]) if logliks[at] > -np.inf][:starts]
     # The weight of the bounds keeps these searches off the edges, where every slope vanishes.
     points = np.array([_ascend(surface.observer, scouts[at], weighted=True) for at in chosen])
-    heights = surface(points)[0]
-    centre = points[heights.argmax()]
-    return LocalMaxima(points, heights, centre, _covariance(surface.observer, centre))
+    logliks = surface(points)[0]
+    centre = points[logliks.argmax()]
+    return LocalMaxima(points, logliks, centre, _covariance(surface.observer, centre))
 
 
-def highest(surface: Surface, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def highest(surface: Surface, points: np.ndarray, logliks: np.ndarray) -> np.ndarray:
     """The maximum of the likelihood itself, from points around it."""
-    best = points[np.argsort(-heights)]
+    best = points[np.argsort(-logliks)]
     if _is_smooth(surface.observer):
         return _ascend(surface.observer, best[0], weighted=False)
     return _evolve(surface, best[: max(_POPULATION, 8 * points.shape[1])], 1e-5, False).x
 
 
 def _is_smooth(observer: Observer) -> bool:
-    """Whether no unknown moves a jump of a rate, which a gradient would miss."""
+    """Whether no unknown moves a jump, which would kink the likelihood at each report."""
     assert observer.unknowns is not None
     model, equations = observer.engine.model, observer.engine.model.equations
-    moved = set().union(*(moved_by(model, name) for name in observer.unknowns.names))
-    by_state = mentions(triggers(equations), symbols_of(equations.compartments))
-    return not by_state and all(("parameters", n) not in moved for n in jump_parameters(equations))
+    places = set().union(*(moved_by(model, name) for name in observer.unknowns.names))
+    moved = symbols_of(name for name in equations.parameters if ("parameters", name) in places)
+    timing = timing_of_jumps(model)
+    timing += [event.counter for event in equations.events]
+    return not (mentions(timing, moved) or jumps_with(equations, symbols_of(model.state_names)))
 
 
-def _height_and_slope(observer: Observer, point: Any) -> tuple[Array, Array]:
-    def height(point: Array) -> tuple[Array, Array]:
+def _height_and_slope(observer: Observer, point: Array | np.ndarray) -> tuple[Array, Array]:
+    def loglik_value(point: Array) -> tuple[Array, Array]:
         total = exact_pass(observer, point[None]).summaries.term.sum()
         return total, total
 
     # With few unknowns, forward mode is as fast as reverse and compiles far sooner.
-    slope, value = jax.jacfwd(height, has_aux=True)(point)
+    slope, value = jax.jacfwd(loglik_value, has_aux=True)(point)
     return value, slope
 
 
 def _depth(point: np.ndarray, observer: Observer, weighted: bool) -> tuple[float, np.ndarray]:
     found = jit(_height_and_slope, Effort.SOME)(observer, point.astype(jnp.result_type(float)))
-    height, slope = (np.asarray(part, float) for part in found)
-    if not np.isfinite(height + slope.sum()):
+    loglik_value, slope = (np.asarray(part, float) for part in found)
+    if not np.isfinite(loglik_value + slope.sum()):
         return -_FLOOR, np.zeros(len(point))
     if weighted:
-        height, slope = height + stats.logistic.logpdf(point).sum(), slope - np.tanh(point / 2)
-    return -float(height), -slope
+        loglik_value, slope = (
+            loglik_value + stats.logistic.logpdf(point).sum(),
+            slope - np.tanh(point / 2),
+        )
+    return -float(loglik_value), -slope
 
 
 def _ascend(observer: Observer, start: np.ndarray, weighted: bool) -> np.ndarray:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._numerics.random import Stream
 from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
@@ -15,7 +16,9 @@ from ..model.observations import inflow
 from ..model.rate_checks import has_bad_rate
 from ..modules import replaced
 from ..simulation.chunks import whole_if_small
-from ..simulation.step import Status
+from ..simulation.path import OutputInterval, Path
+from ..simulation.step import Engine
+from ..solvers.base import Status
 from ..solvers.layout import layout_of
 from ..solvers.underflow import true_amount
 from .densities import DENSITIES, Weighed
@@ -26,7 +29,7 @@ from .unknowns import Unknowns
 class Particles(NamedTuple):
     """Everything that is copied when particles are resampled. Each array has one row for each."""
 
-    paths: Any
+    paths: Path
     totals: tuple[dict[str, Array], ...]
     """For each observation, the inflows since its reporting interval began."""
     ages: Array
@@ -38,7 +41,7 @@ class Particles(NamedTuple):
 class Observer(eqx.Module):
     """A model's engine, with the reports that its paths are held against."""
 
-    engine: Any
+    engine: Engine
     reports: Reports
     unknowns: Unknowns | None = None
 
@@ -96,16 +99,18 @@ class Observer(eqx.Module):
         model = self.engine.model
         return model if self.unknowns is None else self.unknowns.model_at(model, point)
 
-    def _engine_at(self, point: Array | None) -> Any:
+    def _engine_at(self, point: Array | None) -> Engine:
         return replaced(self.engine, model=self.model_at(point))
 
     def _laws(self, one: Particles, stop: Stop) -> Weighed:
         model, path, amounts = self.model_at(one.points), one.paths, {}
-        for name, stored in path.state.amounts.items():
-            group = layout_of(model.equations).group_of(name) if path.exponents else None
-            depth = None if group is None else path.exponents[group]
-            amounts[name] = true_amount(stored.astype(float), depth)
-        regime, laws = path.regime if path.posterior is None else path.posterior, []
+        for name, stored in self.engine.shown(path.state).amounts.items():
+            exponent = layout_of(model.equations).exponent_of(name, path.exponents)
+            amounts[name] = true_amount(stored.astype(float), exponent)
+        regime, laws = (
+            path.environment.felt,
+            [],
+        )
         for seen, totals, value in zip(
             model.equations.observations, one.totals, stop.values, strict=True
         ):
@@ -121,7 +126,7 @@ class Observer(eqx.Module):
         return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)
 
 
-def _frozen_if(condition: Array, tree: Any) -> Any:
+def _frozen_if(condition: Array, tree: PyTree) -> PyTree:
     reals, rest = eqx.partition(tree, eqx.is_inexact_array)
     reals = jax.tree.map(lambda x: jnp.where(condition, jax.lax.stop_gradient(x), x), reals)
     return eqx.combine(reals, rest)
@@ -129,20 +134,20 @@ def _frozen_if(condition: Array, tree: Any) -> Any:
 
 def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -> Any:
     engine, stop = shared
-    leg = (stop.number, stop.duration, stop.time)
+    interval = OutputInterval(stop.number, stop.duration, stop.time)
 
     def alone(path: Any, stream: Stream, model: Model) -> Any:
         batch = jax.tree.map(lambda leaf: leaf[None], (path, stream))
         return jax.tree.map(
-            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, *leg)
+            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, interval)
         )
 
-    return engine.advance(*own[:2], *leg) if own[2] is None else eqx.filter_vmap(alone)(*own)
+    return engine.advance(*own[:2], interval) if own[2] is None else eqx.filter_vmap(alone)(*own)
 
 
 def _is_outside(model: Model) -> Array:
     """Bounds on each number alone may leave a − b negative, or two times out of order."""
-    sizes = [*model.initial_values, *_sizes_in(model.environment)]
+    sizes = [*(model.initial[name] for name in model.compartments), *_sizes_in(model.environment)]
     sizes += [] if model.period is None else [model.period]
     return has_bad_rate(model) | jnp.any(jnp.concatenate([jnp.ravel(x) for x in sizes]) < 0)
 

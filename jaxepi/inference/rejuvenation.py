@@ -25,9 +25,11 @@ def aged(
     if not isinstance(environment, SemiMarkov):
         return after
     path = after.paths
-    switched = path.spell != before.paths.spell
-    whole = environment.sojourn_length(stream, path.spell, path.regime, switched)
-    age = jnp.where(switched, whole - path.until_switch.left, before.ages + duration)
+    switched = path.environment.sojourn != before.paths.environment.sojourn
+    whole = environment.sojourn_length(
+        stream, path.environment.sojourn, path.environment.regime, switched
+    )
+    age = jnp.where(switched, whole - path.environment.until_switch.left, before.ages + duration)
     return after._replace(ages=age)
 
 
@@ -37,11 +39,14 @@ def renewed(environment: AbstractEnvironment | None, one: Particles, stream: Str
     environment = environment.markov if isinstance(environment, Filtered) else environment
     if isinstance(environment, Markov) and environment.size > 1:
         word, _ = stream.words(Purpose.SWITCH, 0)
-        left = exponential(word) * pick(environment.mean_holding(), path.regime)
+        left = exponential(word) * pick(environment.mean_holding(), path.environment.regime)
     elif isinstance(environment, SemiMarkov):
         # A Metropolis step: propose a whole spell, and accept it if it would still be under way.
-        whole = environment.sojourn_length(stream, path.spell, path.regime, jnp.array(True))
-        left = jnp.where(whole > one.ages, whole - one.ages, path.until_switch.left)
+        whole = environment.sojourn_length(
+            stream, path.environment.sojourn, path.environment.regime, jnp.array(True)
+        )
+        left = jnp.where(whole > one.ages, whole - one.ages, path.environment.until_switch.left)
     else:
         return one
-    return one._replace(paths=path._replace(until_switch=Countdown.of(left)))
+    state = path.environment._replace(until_switch=Countdown.of(left))
+    return one._replace(paths=path._replace(environment=state))

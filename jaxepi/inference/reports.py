@@ -45,7 +45,7 @@ class Reports(NamedTuple):
 def counted(model: Model) -> tuple[str, ...]:
     """The compartments whose inflow some observation needs."""
     observations = model.equations.observations
-    return tuple(n for n in model.compartments if any(seen.counts(n) for seen in observations))
+    return tuple(n for n in model.state_names if any(seen.counts(n) for seen in observations))
 
 
 def as_reports(model: Model, data: Any) -> Reports:
@@ -63,7 +63,7 @@ def as_reports(model: Model, data: Any) -> Reports:
         raise DataError("Every report in the table is missing.")
     starts = np.full(values.shape, np.nan)
     for at, seen in enumerate(observations):
-        if any(map(seen.counts, model.compartments)):
+        if any(map(seen.counts, model.state_names)):
             present = ~np.isnan(values[:, at])
             starts[present, at] = table.starts(seen.name, present)
             if times[0] == 0 and present[0] and values[0, at] != 0:

@@ -22,7 +22,7 @@ class WeightedDraws(NamedTuple):
     """Weighted points."""
 
     points: np.ndarray
-    heights: np.ndarray
+    logliks: np.ndarray
     weights: np.ndarray
     lost: float
     """The share of the last round at which a path failed."""
@@ -45,18 +45,18 @@ def sample(
     """Rounds of proposals, each fitted to all so far, until they are worth `wanted` draws."""
     size = len(centre)
     count = max(wanted // 2, 24 * size)
-    points, heights, proposals = np.empty((0, size)), np.empty(0), []
+    points, logliks, proposals = np.empty((0, size)), np.empty(0), []
     while True:
         proposals.append(_Proposal(centre, np.linalg.cholesky(covariance)))
         fresh = proposals[-1].draw(count, surface.random)
         found, lost = surface(fresh)
-        points, heights = np.vstack([points, fresh]), np.concatenate([heights, found])
-        logs = heights + stats.logistic.logpdf(points).sum(1)
+        points, logliks = np.vstack([points, fresh]), np.concatenate([logliks, found])
+        logs = logliks + stats.logistic.logpdf(points).sum(1)
         logs -= logsumexp([proposal.log_density(points) for proposal in proposals], axis=0)
         weights = softmax(logs if logs.max() > -np.inf else np.zeros(len(logs)))
         enough = len(proposals) >= _FEWEST_ROUNDS and _effective(weights) >= wanted
         if enough or len(proposals) == _MOST_ROUNDS:
-            return WeightedDraws(points, heights, weights, float(lost.mean()))
+            return WeightedDraws(points, logliks, weights, float(lost.mean()))
         if np.isfinite(logs).sum() > 2 * size:
             even = _tempered(logs, least=4 * size + 8)
             centre = even @ points

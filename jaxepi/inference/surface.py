@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._numerics.random import Stream
-from ..parallel.chunks import run_chunks
-from ..simulation.step import Status
+from .._numerics.types import Flag
+from ..parallel.chunks import joined, padded_rows, run_chunks
+from ..solvers.base import Status
 from .filtering import Pass, exact_pass, filter_pass
 from .particles import Observer
 
-_LANES = 64
+_CHUNK = 64
 
 
 @dataclasses.dataclass
@@ -31,9 +33,9 @@ class Surface:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood at each point, and whether a path failed there."""
         if self.particles is None:
-            lanes = np.resize(points, (-(-len(points) // _LANES), _LANES, points.shape[1]))
-            found = (result[0] for result in self._run(_follow, self.observer, list(lanes)))
-            totals, lost = (np.concatenate(x)[: len(points)] for x in zip(*found, strict=True))
+            chunks = list(points[padded_rows(len(points), _CHUNK)])
+            found = (result[0] for result in self._run(_follow, self.observer, chunks))
+            totals, lost = joined(found, len(points))
             return totals.astype(float), lost
         passes = self.filtered([self.swarm_at(point) for point in points], wander=0)
         found = [(one.summaries.term.sum(dtype=float), _lost(one).any()) for one in passes]
@@ -41,7 +43,7 @@ class Surface:
 
     def swarm_at(self, point: np.ndarray) -> np.ndarray:
         """Particles that all have the same values of the unknowns."""
-        return np.broadcast_to(point, (self.particles or _LANES, len(point)))
+        return np.broadcast_to(point, (self.particles or _CHUNK, len(point)))
 
     def filtered(self, swarms: Sequence[np.ndarray], wander: float) -> Iterator[Pass]:
         """A pass of the particle filter for each swarm."""
@@ -57,13 +59,13 @@ class Surface:
     def _run(self, function: Any, observer: Observer, items: list[Any]) -> Iterator[Any]:
         real = jnp.result_type(float)
 
-        def cast(leaf: Any) -> Any:
+        def cast(leaf: PyTree) -> PyTree:
             return leaf.astype(real, copy=False) if leaf.dtype.kind == "f" else leaf
 
         return run_chunks(function, observer, jax.tree.map(cast, items))
 
 
-def _lost(found: Pass) -> Any:
+def _lost(found: Pass) -> Flag:
     """A negative rate puts a point outside the model. Any other failure leaves it unknown."""
     return (found.last.status != Status.ARRIVED) & (found.last.status != Status.NEGATIVE_RATE)
 

@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..expressions.places import Place
 from ..expressions.spelling import canonical
 from ..model import Model
-from ..model.declaration import lookup
+from ..model.names import lookup
 from ..model.parameter_sets import at_setting
 from ..model.references import checked, find_reference, set_parameters
 from ..policy.points import as_bounds
@@ -35,7 +35,7 @@ class Unknowns(eqx.Module):
     low: Array
     high: Array
 
-    def values(self, points: Any) -> Any:
+    def values(self, points: Array | np.ndarray) -> Any:
         """The numbers at some points, in NumPy if the points are."""
         on_host = isinstance(points, np.ndarray)
         xp, place = (np, expit(points)) if on_host else (jnp, jax.nn.sigmoid(points))
@@ -53,7 +53,7 @@ class Unknowns(eqx.Module):
         place = (own - low) / (high - low)
         return logit(np.where(place <= 0, _EDGE, np.where(place >= 1, 1 - _EDGE, place)))
 
-    def settings(self, points: Any) -> dict[str, Any]:
+    def settings(self, points: Array | np.ndarray) -> dict[str, Any]:
         """The numbers at some points, by name."""
         values = self.values(points)
         return {name: values[..., at] for at, name in enumerate(self.names)}
@@ -109,14 +109,14 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
 
 def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, Any, Any]]:
     """Each single number under a name, with its bounds."""
-    dial, ends = find_reference(model, name), as_bounds(model, name, pair)
-    shape = dial.read(model).shape
-    if dial.is_chain and name.endswith("transitions"):
+    reference, ends = find_reference(model, name), as_bounds(model, name, pair)
+    shape = reference.read(model).shape
+    if reference.is_chain and name.endswith("transitions"):
         raise ModelError("Each row of transitions sums to 1, so name entries: transitions[0,1].")
     if any(end.shape not in ((), shape) for end in ends):
         raise ModelError(f"Each bound of {name!r} must be one number, or have the shape {shape}.")
     low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in ends)
-    indices = [at for at in np.ndindex(shape) if not (dial.is_chain and at[0] == at[1])]
+    indices = [at for at in np.ndindex(shape) if not (reference.is_chain and at[0] == at[1])]
     if any(low[at] == high[at] for at in indices):
         raise ModelError(f"The bounds of {name!r} are equal. To fix it, set it in the model.")
     name = name.replace(" ", "").replace("][", ",")

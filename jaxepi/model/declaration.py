@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from sympy import Expr, Symbol
 
-from ..errors import ModelError, suggestion
+from ..errors import ModelError
 from ..expressions.limits import (
-    LONGEST_NAME,
     MOST_COMPARTMENTS,
     MOST_ENTRIES,
     MOST_NODES_IN_ALL,
@@ -18,8 +17,18 @@ from ..expressions.limits import (
 )
 from ..expressions.parsing import parse
 from ..expressions.places import about, error_about, excerpt
-from ..expressions.spelling import canonical, has_superscript, is_name, plain
+from ..expressions.spelling import canonical, plain
+from ..expressions.symbols import (
+    TIME,
+    Covariate,
+    covariate_at,
+    is_linear_in_time,
+    mentions,
+    symbols_of,
+)
 from .equations import BrownianTerm, Equations, Flow, Term
+from .events import read_event
+from .names import check_alike, lookup, read_ends
 from .observations import read_observation
 
 _Names = tuple[str, ...]
@@ -38,6 +47,14 @@ class Declaration(NamedTuple):
     noise: _Names
     observations: tuple[tuple[str, str], ...]
     infections: _Names = ()
+    variables: _Names = ()
+    covariates: _Names = ()
+    events: _Names = ()
+
+    @property
+    def state_names(self) -> _Names:
+        """The compartments and the variables."""
+        return self.compartments + self.variables
 
     @classmethod
     def of(cls, equations: Equations) -> "Declaration":
@@ -52,48 +69,10 @@ class Declaration(NamedTuple):
             noise=tuple(term.text for term in equations.noise),
             observations=tuple((seen.name, seen.text) for seen in equations.observations),
             infections=tuple(text for text, _ in equations.infections),
+            variables=equations.variables,
+            covariates=equations.covariates,
+            events=tuple(event.text for event in equations.events),
         )
-
-
-def as_strings(value: Any, label: str) -> _Names:
-    """A list of strings, where a lone string would be read letter by letter."""
-    opening = f"{label} must be a list of strings"
-    if isinstance(value, str) or not isinstance(value, Sequence):
-        raise error_about((label,), f'{opening}, as in ["..."], not {excerpt(value)}.')
-    for at, item in enumerate(value):
-        if not isinstance(item, str):
-            raise error_about((label, at), f"{opening}, but has {excerpt(item)}.")
-    return tuple(value)
-
-
-def as_mapping(value: Any, label: str) -> dict[str, Any]:
-    """A mapping from valid names; None is an empty one."""
-    if value is not None and not isinstance(value, Mapping):
-        raise ModelError(f"{label} must be a mapping from names to values, not {excerpt(value)}.")
-    for name in value or ():
-        if not is_name(name):
-            raise error_about(
-                (label, name),
-                f"{excerpt(name)} in {label} is not a valid name. Use up to {LONGEST_NAME} "
-                "letters, digits and _, without superscripts, and do not start with a digit.",
-            )
-    return dict(value or {})
-
-
-def as_texts(value: Any, label: str) -> tuple[tuple[str, str], ...]:
-    """A mapping from names to expressions, as pairs."""
-    return tuple((name, str(text)) for name, text in as_mapping(value, label).items())
-
-
-def lookup(name: str, known: Sequence[str], kind: str, where: str = "") -> str:
-    """The declared spelling of `name`, which must be one of the `known` names of its `kind`."""
-    if isinstance(name, str) and name in known:
-        return name
-    for candidate in known if isinstance(name, str) and not has_superscript(name) else ():
-        if canonical(candidate) == canonical(name):
-            return candidate
-    opening = f"In {where}: unknown" if where else "Unknown"
-    raise ModelError(f"{opening} {kind} {excerpt(name)}. {suggestion(name, known)}")
 
 
 @functools.lru_cache(maxsize=256)
@@ -112,6 +91,7 @@ def read(declaration: Declaration) -> Equations:
 
     def count(*expressions: Expr) -> None:
         nonlocal nodes
+        _check_lags(expressions, declaration.state_names)
         nodes += sum(extent(expression).nodes for expression in expressions)
         if nodes > MOST_NODES_IN_ALL:
             raise ModelError(
@@ -127,8 +107,18 @@ def read(declaration: Declaration) -> Equations:
                 count(found[-1].rate)
         return tuple(found)
 
+    events, states = [], declaration.state_names
+    for at, text in enumerate(declaration.events):
+        with about("events", at):
+            events.append(
+                read_event(text, states, declaration.variables, values, declaration.functions)
+            )
+            count(*events[-1].expressions)
     equations = Equations(
-        compartments=compartments,
+        state_names=states,
+        variables=declaration.variables,
+        covariates=declaration.covariates,
+        events=tuple(events),
         infected=infected,
         parameters=declaration.parameters,
         functions=declaration.functions,
@@ -170,6 +160,8 @@ def _check_distinct(declaration: Declaration) -> None:
     kinds: dict[str, str] = {}
     for key, kind, names in (
         ("initial", "compartment", declaration.compartments),
+        ("variables", "variable", declaration.variables),
+        ("covariates", "covariate", declaration.covariates),
         ("parameters", "parameter", declaration.parameters),
         ("functions", "function", declaration.functions),
         ("definitions", "definition", dict(declaration.definitions)),
@@ -184,11 +176,22 @@ def _check_distinct(declaration: Declaration) -> None:
             kinds[canonical(name)] = kind
 
 
+def _check_lags(expressions: Sequence[Expr], states: _Names) -> None:
+    calls: Any = (call for each in expressions for call in each.atoms(Covariate))
+    for name, _, time in (call.args for call in calls):
+        if not is_linear_in_time(time) or mentions([time], symbols_of(states)):
+            raise ModelError(
+                f"The covariate {name} can be read only at t shifted or scaled by parameters, as "
+                f"in {name}(t - lag), and not at {excerpt(time)}."
+            )
+
+
 def _written_out(declaration: Declaration) -> dict[str, Expr]:
     """Each name in terms of compartments, parameters and time. Definitions come in any order."""
     texts = dict(declaration.definitions)
-    names = [*declaration.compartments, *declaration.parameters, *texts]
+    names = [*declaration.state_names, *declaration.parameters, *texts]
     values: dict[str, Expr] = {name: Symbol(name) for name in names}
+    values |= {name: covariate_at(name, TIME) for name in declaration.covariates}
 
     def definition(name: str) -> Expr:
         where = f"the definition of {name}, {excerpt(texts[name])}"
@@ -214,7 +217,8 @@ def _term(text: str, kind: type[T], declaration: Declaration, values: Mapping[st
         noun, forms = "noise term", '"I: amplitude" or "S -> I: amplitude"'
         head = head if "->" in head else f"-> {head}"
     where, usage = f"the {noun} {excerpt(text)}", f"a {noun} is written as {forms}"
-    source, target = _ends(head if colon else "", declaration.compartments, where, usage)
+    source, target = read_ends(head if colon else "", declaration.state_names, where, usage)
+    check_alike([end for end in (source, target) if end], declaration.variables, where)
     rate = parse(text, where, values, declaration.functions, after=":")
     return kind(source, target, rate, plain(text))
 
@@ -223,7 +227,7 @@ def _infection_flows(text: str, equations: Equations) -> tuple[Flow, ...]:
     """The flows between the ends in "S -> I", or just those with the rate in "S -> I: rate"."""
     where, (head, _, rate) = f"the infection {excerpt(text)}", plain(text).partition(":")
     usage = 'an infection is written as "S -> I", with the ends of a flow'
-    source, target = _ends(head, equations.compartments, where, usage)
+    source, target = read_ends(head, equations.state_names, where, usage)
     if target not in equations.infected or source in equations.infected:
         raise ModelError(
             f"In {where}: a new infection must enter the infected compartments, "
@@ -239,16 +243,3 @@ def _infection_flows(text: str, equations: Equations) -> tuple[Flow, ...]:
         known = [flow.text for flow in equations.entries]
         raise ModelError(f"In {where}: the model has no such flow. Choose from {excerpt(known)}.")
     return flows
-
-
-def _ends(head: str, compartments: _Names, where: str, usage: str) -> tuple[str | None, str | None]:
-    """The source and the target of "S -> I"."""
-    ends = [end.strip() for end in head.split("->")]
-    if len(ends) != 2 or not any(ends):
-        raise ModelError(f"In {where}: {usage}.")
-    source, target = (
-        lookup(end, compartments, "compartment", where) if end else None for end in ends
-    )
-    if source == target:
-        raise ModelError(f"In {where}: the source and the target must differ.")
-    return source, target

@@ -1,19 +1,18 @@
 """A model as text, LaTeX and MathML."""
 
+import html
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
 from sympy.core.alphabets import greeks
 
 from ..expressions.parsing import parse
-from ..expressions.symbols import Call
+from ..expressions.symbols import TIME, Call, covariate_at
 from ..printing import format_numbers
-from .equations import Equations
-
-if TYPE_CHECKING:
-    from .model import Model
+from .base import AbstractModel
+from .equations import Assignment, Equations
 
 # SymPy holds these as case distinctions, which would hide what the user wrote.
 _SHOWN_BY_NAME = ("min", "max", "abs", "step", "floor", "mod", "log10")
@@ -23,7 +22,7 @@ class _Variable(Symbol):
     """SymPy's printers sort the factors of a product again, and put these after plain symbols."""
 
 
-def as_text(model: "Model") -> str:
+def as_text(model: AbstractModel) -> str:
     """The declaration, laid out for a terminal."""
     equations, environment = model.equations, model.environment
     switching = f"{type(environment).__name__} on regimes {', '.join(model.regimes)}"
@@ -32,11 +31,14 @@ def as_text(model: "Model") -> str:
         return ", ".join(f"{name} = {format_numbers(value)}" for name, value in values.items())
 
     sections = {
-        "initial": [assignments(model.initial)],
+        "initial": [assignments({name: model.initial[name] for name in model.compartments})],
+        "variables": [assignments({name: model.initial[name] for name in model.variables})],
         "infected": [", ".join(equations.infected)],
         "infections": [", ".join(text for text, _ in equations.infections)],
         "flows": [flow.text for flow in equations.flows],
         "noise": [term.text for term in equations.noise],
+        "events": [event.text for event in equations.events],
+        "covariates": [f"{name} = {series!r}" for name, series in model.covariates.items()],
         "definitions": [f"{name} = {text}" for name, text in equations.definitions],
         "observations": [f"{seen.name} ~ {seen.text}" for seen in equations.observations],
         "parameters": [assignments(model.parameters)],
@@ -85,6 +87,14 @@ class _Latex:
     def bracket(self, inner: str) -> str:
         return rf"\left({inner}\right)"
 
+    def text(self, words: str) -> str:
+        pieces = re.split(r"([<>=^_*]+)", words)
+        signs = (piece.replace("^", r"\hat{\ }").replace("_", r"\_") for piece in pieces)
+        return "".join(s if at % 2 else rf"\text{{{s}}}" for at, s in enumerate(signs))
+
+    def after_jump(self, name: str) -> str:
+        return f"{{{self.expression(Symbol(name))}}}^{{+}}"
+
 
 class _MathML:
     d = '<mspace width="0.17em"/><mi mathvariant="normal">d</mi>'
@@ -100,15 +110,22 @@ class _MathML:
     def bracket(self, inner: str) -> str:
         return f"<mrow><mo>(</mo>{inner}<mo>)</mo></mrow>"
 
+    def text(self, words: str) -> str:
+        return f"<mtext>{html.escape(words).replace(' ', '&#160;')}</mtext>"
+
+    def after_jump(self, name: str) -> str:
+        return f"<msup>{self.expression(Symbol(name))}<mo>+</mo></msup>"
+
 
 def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]]:
-    """Each equation with its terms in the order declared, and then each definition."""
-    names = [*equations.compartments, *equations.parameters, *dict(equations.definitions)]
+    """Each equation with its terms in the order declared, each definition, and each jump."""
+    names = [*equations.state_names, *equations.parameters, *dict(equations.definitions)]
     values: dict[str, Expr] = {name: Symbol(name) for name in names}
-    variables = [*dict(equations.definitions), *equations.compartments]
+    variables = [*dict(equations.definitions), *equations.state_names]
+    values |= {name: covariate_at(name, TIME) for name in equations.covariates}
     functions = [*equations.functions, *_SHOWN_BY_NAME]
 
-    def as_written(text: str) -> Any:
+    def as_written(text: str) -> Expr:
         parsed: Any = parse(text, "a declared expression", values, functions)
         return arranged(parsed)
 
@@ -122,7 +139,7 @@ def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]
             return node.func(*map(arranged, node.args), evaluate=False)
         return node.func(*map(arranged, sorted(node.args, key=rank)), evaluate=False)
 
-    def rank(node: Any) -> int:
+    def rank(node: Expr) -> int:
         return max(
             (variables.index(str(s)) for s in node.free_symbols if str(s) in variables), default=-1
         )
@@ -142,7 +159,7 @@ def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]
         return style.d + style.expression(Symbol(name))
 
     rows = []
-    for name in equations.compartments:
+    for name in equations.state_names:
         drift = [(f.sign(name), factor(f.text)) for f in equations.flows if name in f.ends]
         terms = [(1, style.bracket(signed_sum(drift)) + differential("t"))] if drift else []
         terms += [
@@ -153,4 +170,18 @@ def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]
         rows.append((differential(name), signed_sum(terms) or style.expression(sympy.S.Zero)))
     for name, text in equations.definitions:
         rows.append((style.expression(Symbol(name)), style.expression(as_written(text))))
+    for event in equations.events:
+        head = style.text(event.text.partition(":")[0].strip() + ": ")
+        # An assignment comes last, since it overrides what is moved out.
+        after: dict[str, list[tuple[int, str]]] = {}
+        for action in sorted(event.actions, key=lambda action: isinstance(action, Assignment)):
+            if isinstance(action, Assignment):
+                value = style.expression(as_written(action.text.partition("=")[2]))
+                after[action.ends[0]] = [(1, value)]
+            for name in () if isinstance(action, Assignment) else action.ends:
+                terms = after.setdefault(name, [(1, style.expression(Symbol(name)))])
+                terms.append((action.sign(name), factor(action.text)))
+        rows += [
+            (head + style.after_jump(name), signed_sum(terms)) for name, terms in after.items()
+        ]
     return rows

@@ -8,8 +8,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 import sympy
 from jax import Array
-from sympy import Expr
+from sympy import Expr, Symbol
 
+from ..events.guards import Guard
 from ..expressions.symbols import symbols_in
 from .observations import Observation
 
@@ -47,6 +48,44 @@ class BrownianTerm(Term):
     """A noise term, whose `rate` is its amplitude. Noise on a compartment has no source."""
 
 
+class Move(Term):
+    """An action of an event, which moves the amount `rate` at once."""
+
+
+class Assignment(Term):
+    """An action of an event, which sets its target to `rate`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """Actions that are carried out each time that `counter` rises by one."""
+
+    counter: Expr
+    """The number of its times that have passed, or else 1 while its condition holds."""
+    actions: tuple[Term, ...]
+    text: str
+    times: tuple[Expr, ...] = ()
+    """Those listed, or the first if it has a `period`. A triggered event has none."""
+    period: Expr | None = None
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Its amounts, and any condition."""
+        return [action.rate for action in self.actions] + ([] if self.times else [self.counter])
+
+    def as_flows(self) -> tuple[Flow, ...]:
+        """Flows that do as much over its period, or over a unit of time, to first order."""
+        duration: Any = 1 if self.period is None else self.period
+        flows = []
+        for action in self.actions:
+            flows.append(Flow(action.source, action.target, action.rate / duration, self.text))
+            if isinstance(action, Assignment):
+                flows.append(
+                    Flow(action.target, None, Symbol(action.ends[0]) / duration, self.text)
+                )
+        return tuple(flows)
+
+
 def incidence_matrix(terms: Sequence[Term], names: tuple[str, ...]) -> Array:
     """The change in each compartment (row) per unit of each term (column)."""
     signs = [[term.sign(name) for term in terms] for name in names]
@@ -57,7 +96,8 @@ def incidence_matrix(terms: Sequence[Term], names: tuple[str, ...]) -> Array:
 class Equations:
     """dX = Σ flows ± rate dt + Σ noise ± amplitude dW, with one Itô Brownian motion per term."""
 
-    compartments: tuple[str, ...]
+    state_names: tuple[str, ...]
+    """The compartments and the variables."""
     infected: tuple[str, ...]
     parameters: tuple[str, ...]
     functions: tuple[str, ...]
@@ -69,6 +109,16 @@ class Equations:
     """Each entry that the user gave for the new infections, with the flows that it names."""
     magnified: tuple[tuple[str, ...], ...] = ()
     """The sets that are followed below the smallest float, if not just those of the infected."""
+    variables: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    guards: tuple[Guard, ...] = ()
+    """The discontinuities that a solver stops at, once `with_guards` has found them."""
+    exponents: tuple[Expr, ...] = ()
+    """Likewise, the arguments of `exp` and the like, which may make a smooth but narrow pulse."""
+    overdrawn: tuple[str, ...] = ()
+    """The compartments that noise may take below zero inside the solver. See `overdraft`."""
+    is_linearised: bool = False
 
     def __hash__(self) -> int:
         return self._hash
@@ -80,25 +130,53 @@ class Equations:
     @functools.cached_property
     def _hash(self) -> int:
         # Every call of a compiled function hashes the structure.
-        return hash((self.compartments, self.parameters, self.flows, self.noise))
+        return hash((self.state_names, self.parameters, self.flows, self.noise, self.events))
 
     @property
     def expressions(self) -> list[Expr]:
-        """Every rate and amplitude."""
-        return [term.rate for term in self.flows + self.noise]
+        """Every rate and amplitude, and the amounts and conditions of events."""
+        rates = [term.rate for term in self.flows + self.noise]
+        return rates + [each for event in self.events for each in event.expressions]
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """The states that are populations."""
+        return tuple(name for name in self.state_names if name not in self.variables)
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        """The states that a solver lets go negative."""
+        return (*self.variables, *self.overdrawn)
+
+    @property
+    def transitions(self) -> tuple[Flow, ...]:
+        """The flows that move members of a population."""
+        return tuple(flow for flow in self.flows if flow.ends[0] not in self.variables)
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        """The variables that change between events."""
+        return tuple(name for name in self.variables if self.touching([name]))
+
+    @property
+    def actions(self) -> tuple[Term, ...]:
+        """Those of every event."""
+        return tuple(action for event in self.events for action in event.actions)
 
     @property
     def parameters_in_use(self) -> set[str]:
-        """Those that a rate, an amplitude or an observation has in it."""
+        """Those that a rate, an amplitude, an event or an observation has in it."""
         observed = [argument for seen in self.observations for argument in seen.arguments]
+        observed += [event.counter for event in self.events]
         names = {str(s) for each in self.expressions + observed for s in symbols_in(each)}
         return names.intersection(self.parameters)
 
     @property
     def targets(self) -> tuple[str, ...]:
-        """The compartments that a flow fills, or noise along a flow."""
+        """The compartments that a flow or an event fills, or noise along a flow."""
         filled = {flow.target for flow in self.flows}
         filled |= {term.target for term in self.noise if term.source}
+        filled |= {action.target for action in self.actions if isinstance(action, Move)}
         return tuple(name for name in self.compartments if name in filled)
 
     @property

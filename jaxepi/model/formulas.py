@@ -5,10 +5,11 @@ Arithmetic is done once. A formula is kept, and its number follows the parameter
 
 import graphlib
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 from sympy import Expr, Symbol
 
 from ..errors import suggestion
@@ -18,9 +19,6 @@ from ..expressions.places import Place, about, error_about, excerpt
 from ..expressions.spelling import plain
 from ..expressions.symbols import TIME, symbols_in
 from ..modules import replaced
-
-if TYPE_CHECKING:
-    from .model import Model
 
 
 class Formula(NamedTuple):
@@ -70,7 +68,7 @@ class FormulaReader:
         self.symbols: dict[str, Expr] = {n: Symbol(n) for n in (*others, *self.parameters)}
         self.formulas: list[Formula] = []
 
-    def numbers(self, value: Any, place: Place, known: Mapping[str, Array] | None = None) -> Any:
+    def numbers(self, value: object, place: Place, known: Mapping[str, Array] | None = None) -> Any:
         """The value without text. A formula stands as 1, unless the parameters are `known`."""
         if isinstance(value, list | tuple):
             return [self.numbers(item, (*place, at), known) for at, item in enumerate(value)]
@@ -133,30 +131,17 @@ def derived(parameters: Mapping[str, Array], formulas: Iterable[Formula]) -> dic
     for formula in formulas:
         kind, *rest = formula.place
         if kind == "parameters":
-            values[rest[0]] = _put(values[rest[0]], rest[1:], formula.value(values))
+            values[rest[0]] = put_at(values[rest[0]], rest[1:], formula.value(values))
     return values
 
 
-def followed(model: "Model") -> "Model":
-    """The model with every formula worked out afresh, unchecked."""
-    if not model.formulas:
-        return model
-    parameters = derived(model.parameters, model.formulas)
-    model = replaced(model, parameter_values=tuple(parameters.values()))
-    for formula in without(model.formulas, ("parameters",)):
-        place: Any = formula.place
-        if place[0] == "initial":
-            place = ("initial_values", model.compartments.index(place[1]))
-        model = _put(model, place, formula.value(parameters))
-    return model
-
-
-def _put(node: Any, steps: Any, value: Array) -> Any:
+def put_at(node: Any, steps: Any, value: Array) -> PyTree:
+    """A copy of a module, tuple or array, with the value at the end of these steps."""
     if not steps:
         return value
     step, *rest = steps
     if isinstance(step, str):
-        return replaced(node, **{step: _put(getattr(node, step), rest, value)})
+        return replaced(node, **{step: put_at(getattr(node, step), rest, value)})
     if isinstance(node, tuple):
-        return (*node[:step], _put(node[step], rest, value), *node[step + 1 :])
+        return (*node[:step], put_at(node[step], rest, value), *node[step + 1 :])
     return jnp.asarray(node, float).at[tuple(steps)].set(value)

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._backends.compiling import jit
 from ..expressions.symbols import Call
+from .discontinuities import branches
 from .model import Model
 
 _PROBES = 32
@@ -21,7 +22,14 @@ def identity(model: Model) -> dict[str, Any]:
     """The declaration and the numbers of a model, as JSON."""
     equations, weights = model.equations, eqx.filter(model.function_values, eqx.is_array_like)
     formulas = {formula.subject: formula.text for formula in model.formulas}
-    return ({"formulas": formulas} if formulas else {}) | {
+    # Stores of format 1 have none of these keys unless the model uses them.
+    optional = {
+        "formulas": formulas,
+        "variables": equations.variables,
+        "events": [event.text for event in equations.events],
+        "covariates": as_json(model.covariates),
+    }
+    return {key: value for key, value in optional.items() if value} | {
         "precision": jnp.result_type(float).name,
         "compartments": equations.compartments,
         "infected": equations.infected,
@@ -66,23 +74,21 @@ def probes(model: Model, start: float = 0, end: float | None = None) -> np.ndarr
     """The user's functions at scattered states, up to the time `end` or over a period."""
     end = float(1 if model.period is None else model.period) if end is None else end
     # Multiples of irrational numbers are spread evenly, and depend on no generator.
-    strides = np.sqrt(np.arange(len(model.compartments) + 1) * 4 + 2)
+    strides = np.sqrt(np.arange(len(model.state_names) + 1) * 4 + 2)
     levels = np.outer(np.arange(1, _PROBES + 1), strides) % 1
-    total = float(sum(model.initial_values)) or 1.0
+    total = float(sum(model.initial[name] for name in model.compartments)) or 1.0
     states = total * 10 ** (1 - 7 * levels[:, 1:] ** 2)
     return np.asarray(_call_values(model, start + (end - start) * levels[:, 0], states))
 
 
 def _calls(model: Model) -> list[Any]:
-    return sorted(
-        {call for rate in model.equations.expressions for call in rate.atoms(Call)}, key=str
-    )
+    return sorted((node for node in branches(model.equations) if type(node) is Call), key=str)
 
 
 @jit
 def _call_values(model: Model, times: Any, states: Any) -> Array:
     def at(time: Array, state: Array, regime: Array) -> Array:
-        amounts = dict(zip(model.compartments, state, strict=True))
+        amounts = dict(zip(model.state_names, state, strict=True))
         return jnp.array(model.evaluate(_calls(model), time, amounts, regime), float)
 
     regimes = jnp.arange(len(model.regimes))

@@ -4,29 +4,32 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from sympy import Expr
 
 from ..checks import as_positive, error_if, in_working_precision, is_traced
-from ..environments import AbstractEnvironment, Averaged
+from ..environments import AbstractEnvironment, Averaged, Series
 from ..environments.base import regime_index
+from ..errors import ModelError
 from ..expressions.places import about, error_about
-from ..expressions.symbols import TIME, is_affine, mentions, symbols_of
+from ..expressions.symbols import is_affine
 from ..modules import rebuilt, replaced
 from . import display
-from .averaging import evaluate_over_regimes
-from .declaration import Declaration, as_mapping, as_strings, as_texts, lookup, read
-from .equations import Equations
-from .formulas import Formula, FormulaReader, followed, in_order, without
-from .periodicity import NOT_PERIODIC, breaks_period
+from .base import AbstractModel, followed
+from .declaration import Declaration, read
+from .discontinuities import warn_of_hidden_jumps
+from .formulas import FormulaReader, in_order, without
+from .names import as_mapping, as_strings, as_texts, lookup
+from .periodicity import NOT_PERIODIC, breaks_period, require_repeating_covariates
 from .rate_checks import with_rates_checked
+from .seasons import with_quadrature
 from .values import (
+    covariate_value,
     fitted,
     function_value,
+    implied_period,
     initial_value,
     parameter_value,
     read_parameters,
@@ -34,7 +37,7 @@ from .values import (
 )
 
 
-class Model(eqx.Module):
+class Model(AbstractModel):
     """A compartmental model whose parameters may switch with an environment.
 
     Parameters, initial values and the environment's numbers are leaves. The structure is static,
@@ -60,15 +63,12 @@ class Model(eqx.Module):
             and `normal(mean, sd)`.
         infections: the flows that are new infections, as in `["S -> I"]`, for `r0` and
             `outbreak_probability`. Add a flow's rate to pick one of several with the same ends.
+        variables: states that are not populations, with their initial values. They may be
+            negative, can have drift and noise, and can be set by events.
+        covariates: a `Series` of data for each name, which expressions then use like a number.
+        events: each as `"WHEN: ACTION; ACTION"`, such as `"at 20: S -> V: 0.3 * S"`,
+            `"every T from 100: -> I: 2"` or `"when H > 200: lock = 1"`.
     """
-
-    equations: Equations = eqx.field(static=True)
-    formulas: tuple[Formula, ...] = eqx.field(static=True)
-    initial_values: tuple[Array, ...]
-    parameter_values: tuple[Array, ...]
-    function_values: tuple[Callable, ...]
-    environment: AbstractEnvironment | None
-    period: Array | None
 
     def __init__(
         self,
@@ -84,8 +84,12 @@ class Model(eqx.Module):
         period: ArrayLike | str | None = None,
         observations: Mapping[str, str] | None = None,
         infections: Sequence[str] | None = None,
+        variables: Mapping[str, ArrayLike | str] | None = None,
+        covariates: Mapping[str, Series] | None = None,
+        events: Sequence[str] | None = None,
     ) -> None:
-        initial = as_mapping(initial, "initial")
+        initial, variables = as_mapping(initial, "initial"), as_mapping(variables, "variables")
+        covariates = as_mapping(covariates, "covariates")
         parameters = as_mapping(parameters, "parameters")
         functions = as_mapping(functions, "functions")
         self.equations = read(
@@ -99,6 +103,9 @@ class Model(eqx.Module):
                 noise=as_strings(() if noise is None else noise, "noise"),
                 observations=as_texts(observations, "observations"),
                 infections=as_strings(() if infections is None else infections, "infections"),
+                variables=tuple(variables),
+                covariates=tuple(covariates),
+                events=as_strings(() if events is None else events, "events"),
             )
         )
         if infections is not None and not infections:
@@ -107,51 +114,20 @@ class Model(eqx.Module):
         values = read_parameters(parameters, reader)
         self.parameter_values = tuple(values.values())
         self.initial_values = tuple(
-            initial_value(name, reader.numbers(value, ("initial", name), values))
-            for name, value in initial.items()
+            initial_value(name, reader.numbers(value, ("initial", name), values), name in variables)
+            for name, value in (initial | variables).items()
         )
+        self.covariate_values = tuple(covariate_value(*item) for item in covariates.items())
         self.function_values = tuple(function_value(*item) for item in functions.items())
         self.environment = fitted(environment, values)
         with about("period"):
             period = reader.numbers(period, ("period",), values)
+            period = implied_period(self.equations, covariates) if period is None else period
             self.period = None if period is None else as_positive(period, "period")
-        self.formulas = in_order(reader.formulas)
+        self.formulas, self.quadrature = in_order(reader.formulas), None
+        self.quadrature = with_quadrature(self).quadrature
         self.parameter_values = with_rates_checked(self)
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        """The names of the compartments, in order."""
-        return self.equations.compartments
-
-    @property
-    def infected(self) -> tuple[str, ...]:
-        """The names of the infected compartments."""
-        return self.equations.infected
-
-    @property
-    def initial(self) -> dict[str, Array]:
-        """The initial value of each compartment."""
-        return dict(zip(self.compartments, self.initial_values, strict=True))
-
-    @property
-    def parameters(self) -> dict[str, Array]:
-        """Each parameter: a scalar, or one value per regime."""
-        return dict(zip(self.equations.parameters, self.parameter_values, strict=True))
-
-    @property
-    def functions(self) -> dict[str, Callable]:
-        """The user's functions."""
-        return dict(zip(self.equations.functions, self.function_values, strict=True))
-
-    @property
-    def regimes(self) -> tuple[str, ...]:
-        """The names of the regimes. A model without an environment has one."""
-        return ("0",) if self.environment is None else self.environment.names
-
-    @property
-    def switches(self) -> bool:
-        """Whether the regime can change."""
-        return len(self.regimes) > 1 and not isinstance(self.environment, Averaged)
+        warn_of_hidden_jumps(self)
 
     def with_parameters(self, /, **values: Any) -> "Model":
         """A copy with these parameters changed. A scalar applies to every regime.
@@ -176,8 +152,9 @@ class Model(eqx.Module):
         """A copy with these initial values changed."""
         initial, reader, changed = self.initial, self._reader(), []
         for given, value in values.items():
-            name = lookup(given, self.compartments, "compartment")
-            initial[name] = initial_value(name, reader.numbers(value, ("initial", name)))
+            name = lookup(given, self.state_names, "compartment")
+            value = reader.numbers(value, ("initial", name))
+            initial[name] = initial_value(name, value, name in self.variables)
             changed.append(("initial", name))
         formulas = in_order([*without(self.formulas, *changed), *reader.formulas])
         return self._checked(initial_values=tuple(initial.values()), formulas=formulas)
@@ -185,7 +162,16 @@ class Model(eqx.Module):
     def with_environment(self, environment: AbstractEnvironment | None) -> "Model":
         """A copy in another environment, which has the same number of regimes."""
         formulas = without(self.formulas, ("environment",))
-        return replaced(self, environment=fitted(environment, self.parameters), formulas=formulas)
+        environment = fitted(environment, self.parameters)
+        return with_quadrature(replaced(self, environment=environment, formulas=formulas))
+
+    def with_covariates(self, /, **series: Series) -> "Model":
+        """A copy with other data for these covariates. The period stays as it is."""
+        covariates = self.covariates
+        for given, value in series.items():
+            name = lookup(given, self.equations.covariates, "covariate")
+            covariates[name] = covariate_value(name, value)
+        return self._checked(covariate_values=tuple(covariates.values()))
 
     def with_observations(self, observations: Mapping[str, str], /, **parameters: Any) -> "Model":
         """A copy with these observations in place of its own, and any new parameters they need."""
@@ -214,6 +200,7 @@ class Model(eqx.Module):
             self,
             parameter_values=tuple(v[index] if v.ndim else v for v in self.parameter_values),
             environment=None,
+            quadrature=None,
             formulas=in_order([formula._replace(place=formula.place[:2]) for formula in kept]),
         )
 
@@ -221,68 +208,46 @@ class Model(eqx.Module):
         """The model with each rate, and the variance of each noise term, averaged over time.
 
         This is the limit of fast switching and short seasons. It differs from averaging the
-        parameters wherever a rate multiplies two that switch.
+        parameters wherever a rate multiplies two that switch. Events stay as they are.
         """
         weights, equations = self.occupancy(), self.equations
-        seasons = self.period is not None and self.depends_on_time(equations.expressions)
+        rates = [term.rate for term in equations.flows + equations.noise]
+        seasons = self.period is not None and self.depends_on_time(rates)
         if seasons:
-            weights = error_if(weights, breaks_period(self, equations.expressions), NOT_PERIODIC)
+            require_repeating_covariates(self, rates, ModelError)
+            weights = error_if(weights, breaks_period(self, rates), NOT_PERIODIC)
         model = self.with_environment(
             Averaged(weights=weights, names=self.regimes, seasons=seasons)
         )
         switching = [name for name, value in self.parameters.items() if value.ndim]
         linear = all(is_affine(flow.rate, switching) for flow in equations.flows)
         linear &= without(model.formulas, *(("parameters", n) for n in switching)) == model.formulas
-        if linear and not seasons and not self.depends_on_regime([n.rate for n in equations.noise]):
+        if (
+            linear
+            and not seasons
+            and not self.depends_on_regime(equations.expressions[len(equations.flows) :])
+        ):
             values = tuple(weights @ v if v.ndim else v for v in self.parameter_values)
             return replaced(model, parameter_values=values, environment=None)
         return model
 
     def save(self, path: str | os.PathLike[str], *, title: str = "", time_unit: str = "") -> None:
         """Write a model file, which `load` reads back exactly. Python functions cannot be saved."""
-        from ..io.model_files import save
+        from ..io.model_files.writing import save
 
         save(self, path, title=title, time_unit=time_unit)
 
-    def occupancy(self) -> Array:
-        """The share of time spent in each regime in the long run."""
-        return jnp.ones(1) if self.environment is None else self.environment.occupancy()
-
-    def depends_on_regime(self, expressions: Sequence[Expr]) -> bool:
-        """Whether any of the expressions has a parameter with one value per regime."""
-        switching = (name for name, value in self.parameters.items() if value.ndim)
-        return mentions(expressions, symbols_of(switching))
-
-    def depends_on_time(self, expressions: Sequence[Expr]) -> bool:
-        """Whether the value of any of the expressions changes with `t`."""
-        averaged = isinstance(self.environment, Averaged) and self.environment.seasons
-        return not averaged and mentions(expressions, [TIME])
-
-    def evaluate(
-        self,
-        expressions: Sequence[Expr],
-        time: Any,
-        state: Mapping[str, Any],
-        regime: Any,
-        *,
-        amplitudes: bool = False,
-    ) -> list[Array]:
-        """The values of expressions at one time and state.
-
-        `regime` is a regime's number, or weights to average over the regimes with. Noise
-        `amplitudes` are averaged by their squares.
-        """
-        return evaluate_over_regimes(self, expressions, time, state, regime, amplitudes)
-
     def _reader(self) -> FormulaReader:
-        others = (*self.compartments, *dict(self.equations.definitions))
+        others = (*self.state_names, *self.equations.covariates, *dict(self.equations.definitions))
         return FormulaReader(self.equations.parameters, others)
 
     def _checked(self, **fields: Any) -> "Model":
-        model = followed(replaced(self, **fields))
+        model = with_quadrature(followed(replaced(self, **fields)))
         kinds = {formula.place[0] for formula in model.formulas}
         if "initial" in kinds:
-            values = tuple(initial_value(*item) for item in model.initial.items())
+            values = tuple(
+                initial_value(n, x, n in self.variables) for n, x in model.initial.items()
+            )
             model = replaced(model, initial_values=values)
         if "period" in kinds:
             model = replaced(model, period=as_positive(model.period, "period"))
@@ -297,7 +262,7 @@ class Model(eqx.Module):
         return display.as_latex(self.equations)
 
 
-def as_model(model: Any) -> Model:
+def as_model(model: object) -> Model:
     """The argument of a verb, in JAX's current precision."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")

@@ -1,4 +1,4 @@
-"""Tables of settings: for each of some dials, one value in each row."""
+"""Tables of settings: for each of some references, one value in each row."""
 
 import contextlib
 import re

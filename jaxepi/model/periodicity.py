@@ -1,7 +1,7 @@
 """Whether rates repeat with the period that a model declares, for all time."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,18 @@ from jax import Array
 from sympy import Expr
 
 from .._backends.compiling import jit
-from ..expressions.symbols import TIME, Choice, mentions, symbols_of
+from ..expressions.symbols import (
+    TIME,
+    Call,
+    Choice,
+    Covariate,
+    is_linear_in_time,
+    mentions,
+    symbols_of,
+)
 from ..modules import stop_gradient
-
-if TYPE_CHECKING:
-    from .model import Model
+from .base import AbstractModel
+from .seasons import panels
 
 NOT_PERIODIC = (
     "The rates do not repeat with the period that the model declares. Write a frequency exactly, "
@@ -28,7 +35,7 @@ _PERIODS_LATER = (1, 2, 5, 30, 900)
 
 
 @jit
-def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
+def breaks_period(model: AbstractModel, expressions: Sequence[Expr]) -> Array:
     """Whether any of the expressions differs from itself a whole number of periods later.
 
     They are compared at scattered phases, and around each time that they single out, such as
@@ -40,6 +47,11 @@ def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
         return jnp.array(False)
     eps = jnp.finfo(period.dtype).eps
     tolerance, times = eps**0.4, _telling_times(model, expressions, period)
+    calls = (call for each in expressions for call in each.atoms(Call) if type(call) is Call)
+    if mentions(calls, [TIME]) and (pieces := panels(model)):
+        # A function's pulses show in no expression, but each has a panel of its own.
+        middles = jnp.cumsum(pieces.lengths, 1) - pieces.lengths / 2
+        times = jnp.append(times, jnp.where(pieces.lengths > 16 * eps * period, middles, times[0]))
 
     def differs(count: Array) -> Array:
         later = times + count * period
@@ -56,14 +68,26 @@ def breaks_period(model: "Model", expressions: Sequence[Expr]) -> Array:
     return jax.vmap(differs)(jnp.array(_PERIODS_LATER, period.dtype)).any()
 
 
-def over_a_period(model: "Model", expressions: Sequence[Expr]) -> Array:
+def require_repeating_covariates(
+    model: AbstractModel, expressions: Sequence[Expr], error: type[Exception]
+) -> None:
+    """Refuse a question about the long run if the expressions read data that come to an end."""
+    for name in sorted({str(call.args[0]) for e in expressions for call in e.atoms(Covariate)}):
+        if model.covariates[name].period is None:
+            raise error(
+                f"The covariate {name!r} comes to an end, so the model has no long run. If it "
+                "repeats, say so, as in Series(times, values, period=365)."
+            )
+
+
+def over_a_period(model: AbstractModel, expressions: Sequence[Expr]) -> Array:
     """The expressions at scattered phases, stacked on the same one period later."""
     assert model.period is not None
     phases = jnp.array(_PHASES) * jax.lax.stop_gradient(model.period)
     return _values(model, expressions, jnp.stack([phases, phases + model.period]))
 
 
-def _values(model: "Model", expressions: Sequence[Expr], times: Array) -> Array:
+def _values(model: AbstractModel, expressions: Sequence[Expr], times: Array) -> Array:
     """Shaped (*times, regimes, expressions), at a state in which nothing is empty."""
     amounts = {name: jax.lax.stop_gradient(value) + 1 for name, value in model.initial.items()}
 
@@ -75,9 +99,9 @@ def _values(model: "Model", expressions: Sequence[Expr], times: Array) -> Array:
     return found.reshape(*times.shape, *found.shape[1:])
 
 
-def _telling_times(model: "Model", expressions: Sequence[Expr], period: Array) -> Array:
+def _telling_times(model: AbstractModel, expressions: Sequence[Expr], period: Array) -> Array:
     """Scattered phases, and times at, before and between the zeros of the linear parts in t."""
-    states = symbols_of(model.compartments)
+    states = symbols_of(model.state_names)
     lines = sorted({line for e in expressions for line in _lines(e, states)}, key=str)
     if not lines:
         return jnp.array(_PHASES) * period
@@ -90,20 +114,14 @@ def _telling_times(model: "Model", expressions: Sequence[Expr], period: Array) -
     )
 
 
-def _lines(node: Any, states: set[sympy.Symbol]) -> Iterator[Expr]:
+def _lines(node: Expr, states: set[sympy.Symbol]) -> Iterator[Expr]:
     """The largest parts of an expression that are linear in time, and free of the state."""
     if not mentions([node], [TIME]):
         return
-    if _is_linear(node) and not mentions([node], states):
+    if is_linear_in_time(node) and not mentions([node], states):
         yield node
         return
     parts: Any = node.args
     compared = [parts[0] - parts[1]] if isinstance(node, Choice) else []
     for part in (*compared, *parts):
         yield from _lines(part, states)
-
-
-def _is_linear(node: Any) -> bool:
-    timed = [part for part in node.args if mentions([part], [TIME])]
-    combines = isinstance(node, sympy.Add) or (isinstance(node, sympy.Mul) and len(timed) == 1)
-    return node == TIME or (combines and all(map(_is_linear, timed)))

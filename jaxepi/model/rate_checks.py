@@ -1,37 +1,70 @@
 """Catches a negative or undefined rate when a model is made, before any work is spent on it."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy
 from jax import Array
 
 from .._backends.compiling import jit
 from ..checks import concrete, error_if
-from ..expressions.places import about
-from ..expressions.symbols import mentions, per_capita, symbols_of
-from ..modules import stop_gradient
-from .equations import Flow
-
-if TYPE_CHECKING:
-    from .model import Model
+from ..expressions.places import about, error_about
+from ..expressions.symbols import mentions, per_capita, symbols_in, symbols_of
+from ..modules import replaced, stop_gradient
+from .base import AbstractModel
+from .equations import Equations, Flow
 
 _PHASES = 24
 
 
-def may_be_negative(flow: Flow, compartments: tuple[str, ...]) -> bool:
-    """A birth that depends on the state is a net growth rate, as in r S (1 − S / K)."""
-    return flow.source is None and mentions([flow.rate], symbols_of(compartments))
+def may_be_negative(flow: Flow, equations: Equations) -> bool:
+    """Whether a flow is a variable's drift, or a net growth rate such as r S (1 − S / K)."""
+    is_net = flow.source is None and mentions([flow.rate], symbols_of(equations.compartments))
+    return is_net or flow.ends[0] in equations.variables
 
 
-def has_bad_rate(model: "Model") -> Array:
+def has_bad_rate(model: AbstractModel) -> Array:
     """Whether `with_rates_checked` would refuse the model."""
-    return _probe(model)[0].any() if model.equations.flows else jnp.array(False)
+    bad = _probe(model)[0].any() if model.equations.flows else jnp.array(False)
+    return bad | jnp.any(_bad_periods(model))
 
 
-def with_rates_checked(model: "Model") -> tuple[Array, ...]:
-    """The model's parameters, provided that no rate is negative at the initial state."""
+def _with_events_checked(model: AbstractModel) -> tuple[Array, ...]:
+    events = model.equations.events
+    for at, event in enumerate(events):
+        if event.times and model.depends_on_regime([event.counter]):
+            raise error_about(
+                ("events", at),
+                f"In the event {event.text!r}: a time or a period must be one number, and not have "
+                "a value for each regime.",
+            )
+    if not any(event.period is not None and symbols_in(event.period) for event in events):
+        return model.parameter_values
+    bad = _bad_periods(model)
+
+    def detail() -> str:
+        event: Any = events[int(np.argmax(bad))]
+        (period,) = stop_gradient(model).evaluate([event.period], 0.0, {}, 0)
+        return f"In the event {event.text!r}: the period must be positive, not {period:g}."
+
+    with about("events"):
+        message = "The period of an event must be positive."
+        return error_if(model.parameter_values, bad, message, detail=detail)
+
+
+def _bad_periods(model: AbstractModel) -> Array:
+    periods = [sympy.S.One if e.period is None else e.period for e in model.equations.events]
+    return ~(jnp.array(stop_gradient(model).evaluate(periods, 0.0, {}, 0), float) > 0)
+
+
+def with_rates_checked(model: AbstractModel) -> tuple[Array, ...]:
+    """The model's parameters, provided that no rate is negative at the initial state.
+
+    Nor may the period of an event be.
+    """
+    model = replaced(model, parameter_values=_with_events_checked(model))
     if not model.equations.flows:
         return model.parameter_values
     bad, rates = _probe(model)
@@ -61,14 +94,15 @@ def with_rates_checked(model: "Model") -> tuple[Array, ...]:
 
 
 @jit
-def _probe(model: "Model") -> tuple[Array, Array]:
+def _probe(model: AbstractModel) -> tuple[Array, Array]:
     """Which flows are at fault in which regimes, and their lowest rates there."""
     model = stop_gradient(model)
     flows = model.equations.flows
     # An empty compartment would hide the sign of the rates that it multiplies.
-    total = sum(model.initial_values)
+    total = sum(model.initial[name] for name in model.compartments)
     trace = 1e-9 * jnp.where(total > 0, total, 1)
-    state = {name: jnp.where(value > 0, value, trace) for name, value in model.initial.items()}
+    state = model.initial
+    state |= {name: jnp.where(state[name] > 0, state[name], trace) for name in model.compartments}
     times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
 
     def rates_at(time: Array, regime: Array) -> Array:
@@ -83,7 +117,9 @@ def _probe(model: "Model") -> tuple[Array, Array]:
     def is_checked(flow: Flow) -> Array:
         if model.period is None and model.depends_on_time([flow.rate]):
             return jnp.array(False)  # A simulation need not start at t = 0.
-        if not may_be_negative(flow, model.compartments):
+        if flow.ends[0] in model.variables:
+            return jnp.array(False)
+        if not may_be_negative(flow, model.equations):
             return jnp.array(True)
         if flow.target is not None and per_capita(flow.rate, flow.target) is not None:
             return jnp.array(False)  # Such a loss never takes more than is there.

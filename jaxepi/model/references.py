@@ -8,9 +8,11 @@
 | `signal`, `times` | those of a `Filtered` and a `Schedule` |
 | `speed` | a factor on the pace of the whole environment, which is 1 as declared |
 | `initial.S` | an initial value |
+| `rain`, `rain[3]` | the values of a covariate, or one of them |
 
 If a parameter has taken one of the environment's names, write `environment.speed`. A number that
-has a formula has no dial, and nor has an environment with any: the formula's parameters move them.
+has a formula cannot be referred to, nor can an environment with any: the formula's parameters move
+them.
 """
 
 import dataclasses
@@ -26,10 +28,11 @@ from ..environments import Filtered, Markov, Schedule, SemiMarkov
 from ..environments.chains import off_diagonal
 from ..errors import ModelError
 from ..modules import rebuilt, replaced
-from .declaration import lookup
-from .formulas import Formula, followed
-from .jumps import jump_parameters
+from .base import followed
+from .formulas import Formula
 from .model import Model
+from .names import lookup
+from .seasons import with_quadrature
 
 _INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
@@ -45,28 +48,23 @@ class Reference(NamedTuple):
 
 def default_names(model: Model) -> list[str]:
     """The parameters, and then the environment's own numbers, as far as they are free to vary."""
-    # The slope in a parameter that times a jump by way of a formula would miss the jump's shift.
-    timing, behind = set(jump_parameters(model.equations, state_moves=False)), set()
-    for formula in reversed(model.formulas):
-        if formula.place[0] == "parameters" and formula.place[1] in timing | behind:
-            behind.update(formula.needs)
     free = (name for name in _references(model) if _formula_of(model, name) is None)
-    return [name for name in free if not name.startswith("initial.") and name not in behind]
+    return [n for n in free if not n.startswith("initial.") and n not in model.covariates]
 
 
 def find_reference(model: Model, name: str) -> Reference:
-    """The dial with this name, which may end in an index."""
-    dials = _references(model)
-    if isinstance(name, str) and name.startswith("environment.") and name not in dials:
+    """The reference with this name, which may end in an index."""
+    references = _references(model)
+    if isinstance(name, str) and name.startswith("environment.") and name not in references:
         name = name.removeprefix("environment.")
     indexed = _INDEXED.fullmatch(name) if isinstance(name, str) else None
-    declared = lookup(indexed[1] if indexed else name, list(dials), "parameter")
+    declared = lookup(indexed[1] if indexed else name, list(references), "parameter")
     if formula := _formula_of(model, declared):
         raise ModelError(
             f"{name!r} cannot be varied by itself, since {formula.subject} is defined as "
             f"{formula.text}. Vary {' or '.join(formula.needs)}, or declare it with numbers."
         )
-    whole = dials[declared]
+    whole = references[declared]
     if indexed is None:
         return whole
     index = tuple(int(part) for part in indexed.groups()[1:] if part is not None)
@@ -88,11 +86,13 @@ def find_reference(model: Model, name: str) -> Reference:
 
 
 def set_parameters(model: Model, settings: Mapping[str, Any]) -> Model:
-    """The model with these dials set, unchecked. A scalar fills the whole of an array."""
+    """The model with these references set, unchecked. A scalar fills the whole of an array."""
     # Whole arrays, then their entries, then the speed, however the names are ordered.
     for name in sorted(settings, key=lambda name: (name.endswith("speed"), name.endswith("]"))):
-        dial, value = find_reference(model, name), jnp.asarray(settings[name], float)
-        model = dial.write(model, value if value.ndim else jnp.full(dial.read(model).shape, value))
+        reference, value = find_reference(model, name), jnp.asarray(settings[name], float)
+        model = reference.write(
+            model, value if value.ndim else jnp.full(reference.read(model).shape, value)
+        )
     return model
 
 
@@ -106,8 +106,8 @@ def checked(model: Model) -> Model:
 
 
 def _formula_of(model: Model, name: str) -> Formula | None:
-    """A formula that would overwrite the dial."""
-    if name in model.equations.parameters:
+    """A formula that would overwrite the reference."""
+    if name in (*model.equations.parameters, *model.covariates):
         place = ("parameters", name)
     else:
         place = tuple(name.split(".")) if name.startswith("initial.") else ("environment",)
@@ -121,24 +121,27 @@ def _leaf(where: Callable[[Any], Array], is_chain: bool = False) -> Reference:
 def _item(field: str, at: int) -> Reference:
     def write(model: Model, value: Array) -> Model:
         values = getattr(model, field)
-        return followed(replaced(model, **{field: (*values[:at], value, *values[at + 1 :])}))
+        changed = replaced(model, **{field: (*values[:at], value, *values[at + 1 :])})
+        return with_quadrature(followed(changed))
 
     return Reference(lambda model: getattr(model, field)[at], write)
 
 
 def _references(model: Model) -> dict[str, Reference]:
-    dials = {name: _item("parameter_values", at) for at, name in enumerate(model.parameters)}
-    for name, dial in _environment_references(model).items():
-        dials[f"environment.{name}" if name in dials else name] = dial
-    return dials | {
+    references = {name: _item("parameter_values", at) for at, name in enumerate(model.parameters)}
+    for at, name in enumerate(model.covariates):
+        references[name] = _leaf(lambda m, at=at: m.covariate_values[at].values)
+    for name, reference in _environment_references(model).items():
+        references[f"environment.{name}" if name in references else name] = reference
+    return references | {
         f"initial.{n}": _item("initial_values", at) for at, n in enumerate(model.initial)
     }
 
 
 def _environment_references(model: Model) -> dict[str, Reference]:
-    environment, dials = model.environment, {}
+    environment, references = model.environment, {}
     if not model.switches:
-        return dials
+        return references
     if isinstance(environment, Markov | Filtered):
         hidden = isinstance(environment, Filtered)
         matrix = _leaf(lambda m: (m.environment.markov if hidden else m.environment).generator)
@@ -147,21 +150,21 @@ def _environment_references(model: Model) -> dict[str, Reference]:
             rates = off_diagonal(rates)
             return matrix.write(model, rates - jnp.diag(rates.sum(1)))
 
-        dials["generator"] = Reference(matrix.read, write, is_chain=True)
+        references["generator"] = Reference(matrix.read, write, is_chain=True)
     if isinstance(environment, Filtered):
-        dials["signal"] = _leaf(lambda m: m.environment.signal)
+        references["signal"] = _leaf(lambda m: m.environment.signal)
     if isinstance(environment, SemiMarkov):
-        dials["transitions"] = _leaf(lambda m: m.environment.transitions, is_chain=True)
+        references["transitions"] = _leaf(lambda m: m.environment.transitions, is_chain=True)
         for at, law in enumerate(environment.holding):
             for field in dataclasses.fields(law):
-                dials[f"holding[{at}].{field.name}"] = _leaf(
+                references[f"holding[{at}].{field.name}"] = _leaf(
                     lambda m, at=at, name=field.name: getattr(m.environment.holding[at], name)
                 )
     if isinstance(environment, Schedule):
-        dials["times"] = _leaf(lambda m: m.environment.times)
+        references["times"] = _leaf(lambda m: m.environment.times)
     else:
-        dials["speed"] = Reference(lambda _: jnp.ones(()), _at_speed)
-    return dials
+        references["speed"] = Reference(lambda _: jnp.ones(()), _at_speed)
+    return references
 
 
 def _at_speed(model: Model, speed: Array) -> Model:

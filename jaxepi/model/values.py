@@ -7,12 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from sympy import Dummy
 
 from ..checks import as_floats, as_scalar, error_if
-from ..environments import AbstractEnvironment, Schedule
+from ..environments import AbstractEnvironment, Schedule, Series
 from ..errors import ModelError
 from ..expressions.places import about, error_about
+from ..expressions.symbols import TIME, Covariate, mentions
 from ..modules import replaced
+from .equations import Equations
 from .formulas import Formula, FormulaReader, derived, in_order
 
 
@@ -25,15 +28,36 @@ class _Static(eqx.Module):
         return self.function(*arguments)
 
 
-def initial_value(name: str, value: Any) -> Array:
-    """One number, zero or more."""
+def initial_value(name: str, value: object, is_variable: bool = False) -> Array:
+    """One number, which for a compartment is zero or more."""
     label = f"The initial value of {name!r}"
     with about("initial", name):
         array = as_scalar(value, label)
-        return error_if(array, array < 0, f"{label} is negative; a compartment cannot be.")
+        message = f"{label} is negative; a compartment cannot be."
+        return array if is_variable else error_if(array, array < 0, message)
 
 
-def parameter_value(name: str, value: Any) -> Array:
+def covariate_value(name: str, series: object) -> Series:
+    """A covariate's data."""
+    if not isinstance(series, Series):
+        raise error_about(
+            ("covariates", name),
+            f"The covariate {name!r} must be a Series(times, values), not {type(series).__name__}.",
+        )
+    return series
+
+
+def implied_period(equations: Equations, covariates: Mapping[str, Series]) -> Array | None:
+    """The longest period of the covariates, if the rates change with time through those alone."""
+    calls: Any = {call for each in equations.expressions for call in each.atoms(Covariate)}
+    periods: Any = [covariates[str(call.args[0])].period for call in calls]
+    if not periods or any(period is None for period in periods):
+        return None
+    others = (each.xreplace({call: Dummy() for call in calls}) for each in equations.expressions)
+    return None if mentions(others, [TIME]) else jnp.max(jnp.stack(periods))
+
+
+def parameter_value(name: str, value: object) -> Array:
     """A number or a list of them."""
     with about("parameters", name):
         array = as_floats(value, f"The parameter {name!r}")
@@ -72,7 +96,7 @@ def with_derived(values: Mapping[str, Array], formulas: Collection[Formula]) -> 
     return values | {name: parameter_value(name, values[name]) for name in names}
 
 
-def function_value(name: str, function: Any) -> Callable:
+def function_value(name: str, function: object) -> Callable:
     """A function that can be part of a PyTree."""
     if not callable(function):
         raise ModelError(f"The function {name!r} must be callable, not {function!r}.")
@@ -80,7 +104,7 @@ def function_value(name: str, function: Any) -> Callable:
     return _Static(function) if is_plain else function
 
 
-def fitted(environment: Any, parameters: Mapping[str, Array]) -> AbstractEnvironment | None:
+def fitted(environment: object, parameters: Mapping[str, Array]) -> AbstractEnvironment | None:
     """The environment, once every list of values is seen to have one value per regime."""
     if environment is not None and not isinstance(environment, AbstractEnvironment):
         raise ModelError(

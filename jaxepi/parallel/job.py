@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
 import jax
+from jaxtyping import PyTree
 from tqdm import tqdm
 
 from ..checks import is_single
@@ -35,7 +36,7 @@ class Job(NamedTuple):
     """What to do with each piece."""
 
     function: Function
-    shared: Any
+    shared: PyTree
     finish: Callable[[Any, Any, list[Any]], Any]
     """From `shared`, a piece and the results of its items, to the result of the piece."""
 
@@ -92,7 +93,7 @@ def _width(piece: Piece) -> int:
     return min(len(piece), jax.local_device_count())
 
 
-def _compute(job: Job, kernel: Kernel, piece: Piece, stop: threading.Event | None = None) -> Any:
+def _compute(job: Job, kernel: Kernel, piece: Piece, stop: threading.Event | None = None) -> PyTree:
     results = []
     for at in range(0, len(piece), kernel.devices):
         if stop is not None and stop.is_set():
@@ -157,7 +158,7 @@ class _Opaque:
 _unpacking = threading.Lock()
 
 
-def _on_worker(parcel: bytes, double: bool, wrapped: _Opaque) -> Any:
+def _on_worker(parcel: bytes, double: bool, wrapped: _Opaque) -> PyTree:
     with enable_x64(double):
         with _unpacking:
             job, kernel = _unpacked(parcel, double)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from .._backends.compiling import Effort, in_full_precision, loop_effort, options
 from ..checks import is_single
@@ -25,7 +26,7 @@ class Kernel:
     It keeps the precision in force when it was made, since JAX's settings do not reach new threads.
     """
 
-    def __init__(self, function: Function, shared: Any, example: Any, devices: int) -> None:
+    def __init__(self, function: Function, shared: PyTree, example: Any, devices: int) -> None:
         arrays, static = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         self._arrays = arrays if devices == 1 else jax.device_get(arrays)
@@ -44,7 +45,7 @@ class Kernel:
         return [jax.tree.map(lambda leaf, at=at: leaf[at], results) for at in range(len(items))]
 
 
-def _stacked(items: Sequence[Any]) -> Any:
+def _stacked(items: Sequence[Any]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.types import Numbers
 from ..errors import StoreError
 from ..io.files import DRAFT_SUFFIX, write_atomically
 
@@ -23,7 +24,7 @@ _MANIFEST = "job.json"
 _INEXACT = ("code", "probes")
 
 
-def fingerprint(values: Any) -> str:
+def fingerprint(values: Numbers) -> str:
     """Stands for an array that is too long to write out."""
     array = np.asarray(values, "<f8")
     return f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"

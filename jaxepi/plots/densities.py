@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.lines import Line2D
 
+from .results import ReachableLike
 from .style import axes, colour, literal
 
 if TYPE_CHECKING:
     import xarray
 
-    from ..analysis import Reachable
 
 # Less mass than this beyond the bins is not worth a remark on the figure.
 _UNREMARKABLE = 1e-3
@@ -64,7 +64,7 @@ def plot_density(
     return ax
 
 
-def plot_reachable(reachable: "Reachable", x: str, y: str, *, ax: Axes | None = None) -> Axes:
+def plot_reachable(reachable: ReachableLike, x: str, y: str, *, ax: Axes | None = None) -> Axes:
     """The points of a reachable set, coloured by the regime that led to them, and its start."""
     ax, regimes = axes(ax), reachable.model.regimes
     tints = np.array([colour(at) for at in range(len(regimes))])

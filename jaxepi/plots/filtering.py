@@ -1,21 +1,17 @@
 """A hidden regime against what its filter makes of it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..environments import Filtered
 from .regimes import regime_title, seen_regimes
+from .results import RunLike
 from .selection import check_run, path_number
 from .style import axes, colour, legend, literal
 
-if TYPE_CHECKING:
-    from ..simulation import Run
-
 
 def plot_filter(
-    run: "Run", *, ax: Axes | None = None, path: int = 0, regime: int | str | None = None
+    run: RunLike, *, ax: Axes | None = None, path: int = 0, regime: int | str | None = None
 ) -> Axes:
     """The signal of the hidden regime along one path, and its mean under the Wonham posterior.
 

@@ -1,21 +1,19 @@
 """Simulated paths against time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .regimes import seen_regimes, shade_regimes
+from .results import RunLike
 from .selection import amounts, check_run, compartments, path_number, with_gaps
 from .style import axes, colour, dashes, entry, legend, literal
 
-if TYPE_CHECKING:
-    from ..simulation import Run
-
 
 def plot_run(
-    run: "Run",
+    run: RunLike,
     *names: str,
     ax: Axes | None = None,
     path: int | None = None,
@@ -58,7 +56,7 @@ def plot_run(
 
     ax = axes(ax)
     for name, (median, *edges) in quantiles.items():
-        index = run.model.compartments.index(name)
+        index = run.model.state_names.index(name)
         (drawn,) = ax.plot(
             ts, median, color=colour(index), linestyle=dashes(index), label=entry(name)
         )
@@ -81,7 +79,7 @@ def plot_run(
     return ax
 
 
-def _rows(run: "Run", path: int | None) -> list[int]:
+def _rows(run: RunLike, path: int | None) -> list[int]:
     if path is not None:
         return [path_number(run, path)]
     rows = np.flatnonzero(~np.asarray(run.failed)).tolist()
@@ -101,7 +99,7 @@ def _shares(bands: Any) -> np.ndarray:
 
 
 def _guide(
-    run: "Run", quantiles: dict[str, np.ndarray], slope: Any, log: bool
+    run: RunLike, quantiles: dict[str, np.ndarray], slope: Any, log: bool
 ) -> tuple[tuple[float, float], float]:
     """The point that the line of slope λ starts from, and that slope."""
     if not log:

@@ -1,6 +1,6 @@
 """Phase portraits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,15 +8,13 @@ from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from .regimes import regime_colours, regime_labels, seen_regimes
+from .results import RunLike
 from .selection import amounts, check_run, compartments, path_number
 from .style import axes, legend, literal
 
-if TYPE_CHECKING:
-    from ..simulation import Run
-
 
 def plot_phase(
-    run: "Run",
+    run: RunLike,
     *names: str,
     ax: Axes | None = None,
     path: int = 0,

@@ -1,23 +1,19 @@
 """Reports against what a model predicts of them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from ..model.declaration import lookup
+from ..model.names import lookup
 from .regimes import regime_labels
+from .results import LikelihoodLike
 from .style import axes, colour, legend, literal
-
-if TYPE_CHECKING:
-    from ..inference import Likelihood
 
 _TAILS = np.array([[0.025], [0.975]])
 
 
 def plot_predictions(
-    likelihood: "Likelihood", name: str | None = None, *, ax: Axes | None = None
+    likelihood: LikelihoodLike, name: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Each report of one observation, with its mean and 95% range given the earlier reports.
 

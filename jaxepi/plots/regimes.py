@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,11 +11,9 @@ from matplotlib.colors import to_hex
 
 from ..errors import AccuracyWarning
 from ..model import Model
+from .results import RunLike
 from .selection import times_reached
 from .style import COLOURS, entry
-
-if TYPE_CHECKING:
-    from ..simulation import Run
 
 # With this many switches between outputs, about a fifth of exponential spells go unseen.
 _MOST_SWITCHES = 0.5
@@ -43,7 +40,7 @@ def regime_labels(model: Model) -> list[str]:
     return [name if at in listed else f"_{name}" for at, name in enumerate(names)]
 
 
-def seen_regimes(run: "Run", path: int) -> np.ndarray:
+def seen_regimes(run: RunLike, path: int) -> np.ndarray:
     """The regime of a path at each time that it reached, with a warning if spells fall between."""
     environment, ts = run.model.environment, np.asarray(run.ts)
     rate = 0.0 if environment is None else float(environment.switching_rate())
@@ -59,7 +56,7 @@ def seen_regimes(run: "Run", path: int) -> np.ndarray:
     return np.asarray(run.regime)[path, : times_reached(run, path)]
 
 
-def shade_regimes(run: "Run", regimes: np.ndarray, ax: Axes) -> None:
+def shade_regimes(run: RunLike, regimes: np.ndarray, ax: Axes) -> None:
     """Shade each spell, from white for the first regime to grey for the last.
 
     Greys leave the colours to the lines. A switch is put midway between two output times.

@@ -1,22 +1,18 @@
 """Choosing what to draw from a run, with an error for each way of choosing wrongly."""
 
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..checks import is_traced
-from ..model.declaration import lookup
-
-if TYPE_CHECKING:
-    from ..simulation import Run
+from ..model.names import lookup
+from .results import RunLike
 
 
-def check_run(run: Any) -> None:
+def check_run(run: object) -> None:
     """Refuse anything but the result of one call of `simulate`."""
-    from ..simulation import Run
-
-    if not isinstance(run, Run):
+    if not isinstance(run, RunLike):
         raise ValueError(f"run must be the result of simulate, not a {type(run).__name__}.")
     if is_traced(run):
         raise ValueError("A run cannot be drawn inside jit, grad or vmap. Return it first.")
@@ -29,12 +25,12 @@ def check_run(run: Any) -> None:
         )
 
 
-def compartments(run: "Run", names: tuple[Any, ...]) -> list[str]:
+def compartments(run: RunLike, names: tuple[Any, ...]) -> list[str]:
     """The declared spellings of these compartments."""
-    return [lookup(name, run.model.compartments, "compartment") for name in names]
+    return [lookup(name, run.model.state_names, "compartment") for name in names]
 
 
-def path_number(run: "Run", path: Any) -> int:
+def path_number(run: RunLike, path: Any) -> int:
     """The number of one of the run's paths."""
     count = len(run.regime)
     try:
@@ -46,7 +42,7 @@ def path_number(run: "Run", path: Any) -> int:
     return number
 
 
-def amounts(run: "Run", name: str, log: bool) -> np.ndarray:
+def amounts(run: RunLike, name: str, log: bool) -> np.ndarray:
     """A compartment, or its logarithm, shaped (paths, times)."""
     return np.asarray(run.log(name) if log else run[name])
 
@@ -56,6 +52,6 @@ def with_gaps(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def times_reached(run: "Run", path: int) -> int:
+def times_reached(run: RunLike, path: int) -> int:
     """How many output times a path reached. Its regime means nothing after it has failed."""
-    return int(np.sum(~np.isnan(np.asarray(run[run.model.compartments[0]])[path])))
+    return int(np.sum(~np.isnan(np.asarray(run[run.model.state_names[0]])[path])))

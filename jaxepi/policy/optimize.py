@@ -25,10 +25,10 @@ from ..thresholds.faults import describe, is_refused, refuse_faults
 from ..thresholds.invasion import Invasion, invasions
 from ..thresholds.method_choice import Method, follows_start
 from ..thresholds.solving import (
+    chosen_methods,
     combined,
     compiled,
     method_for,
-    routed,
     table_of,
     weakest_method,
     with_second_choice,
@@ -279,7 +279,7 @@ class _Search:
 @functools.partial(jax.grad, has_aux=True)
 def _gradient(settings: dict[str, Array], model: Model, method: Method, stream: Stream) -> Any:
     """At a tie between strains, the search makes do with the gradient of either."""
-    pairs = routed(set_parameters(model, settings), method)
+    pairs = chosen_methods(set_parameters(model, settings), method)
     tables = [table_of(*pair, stream) for pair in pairs]
     estimate, faults = combined(tables, weakest_method(pairs), watch_ties=False)
 

@@ -17,7 +17,7 @@ from ..model import Model
 from ..model.identity import as_json, identity, probes
 from ..model.parameter_sets import at_setting, count_rows, row, telling_rows
 from ..model.references import checked, find_reference, set_parameters
-from ..parallel.chunks import across_devices, power_of_two_above
+from ..parallel.chunks import across_devices, joined, padded_rows, power_of_two_above
 from ..parallel.job import Job, Piece, run_job
 from ..parallel.kernels import Function
 from ..parallel.machine import cores
@@ -46,7 +46,7 @@ class _Sources(NamedTuple):
 
 
 def as_bounds(model: Model, name: str, bounds: Any) -> tuple[Array, Array]:
-    """The lower and upper bound of a dial."""
+    """The lower and upper bound of a reference."""
     find_reference(model, name)
     if not hasattr(bounds, "__len__") or isinstance(bounds, str) or len(bounds) != 2:
         raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), not {bounds!r}.")
@@ -83,8 +83,7 @@ def thresholds_at(
     here = client is None and store is None
     shares = max(cores(), jax.local_device_count()) if here else _SHARES
     size = min(_LARGEST_CHUNK[name], power_of_two_above(count / shares))
-    rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    chunks = [row(settings, at) for at in rows]
+    chunks = [row(settings, at) for at in padded_rows(count, size)]
     pieces = across_devices(chunks)
 
     sources, kept = _Sources(model, method, stream), None
@@ -95,8 +94,7 @@ def thresholds_at(
         kept = Store(store, {"job": "sweep", **about}, probes(model))
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
-        found = list(run_job(Job(function, sources, _joined), pieces, label, client, store))
-        return row(_joined(sources, chunks, found), slice(count))
+        return joined(run_job(Job(function, sources, _piece), pieces, label, client, store), count)
 
     if name == "monte-carlo":
         # The same step and horizon everywhere keep the noise the same, and so the curve smooth.
@@ -118,8 +116,8 @@ def thresholds_at(
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 
-def _joined(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Columns:
-    return {name: np.concatenate([part[name] for part in results]) for name in results[0]}
+def _piece(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Columns:
+    return joined(results, sum(map(count_rows, piece)))
 
 
 def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:

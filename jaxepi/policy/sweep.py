@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 
 from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import as_floats
 from ..errors import ModelError
 from ..io.model_files.provenance import provenance
@@ -24,7 +25,7 @@ def sweep(
     grid: Mapping[str, Any],
     *,
     method: Method = "auto",
-    key: Any = 0,
+    key: Key = 0,
     client: "Client | None" = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool = True,

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import brentq
 
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key, Numbers
 from ..errors import ModelError, PolicyError
 from ..model import Model, as_model
 from ..model.parameter_sets import as_table
 from ..thresholds.estimate import Estimate, Threshold
 from ..thresholds.method_choice import Method
+from ..thresholds.roots import root_between
 from .points import as_bounds, thresholds_at
 
 
@@ -32,7 +33,7 @@ class Uncertainty:
     _method: Method
     _stream: Stream
 
-    def quantile(self, levels: Any) -> Array:
+    def quantile(self, levels: Numbers) -> Array:
         """Quantiles of λ."""
         return jnp.quantile(self.threshold.value, jnp.asarray(levels, float))
 
@@ -66,13 +67,14 @@ class Uncertainty:
             return np.asarray(seen[point].value, float)
 
         def solve(level: float) -> float:
-            def excess(point: float) -> float:
-                return float(np.quantile(growth(point), min(max(level, 0), 1)))
+            def excess(point: float) -> tuple[float, float]:
+                value = np.quantile(growth(point), min(max(level, 0), 1))
+                return float(value), 1e-6 * abs(ends[high] - ends[low])
 
-            if excess(low) * excess(high) > 0:
-                return min((low, high), key=lambda bound: abs(excess(bound)))
-            root: Any = brentq(excess, low, high, xtol=1e-7 * (high - low))
-            return root
+            values = {bound: excess(bound)[0] for bound in (low, high)}
+            if values[low] * values[high] >= 0:
+                return min(values, key=lambda bound: abs(values[bound]))
+            return float(root_between(excess, *values.items()).point)
 
         ends = {bound: np.quantile(growth(bound), probability) for bound in (low, high)}
         if min(ends.values()) > 0 or max(ends.values()) < 0:
@@ -97,7 +99,7 @@ class Uncertainty:
 
 
 def uncertainty(
-    model: Model, draws: Any, *, method: Method = "auto", key: Any = 0, progress: bool = True
+    model: Model, draws: Any, *, method: Method = "auto", key: Key = 0, progress: bool = True
 ) -> Uncertainty:
     """λ for each draw from a prior or a posterior.
 

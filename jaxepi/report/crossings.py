@@ -5,15 +5,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..errors import ModelError
 from ..model import Model
 from ..model.rate_checks import has_bad_rate
 from ..model.references import find_reference, set_parameters
 from ..thresholds import Estimate, Sensitivity, Threshold
-from ..thresholds.driving import as_argument
 from ..thresholds.estimate import REACH
-from ..thresholds.roots import Bracket, find_root
+from ..thresholds.roots import root_between
 from .growth import Solver
 from .missing import Missing, attempt
 
@@ -26,7 +26,7 @@ MOST_SEARCHES = {"exact": 24, "collocation": 8, "time-average": 3, "monte-carlo"
 _RETREATS = 7
 
 
-class Crossing(NamedTuple):
+class CriticalValue(NamedTuple):
     """Where λ = 0 when a parameter is scaled alike in every regime."""
 
     now: np.ndarray
@@ -35,16 +35,16 @@ class Crossing(NamedTuple):
     """None for a parameter that is now zero."""
 
 
-class Crossings(NamedTuple):
+class CriticalValues(NamedTuple):
     """The outcome for every parameter, and for the speed of switching."""
 
-    searched: dict[str, Crossing | Missing]
+    searched: dict[str, CriticalValue | Missing]
     idle: list[str]
     """Those in which λ has no derivative that can be told from zero."""
     skipped: list[str]
 
 
-def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Crossings | Missing:
+def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> CriticalValues | Missing:
     """Move each parameter the way that brings λ towards zero, until λ changes sign."""
     rate = slopes.threshold
     if rate.verdict == "undecided":
@@ -64,12 +64,12 @@ def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Crossin
         name: attempt(lambda name=name: _search(model, name, rate, effects[name], solver))
         for name in ranked[:most]
     }
-    return Crossings(searched, idle, ranked[most:])
+    return CriticalValues(searched, idle, ranked[most:])
 
 
 def _search(
     model: Model, name: str, rate: Threshold, effect: float, solver: Solver
-) -> Crossing | Missing:
+) -> CriticalValue | Missing:
     now, reach = np.asarray(find_reference(model, name).read(model)), -float(rate) / effect
     if not now.any() and reach < 0:
         return Missing(f"{name} is zero, and raising it moves λ away from zero.")
@@ -90,14 +90,13 @@ def _search(
         why = "" if refusal is None else f", and beyond that: {_continued(refusal.reason)}"
         return Missing(f"{moved} it {extent} leaves λ at {before:.3g}{why}".rstrip(".") + ".")
 
-    def measured(factor: np.ndarray) -> tuple[np.ndarray, ...]:
-        found = at(float(factor))
-        return np.asarray(found.value), np.asarray(found.error), np.zeros((), np.int32)
+    def measured(factor: float) -> tuple[Array, Array]:
+        found = at(factor)
+        return found.value, found.error
 
-    below, above = sorted([(near, float(before)), far], key=lambda end: end[1])
-    root = find_root(measured, Bracket(*as_argument([*below, *above])))  # pyright: ignore[reportArgumentType]
+    root = root_between(measured, (near, float(before)), far)
     critical = Estimate(root.point * unit, root.error * np.abs(unit), rate.method)
-    return Crossing(now, critical, float(root.point) if now.any() else None)
+    return CriticalValue(now, critical, float(root.point) if now.any() else None)
 
 
 def _walk(

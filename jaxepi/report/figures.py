@@ -39,7 +39,7 @@ def fan_charts(run: Run) -> list[Markup]:
         log = name in run.model.infected and bool(np.asarray(run[name]).any())
         run.plot(name, ax=ax, log=log, color=_tint(run.model, name), linestyle="-")
 
-    return _panels(run.model, run.model.compartments, draw)
+    return _panels(run.model, run.model.state_names, draw)
 
 
 def densities(law: "StationaryLaw") -> list[Markup]:

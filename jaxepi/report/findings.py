@@ -5,15 +5,16 @@ import dataclasses
 import importlib
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._backends.compiling import brief_jobs
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key
 from ..checks import as_positive, is_single
 from ..compat import enable_x64
-from ..environments import Schedule
+from ..environments import environment_of
 from ..errors import AccuracyWarning, LimitWarning
 from ..model import Model, as_model
 from ..progress import stages
@@ -23,7 +24,7 @@ from ..thresholds import Estimate, Sensitivity, Threshold, Verification, sensiti
 from ..thresholds.estimate import REACH
 from ..thresholds.solving import prepared
 from ..thresholds.verification import measured_slope
-from .crossings import Crossings, find_crossings
+from .crossings import CriticalValues, find_crossings
 from .growth import Growth, Solver
 from .horizon import default_horizon
 from .missing import Missing, attempt
@@ -71,7 +72,7 @@ class Findings:
     r0: Estimate | Missing
     by_regime: dict[str, Growth] | Missing
     sensitivity: Sensitivity | Missing
-    crossings: Crossings | Missing
+    crossings: CriticalValues | Missing
     run: Run | Missing
     law: "StationaryLaw | Missing"
     time_unit: str
@@ -87,7 +88,7 @@ def investigate(
     model: Model,
     paths: int = 10_000,
     horizon: float | None = None,
-    key: Any = 0,
+    key: Key = 0,
     time_unit: str = "",
     progress: bool = True,
 ) -> Findings:
@@ -138,7 +139,7 @@ def _checked(rate: Threshold | Missing, slope: Estimate | Missing) -> Verificati
 
 def _rare_infection(
     model: Model, seed: int, stream: Stream, move_on: Callable[[], None]
-) -> tuple[Growth, dict[str, Growth] | Missing, Sensitivity | Missing, Crossings | Missing]:
+) -> tuple[Growth, dict[str, Growth] | Missing, Sensitivity | Missing, CriticalValues | Missing]:
     slopes = attempt(lambda: sensitivity(model, key=seed))
     exact = not isinstance(slopes, Missing) and slopes.threshold.method == "exact"
     solver = Solver.sharing_gradient(stream) if exact else Solver(stream)
@@ -163,7 +164,7 @@ def _rare_infection(
 def _paths(
     model: Model, paths: int, horizon: float | None, seed: int, double: bool
 ) -> Run | Missing:
-    by_chance = model.switches and not isinstance(model.environment, Schedule)
+    by_chance = model.switches and environment_of(model).is_random
     paths = paths if by_chance or model.equations.noise else 1
 
     def run() -> Run:

@@ -9,6 +9,7 @@ from .._backends.compiling import jit
 from ..environments import Schedule
 from ..expressions.symbols import TIME, mentions, per_capita, symbols_of
 from ..model import Model
+from ..thresholds.events import event_periods, last_change
 
 _LIFETIMES = 10
 _LONGEST_OVER_FASTEST = 200
@@ -17,9 +18,10 @@ _LONGEST_OVER_FASTEST = 200
 def default_horizon(model: Model) -> float:
     """Ten lifetimes of the slowest compartment, unless that dwarfs the fastest.
 
-    It is at least two periods, or twice the time that a schedule takes.
+    It is at least two periods, or twice the time that a schedule or the events take. It ends
+    where the data of a covariate do.
     """
-    variables = {TIME, *symbols_of(model.compartments)}
+    variables = {TIME, *symbols_of(model.state_names)}
     losses = [
         [per_capita(flow.rate, name) for flow in model.equations.flows if flow.source == name]
         for name in model.compartments
@@ -33,10 +35,13 @@ def default_horizon(model: Model) -> float:
     horizon = (
         min(_LIFETIMES / rates.min(), _LONGEST_OVER_FASTEST / rates.max()) if rates.size else 10
     )
-    spans = [model.period]
+    spans = [model.period, getattr(model.environment, "period", None), *event_periods(model)]
+    spans.append(last_change(model))
     if isinstance(schedule := model.environment, Schedule):
-        spans += [schedule.period, np.asarray(schedule.times).max(initial=0)]
-    return max([float(f"{horizon:.1g}"), *(2 * float(span) for span in spans if span is not None)])
+        spans.append(np.asarray(schedule.times).max(initial=0))
+    horizon = max([float(f"{horizon:.1g}"), *(2 * float(s) for s in spans if s is not None)])
+    ends = (float(each.times[-1]) for each in model.covariate_values if each.period is None)
+    return min([horizon, *(end for end in ends if end > 0)])
 
 
 @jit

@@ -3,12 +3,12 @@
 import importlib.metadata
 import os
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from .._numerics.types import Key
 from ..io.files import writable, write_atomically
 from ..model import Model
 from ..model.display import as_mathml
@@ -30,7 +30,7 @@ def write_report(
     time_unit: str = "",
     paths: int = 10_000,
     horizon: float | None = None,
-    key: Any = 0,
+    key: Key = 0,
     progress: bool = True,
 ) -> Findings:
     """Write the report on a model as one HTML file, and return what it shows.
@@ -88,7 +88,7 @@ def as_html(title: str, findings: Findings) -> str:
     )
 
 
-def _number(value: Any, digits: int = _MOST_DIGITS) -> str:
+def _number(value: object, digits: int = _MOST_DIGITS) -> str:
     """A number or a list of them, with no exponent unless it is very large or small."""
     value = np.asarray(value, float)
     if value.ndim:

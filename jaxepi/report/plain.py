@@ -10,7 +10,7 @@ import numpy as np
 from ..printing import format_numbers
 from ..simulation import Run
 from ..thresholds import Estimate, Threshold, Verification
-from .crossings import Crossing, Crossings
+from .crossings import CriticalValue, CriticalValues
 from .findings import Findings
 from .growth import Growth
 from .missing import Missing
@@ -95,8 +95,8 @@ def _growth_text(growth: Growth) -> str:
     return rate.reason if isinstance(rate, Missing) else f"{rate!r}, {_r0_text(growth.r0)}"
 
 
-def _crossings_text(crossings: Crossings) -> list[str]:
-    def outcome(found: Crossing | Missing) -> str:
+def _crossings_text(crossings: CriticalValues) -> list[str]:
+    def outcome(found: CriticalValue | Missing) -> str:
         if isinstance(found, Missing):
             return found.reason
         return f"{found.critical:}, from {format_numbers(found.now)}"
@@ -126,10 +126,10 @@ def as_document(title: str, findings: Findings) -> dict[str, Any]:
             fields |= {"method": rate.method, "verdict": rate.verdict}
         return fields | {"r0": part(r0, _estimate)}
 
-    def crossing(found: Crossing) -> dict[str, Any]:
+    def crossing(found: CriticalValue) -> dict[str, Any]:
         return _estimate(found.critical) | {"now": _numbers(found.now), "factor": found.factor}
 
-    def crossings(found: Crossings) -> dict[str, Any]:
+    def crossings(found: CriticalValues) -> dict[str, Any]:
         searched = {name: part(each, crossing) for name, each in found.searched.items()}
         return {"searched": searched, "idle": found.idle, "skipped": found.skipped}
 

@@ -48,6 +48,8 @@ def describe_environment(model: Model) -> str:
         repeats = model.period is not None
         text += " The rates depend on the time t"
         text += f", with period {format_numbers(model.period)}." if repeats else "."
+    for name, series in model.covariates.items():
+        text += f" The covariate {name} is a {series!r}."
     if noises := len(model.equations.noise):
         text += (
             " There is one Brownian motion."

@@ -11,7 +11,7 @@ from jax import Array
 from .._backends.compiling import in_full_precision, is_transformed
 from ..checks import is_traced
 from ..compat import enable_x64
-from ..environments import Filtered
+from ..environments import environment_of
 from ..parallel.chunks import default_chunk, run_chunks
 from ..parallel.machine import refuse_oversized
 from ..solvers.layout import layout_of
@@ -81,8 +81,8 @@ class Batch:
 def bytes_per_path(plan: Plan) -> int:
     """The size of what is saved of one path."""
     model = plan.model
-    reals = len(model.compartments) + len(plan.engine.counted)
-    reals += len(model.regimes) * isinstance(model.environment, Filtered)
+    reals = len(model.state_names) + len(plan.engine.counted)
+    reals += len(model.regimes) * environment_of(model).is_noisy
     words = len(layout_of(model.equations).groups) + 2
     return (len(plan.ts) + 1) * (reals * plan.ts.dtype.itemsize + 4 * words)
 
@@ -96,4 +96,4 @@ def _mapped(plan: Plan, chunks: Chunk, paths: int) -> ChunkResult:
         tiles = leaf.reshape(-1, across, rows, columns, *rest).swapaxes(1, 2)
         return tiles.reshape(-1, across * columns, *rest)[: plan.sets, :paths]
 
-    return jax.tree.map(joined, jax.lax.map(lambda lanes: simulate_chunk(plan, lanes), chunks))
+    return jax.tree.map(joined, jax.lax.map(lambda members: simulate_chunk(plan, members), chunks))

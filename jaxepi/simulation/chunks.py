@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.cpu import BLOCK, FEWEST_PATHS, LONG_BLOCK, in_blocks
 from .._numerics.random import Stream
 from ..checks import as_count
 from ..parallel.chunks import power_of_two_above
-from ..solvers.discrete import DiscreteEngine, DiscretePath
+from ..solvers.base import Status
 from ..solvers.discrete.counts import NO_COUNT
 from ..solvers.layout import layout_of
 from .failures import LastState
+from .path import OutputInterval, Path
 from .planning import Plan
 from .quantities import RunningIntegral
-from .step import Path, Status
+from .rollout import rollout
+from .step import Engine
 
 T = TypeVar("T")
-AnyPath = Path | DiscretePath
 
 _MOST_PATHS = 2**32
 
@@ -51,7 +53,7 @@ class ChunkResult(NamedTuple):
 
     saved: Snapshot
     last: LastState
-    tallies: tuple[RunningIntegral, ...]
+    integrals: tuple[RunningIntegral, ...]
 
 
 def as_path_count(paths: int) -> int:
@@ -62,7 +64,7 @@ def as_path_count(paths: int) -> int:
 
 
 def chunk_shape(sets: int, paths: int, size: int) -> tuple[int, int]:
-    """The sets and the paths of a chunk with about `size` lanes."""
+    """The sets and the paths of a chunk with about `size` members."""
     across = size if sets == 1 else min(size, power_of_two_above(paths))
     return min(size // across, power_of_two_above(sets)), across
 
@@ -71,7 +73,7 @@ def chunk_shape(sets: int, paths: int, size: int) -> tuple[int, int]:
 class Tiling(Sequence[Chunk]):
     """Chunks of one shape that cover some sets and paths, row by row, made as they are needed.
 
-    Spare lanes repeat the last set or path.
+    Spare places repeat the last set or path.
     """
 
     sets: range
@@ -108,68 +110,68 @@ class Tiling(Sequence[Chunk]):
         return whole
 
 
-def simulate_chunk_eagerly(plan: Plan, lanes: Chunk) -> ChunkResult:
+def simulate_chunk_eagerly(plan: Plan, members: Chunk) -> ChunkResult:
     """`simulate_chunk`, in a faster form that cannot be transformed."""
     small = layout_of(plan.model.equations).is_small
     return simulate_chunk(
-        plan, lanes, small and (len(lanes.sets) == 1 or len(lanes.paths) >= FEWEST_PATHS)
+        plan, members, small and (len(members.sets) == 1 or len(members.paths) >= FEWEST_PATHS)
     )
 
 
 def whole_if_small(
-    simulate_chunk: Callable[[Any, Any], T], engine: Any, shared: Any, paths: Any
+    simulate_chunk: Callable[[Any, Any], T], engine: Any, shared: PyTree, paths: Any
 ) -> T:
     """`follow(shared, paths)`, in blocks that suit the engine if its model gains from them."""
     if not layout_of(engine.model.equations).is_small:
         return simulate_chunk(shared, paths)
-    block = LONG_BLOCK if isinstance(engine, DiscreteEngine) else BLOCK
+    block = LONG_BLOCK if engine.stepper.is_discrete else BLOCK
     return in_blocks(simulate_chunk, shared, paths, block)
 
 
-def simulate_chunk(plan: Plan, lanes: Chunk, whole: bool = False) -> ChunkResult:
+def simulate_chunk(plan: Plan, members: Chunk, whole: bool = False) -> ChunkResult:
     """Simulate a chunk, with its loop compiled `whole` if asked."""
-    streams = jax.vmap(plan.stream.child)(lanes.paths)
+    streams = jax.vmap(plan.stream.child)(members.paths)
 
     def one_set(number: Array) -> ChunkResult:
         engine = plan.engine_of(number)
         start = jax.vmap(engine.start, (0, None))(streams, plan.ts[0])
         arguments = (engine, plan.ts), (start, streams)
-        return whole_if_small(_through, engine, *arguments) if whole else _through(*arguments)
+        return (
+            whole_if_small(_saved_at_times, engine, *arguments)
+            if whole
+            else _saved_at_times(*arguments)
+        )
 
-    if len(lanes.sets) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], one_set(lanes.sets[0]))
-    return jax.lax.map(one_set, lanes.sets) if whole else jax.vmap(one_set)(jnp.asarray(lanes.sets))
+    if len(members.sets) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], one_set(members.sets[0]))
+    return (
+        jax.lax.map(one_set, members.sets)
+        if whole
+        else jax.vmap(one_set)(jnp.asarray(members.sets))
+    )
 
 
-def _through(shared: tuple[Any, Array], own: tuple[AnyPath, Stream]) -> ChunkResult:
+def _saved_at_times(shared: tuple[Engine, Array], own: tuple[Path, Stream]) -> ChunkResult:
     (engine, ts), (start, streams) = shared, own
 
-    def interval(
-        carry: tuple[AnyPath, Array], leg: Array
-    ) -> tuple[tuple[AnyPath, Array], Snapshot]:
-        paths, aim = carry
-        aim = jnp.where(paths.status == Status.ARRIVED, ts[leg + 1], aim)
-        paths = engine.advance(paths, streams, leg, ts[leg + 1] - ts[leg], ts[leg + 1])
-        return (paths, aim), _snapshot(paths)
+    def snapshot(_: Path, paths: Path) -> Snapshot:
+        def masked(value: Array) -> Array:
+            missing = NO_COUNT if value.dtype == jnp.int32 else jnp.nan
+            return jnp.where(paths.status != Status.ARRIVED, missing, value)
 
-    (end, aim), later = jax.lax.scan(
-        interval, (start, jnp.full(start.steps.shape, ts[0])), jnp.arange(len(ts) - 1)
-    )
-    saved = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest]).swapaxes(0, 1),
-        _snapshot(start),
-        later,
-    )
-    time = aim - end.until_output.left
-    last = LastState(end.status, end.steps, time, end.regime, end.state.amounts)
-    return ChunkResult(saved, last, end.tallies)
+        amounts, inflows = jax.tree.map(masked, engine.shown(paths.state))
+        regime, posterior = paths.environment.regime, paths.environment.posterior
+        return Snapshot(amounts, paths.exponents, inflows, regime, posterior, paths.limited)
 
-
-def _snapshot(paths: AnyPath) -> Snapshot:
-    failed = paths.status != Status.ARRIVED
-
-    def shown(value: Array) -> Array:
-        return jnp.where(failed, NO_COUNT if value.dtype == jnp.int32 else jnp.nan, value)
-
-    amounts, inflows = jax.tree.map(shown, paths.exact_state())
-    return Snapshot(amounts, paths.exponents, inflows, paths.regime, paths.posterior, paths.limited)
+    # Events at the start need an interval of no length, before the first output.
+    first = -1 if engine.model.equations.events else 0
+    numbers = jnp.arange(first, len(ts) - 1)
+    ends = ts[numbers + 1]
+    intervals = OutputInterval(numbers, ends - ts[jnp.maximum(numbers, 0)], ends)
+    end, saved = rollout(engine, start, streams, intervals, snapshot)
+    if not first:
+        saved = jax.tree.map(
+            lambda x, later: jnp.concatenate([x[None], later]), snapshot(start, start), saved
+        )
+    saved = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), saved)
+    return ChunkResult(saved, LastState.of(end), end.integrals)

@@ -9,10 +9,14 @@ from jax import Array
 from ..model import Flow, Model
 from ..model.parameter_sets import describe_setting, row
 from ..model.rate_checks import may_be_negative
-from ..solvers.discrete import DiscreteEngine, overflow_remedy
+from ..modules import stop_gradient
+from ..solvers.base import Status
+from ..solvers.discrete.counts import as_reals
 from ..solvers.system import Amounts, System
+from .events import MOST_AT_ONCE
+from .path import Path
 from .planning import Plan
-from .step import Status
+from .whole_individuals import overflow_remedy
 
 _OF_COUNTS: dict[int, str] = {
     Status.OUT_OF_STEPS: (
@@ -37,11 +41,17 @@ class LastState(NamedTuple):
     regime: Array
     amounts: Amounts
 
+    @classmethod
+    def of(cls, paths: Path) -> "LastState":
+        """Where these paths stand."""
+        amounts = as_reals(paths.state.amounts)
+        return cls(paths.status, paths.steps, paths.time, paths.environment.regime, amounts)
+
 
 def explain_among(plan: Plan, last: LastState, first_set: int = 0, first_path: int = 0) -> str:
     """`explain` for the first set of parameters that has a failed path."""
     max_steps = int(np.max(plan.engine.max_steps))
-    details = max_steps, first_path, isinstance(plan.engine, DiscreteEngine)
+    details = max_steps, first_path, plan.engine.stepper.is_discrete
     if plan.settings is None:
         return explain(plan.model, last, *details)
     at = int(np.argmax(np.any(np.asarray(last.status) != Status.ARRIVED, axis=1)))
@@ -57,11 +67,25 @@ def explain(
     last = jax.tree.map(lambda leaf: np.asarray(jax.lax.stop_gradient(leaf)), last)
     failed = np.flatnonzero(last.status != Status.ARRIVED)
     path = jax.tree.map(lambda leaf: leaf[failed[0]], last)
-    state = ", ".join(f"{name} = {path.amounts[name]:.4g}" for name in model.compartments)
+    state = ", ".join(f"{name} = {path.amounts[name]:.4g}" for name in model.state_names)
     where = f" in regime {model.regimes[path.regime]}" if model.switches else ""
     return (
         f"{len(failed):,} of {len(last.status):,} paths failed. Path {first + failed[0]} stopped "
         f"at t = {path.time:g}{where}, with {state}: {_cause(model, path, max_steps, discrete)}"
+    )
+
+
+def _bad_action(model: Model, path: LastState) -> str:
+    system, culprits = System(model, int(path.regime)), []
+    for event in model.equations.events:
+        rates = [action.rate for action in event.actions]
+        amounts = stop_gradient(system.evaluate(rates, path.time, jax.device_put(path.amounts)))
+        for action, amount in zip(event.actions, amounts, strict=True):
+            if not np.isfinite(amount) or (amount < 0 and action.ends[0] in model.compartments):
+                culprits.append(f"{event.text!r} comes to {amount:g}")
+    return (
+        "an event has an amount that is negative, undefined or too large"
+        f"{''.join(f': {culprit}' for culprit in culprits[:1])}. Only a variable can be negative."
     )
 
 
@@ -73,22 +97,30 @@ def _cause(model: Model, path: LastState, max_steps: int, discrete: bool) -> str
             f"its budget of {max_steps:,} steps ran out. Raise max_steps, or look for a rate that "
             "is far faster than the others or grows without bound."
         )
+    if path.status == Status.ENDLESS_EVENTS:
+        texts = [event.text for event in model.equations.events if not event.times]
+        culprit = f"the events {texts} fire one another" if texts else "a rate jumps back and forth"
+        return (
+            f"{culprit} without end, over {MOST_AT_ONCE:,} times with no time passing. Leave a gap "
+            "between the levels that turn a measure on and off. To hold one level, write the "
+            "measure in the rate, with step()."
+        )
+    if path.status == Status.BAD_ACTION:
+        return _bad_action(model, path)
     if path.status == Status.TOO_FEW:
         return (
             "the population that the infected are a share of is itself too close to the smallest "
             "float to follow. End the run sooner, or use float64."
         )
     terms = model.equations.flows + model.equations.noise
-    conditions = System(model, int(path.regime))
-    rates = conditions.evaluate(
-        [term.rate for term in terms], path.time, jax.device_put(path.amounts)
-    )
+    system = System(model, int(path.regime))
+    rates = system.evaluate([term.rate for term in terms], path.time, jax.device_put(path.amounts))
     for term, rate in zip(terms, map(jax.lax.stop_gradient, rates), strict=True):
         if discrete and term.source is not None and path.amounts[term.source] == 0:
             continue
         if not np.isfinite(rate):
             return f"{term.text!r} is not finite there ({rate:g})."
-        checked = isinstance(term, Flow) and not may_be_negative(term, model.compartments)
+        checked = isinstance(term, Flow) and not may_be_negative(term, model.equations)
         if rate < 0 and checked:
             return f"the flow {term.text!r} has a negative rate ({rate:g})."
         if rate < 0 and discrete:

@@ -1,5 +1,6 @@
 """From what a user asks for to an engine that is ready to run."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import diffrax
@@ -13,22 +14,26 @@ from jax.typing import ArrayLike
 from .._backends.compiling import jit
 from .._backends.unrolled import Unrolled
 from .._numerics.random import Stream, as_stream
-from ..checks import as_count, as_positive, as_times, error_if, is_traced
-from ..environments import Filtered
-from ..errors import SimulationError, suggestion
+from .._numerics.types import Key
+from ..checks import as_count, as_positive, as_times, concrete, error_if, is_single, is_traced
+from ..environments import environment_of
+from ..errors import AccuracyWarning, SimulationError, suggestion
+from ..expressions.symbols import Covariate
 from ..model import Model, as_model
+from ..model.discontinuities import branches
 from ..model.parameter_sets import as_table, at_setting, count_rows, row, telling_rows
 from ..model.rate_checks import has_bad_rate
 from ..model.references import checked, set_parameters
+from ..model.seasons import panels
 from ..modules import replaced
 from ..solvers.adaptive import AdaptiveSteps, usual_tolerance
-from ..solvers.discrete import DiscreteEngine, check_discrete, discrete_engine
 from ..solvers.fixed import FixedSteps
 from ..solvers.layout import layout_of
 from ..solvers.positive_heun import PositiveHeun
 from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 from .derivatives import guarded
 from .step import Engine
+from .whole_individuals import check_discrete, discrete_stepper
 
 METHODS = ("continuous", "gillespie", "tau-leap")
 
@@ -39,7 +44,7 @@ class Plan(NamedTuple):
     model: Model
     settings: dict[str, Array] | None
     """The sets of parameters, if there are several."""
-    engine: Engine | DiscreteEngine
+    engine: Engine
     """With settings, each of its arrays has one row for each set."""
     stream: Stream
     ts: Array
@@ -53,7 +58,11 @@ class Plan(NamedTuple):
         """The same paths, with other things recorded."""
         return self._replace(engine=replaced(self.engine, **fields))
 
-    def engine_of(self, number: Any) -> Engine | DiscreteEngine:
+    def with_stepper(self, **fields: Any) -> "Plan":
+        """The same with other settings of the steps."""
+        return self.with_engine(stepper=replaced(self.engine.stepper, **fields))
+
+    def engine_of(self, number: Any) -> Engine:
         """The engine for one set of parameters."""
         if self.settings is None:
             return self.engine
@@ -68,7 +77,7 @@ class Plan(NamedTuple):
 def make_plan(
     model: Model,
     ts: Any,
-    key: Any,
+    key: Key,
     over: Any,
     dt: ArrayLike | None,
     solver: diffrax.AbstractSolver | None,
@@ -90,13 +99,13 @@ def make_plan(
         given = {"dt": dt, "solver": solver, "tolerance": tolerance}
         ts = check_discrete(declared, settings or {}, ts, method, **given)
 
-    def engine_of(model: Model) -> tuple[Engine | DiscreteEngine, Array, Array]:
+    def engine_of(model: Model) -> tuple[Engine, Array, Array]:
         if method != "continuous":
-            engine = discrete_engine(model, ts, method, dt, budget)
+            engine = Engine(model, discrete_stepper(model, ts, method, dt), budget)
             return engine, ts, _fewest_steps(model, ts, jnp.array(jnp.inf, float))
         stepper, times = choose_stepper(model, ts[0], ts[-1], dt, solver, tolerance), ts
         if is_traced((model, ts)):
-            model, times = guarded(model, ts, noisy=isinstance(stepper, FixedSteps))
+            model, times = guarded(model, ts, fixed_steps=not stepper.is_adaptive)
         return Engine(model, stepper, budget), times, _fewest_steps(model, ts, stepper.dt)
 
     if settings is None:
@@ -106,8 +115,11 @@ def make_plan(
             lambda s: engine_of(set_parameters(model, s)), out_axes=(eqx.if_array(0), None, 0)
         )
         engine, ts, needed = each(settings)
+    ts = _within_data(model, settings, ts)
+    if is_single() and not is_traced((model, ts)):
+        _warn_of_lost_pulses(model, ts)
     if throw:
-        ts = _within_budget(ts, needed.max(), engine.dt.min(), max_steps)
+        ts = _within_budget(ts, needed.max(), engine.stepper.dt.min(), max_steps)
     return Plan(model, settings, engine, stream, ts)
 
 
@@ -150,7 +162,7 @@ def choose_stepper(
             f"{type(solver).__name__} needs tolerances for its implicit equations. Give it "
             "root_finder=diffrax.VeryChord(rtol=..., atol=...), or use an explicit method."
         )
-    noisy = bool(model.equations.noise) or isinstance(model.environment, Filtered)
+    noisy = model.is_noisy
     if solver is None:
         solver = PositiveHeun(stable_steps=True) if noisy else diffrax.Tsit5()
     if model.equations.noise:
@@ -165,15 +177,15 @@ def choose_stepper(
             solver = Unrolled(solver)
         tolerance = as_positive(usual_tolerance() if tolerance is None else tolerance, "tolerance")
         longest = jax.lax.stop_gradient(forcing_step(model, end - start)) if step is None else step
-        return AdaptiveSteps(solver, longest, tolerance)
+        return AdaptiveSteps(longest, solver, tolerance)
     if tolerance is not None:
         raise ValueError(
             "tolerance applies to a model without Brownian noise and a solver that estimates its "
             "error. Set dt instead."
         )
     if step is None:
-        return FixedSteps(solver, default_step(model, start, end), jnp.array(ACCURATE_REACH, float))
-    return FixedSteps(solver, step, jnp.array(STABLE_REACH, float))
+        return FixedSteps(default_step(model, start, end), solver, jnp.array(ACCURATE_REACH, float))
+    return FixedSteps(step, solver, jnp.array(STABLE_REACH, float))
 
 
 def _check_solves_sdes(solver: diffrax.AbstractSolver) -> None:
@@ -187,6 +199,60 @@ def _check_solves_sdes(solver: diffrax.AbstractSolver) -> None:
             f"{name} needs terms of a special form, or more than Brownian increments. Try "
             "diffrax.Euler(), Heun(), Midpoint() or Ralston()."
         )
+
+
+def _warn_of_lost_pulses(model: Model, ts: Array) -> None:
+    if model.period is None or not branches(model.equations) or not (pieces := panels(model)):
+        return
+    width, end = concrete(pieces.shortest * model.period), np.abs(np.asarray(ts)).max()
+    if width is not None and width < 4 * np.finfo(np.float32).eps * end:
+        warnings.warn(
+            f"A rate has a pulse of width {width:.2g}, which float32 cannot resolve by t = "
+            f"{end:g}, so it may be lost. Write it as an event, or call jax.config.update("
+            '"jax_enable_x64", True) before making the model.',
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _within_data(model: Model, settings: dict[str, Array] | None, ts: Array) -> Array:
+    """The times, unless the model would read a covariate beyond its data."""
+    for name, read in covariate_spans(model, settings, ts).items():
+        times = jax.lax.stop_gradient(model.covariates[name].times)
+        ends = jnp.stack([times[0], times[-1]])
+        slack = 4 * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
+        outside = (read.min() < ends[0] - slack) | (read.max() > ends[1] + slack)
+        remedy = "Extend the data, shorten the run, or give the Series a period."
+
+        def detail(
+            name: str = name, read: Array = read, ends: Array = ends, remedy: str = remedy
+        ) -> str:
+            return (
+                f"The covariate {name!r} has data from t = {ends[0]:g} to {ends[1]:g}, but is "
+                f"needed from {read.min():g} to {read.max():g}. {remedy}"
+            )
+
+        message = f"The covariate {name!r} is needed at a time beyond its data. {remedy}"
+        ts = error_if(ts, outside, message, detail=detail)
+    return ts
+
+
+def covariate_spans(model: Model, settings: dict[str, Array] | None, ts: Array) -> dict[str, Array]:
+    """For each covariate that does not repeat, where it is read at the first and the last time."""
+    equations, spans = model.equations, {}
+    used = equations.expressions + [x for seen in equations.observations for x in seen.arguments]
+    for name in (name for name, series in model.covariates.items() if series.period is None):
+        calls: Any = (call for each in used for call in each.atoms(Covariate))
+        if lagged := [call.args[2] for call in calls if str(call.args[0]) == name]:
+
+            def at(setting: Any, lagged: Any = lagged) -> Array:
+                own = replaced(set_parameters(model, setting or {}), environment=None)
+                regimes = range(len(model.regimes))
+                found = [own.evaluate(lagged, t, {}, k) for t in (ts[0], ts[-1]) for k in regimes]
+                return jax.lax.stop_gradient(jnp.array(found))
+
+            spans[name] = jax.vmap(at)(settings) if settings else at(None)
+    return spans
 
 
 def _within_budget(ts: Array, needed: Array, dt: Array, max_steps: int) -> Array:
@@ -205,5 +271,4 @@ def _within_budget(ts: Array, needed: Array, dt: Array, max_steps: int) -> Array
 
 @jit
 def _fewest_steps(model: Model, ts: Array, dt: Array) -> Array:
-    switching = 0 if model.environment is None else model.environment.switching_rate()
-    return (ts[-1] - ts[0]) * jnp.maximum(1 / dt, switching)
+    return (ts[-1] - ts[0]) * jnp.maximum(1 / dt, environment_of(model).switching_rate())

@@ -27,7 +27,7 @@ class QuantileSketch(NamedTuple):
 
     @classmethod
     def of(cls, samples: np.ndarray, most: int = PART_POINTS) -> "QuantileSketch":
-        """The digest of a table shaped (rows, samples), with at `most` so many points in a row."""
+        """The sketch of a table shaped (rows, samples), with at `most` so many points in a row."""
         size, bottomless = samples.shape[1], np.isneginf(samples)
         finite = np.where(bottomless, 0, samples).astype(float, copy=False)
         mean = finite.mean(1)
@@ -40,7 +40,7 @@ class QuantileSketch(NamedTuple):
         return cls(np.array(size), bottomless.sum(1), mean, squares, points.copy(), weights)
 
     def plus(self, other: "QuantileSketch") -> "QuantileSketch":
-        """The digest of both sets of samples, by the update of Chan, Golub and LeVeque."""
+        """The sketch of both sets of samples, by the update of Chan, Golub and LeVeque."""
         size, gap = self.size + other.size, other.mean - self.mean
         earlier = self._thinned() if len(self.weights) >= MOST_POINTS else self
         return QuantileSketch(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import summation as rounding
-from ..model.declaration import lookup
+from .._numerics import summation
+from ..model.names import lookup
 from ..solvers import underflow
 from ..solvers.layout import Layout
 from ..solvers.system import State
@@ -32,9 +32,8 @@ class Quantity(NamedTuple):
         """Its value in a state, or in an array of states."""
         if self.form == "new":
             return state.inflows[self.compartment].astype(float)
-        group = layout.group_of(self.compartment) if exponents else None
         amount = state.amounts[self.compartment].astype(float)
-        stored = amount, None if group is None else exponents[group]
+        stored = amount, layout.exponent_of(self.compartment, exponents)
         return underflow.true_logarithm(*stored) if self.form else underflow.true_amount(*stored)
 
     def __str__(self) -> str:
@@ -52,15 +51,19 @@ class RunningIntegral(NamedTuple):
 
     @classmethod
     def of(cls, value: Array, time: Array) -> "RunningIntegral":
-        """A tally that has just begun."""
+        """An integral that has just begun."""
         return cls(value, jnp.zeros(()), jnp.zeros(()), value, time)
 
-    def after(self, step: Array, value: Array, time: Array) -> "RunningIntegral":
-        """The tally one step later."""
+    def after(
+        self, step: Array, value: Array, time: Array, gradual: Array | bool = True
+    ) -> "RunningIntegral":
+        """The same one step later. Unless the change is `gradual`, it came at the end."""
         # The logarithm of a compartment that fills from empty has this mean: its last value less 1.
         earlier = jnp.where(self.latest == -jnp.inf, value - 2, self.latest)
-        strip = jnp.where(step > 0, step * (earlier + value) / 2, 0)
-        area, residue = rounding.add(self.area, self.residue, strip)
+        strip = jnp.where(
+            step > 0, step * jnp.where(gradual, (earlier + value) / 2, self.latest), 0
+        )
+        area, residue = summation.add(self.area, self.residue, strip)
         return RunningIntegral(
             latest=value,
             area=area,

@@ -13,17 +13,17 @@ from ..checks import as_count, is_traced
 from ..compat import enable_x64
 from ..errors import SimulationError
 from ..model import Model
-from ..model.declaration import lookup
+from ..model.names import lookup
 from ..model.parameter_sets import as_coordinates, row
 from ..model.references import set_parameters
 from ..modules import replaced
 from ..solvers import underflow
-from ..solvers.discrete import overflow_remedy
 from ..solvers.discrete.counts import as_shown
 from ..solvers.flux_limiter import NOT_LIMITED
 from ..solvers.layout import layout_of
 from .batch import Batch
 from .request import Request
+from .whole_individuals import overflow_remedy
 
 if TYPE_CHECKING:
     import xarray
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 def free_name(name: str, model: Model) -> str:
     """In a dataset a compartment keeps its name, and anything else with the same one gives way."""
-    return free_name(f"{name}_", model) if name in model.compartments else name
+    return free_name(f"{name}_", model) if name in model.state_names else name
 
 
 class Run(eqx.Module):
@@ -80,7 +80,7 @@ class Run(eqx.Module):
 
     def new(self, name: str) -> Array:
         """What flowed into a compartment since the previous time; zero at the first time."""
-        name = lookup(name, self.model.compartments, "compartment")
+        name = lookup(name, self.model.state_names, "compartment")
         inflows = self._all_inflows()
         with self._own_precision():
             return as_shown(inflows[name], inflows) if name in inflows else 0 * self[name]
@@ -112,7 +112,7 @@ class Run(eqx.Module):
         limited = shortages != NOT_LIMITED
         if not limited.any():
             return None
-        names = ", ".join(self.model.compartments[at] for at in np.unique(shortages[limited]))
+        names = ", ".join(self.model.state_names[at] for at in np.unique(shortages[limited]))
         return (
             f"Flows out of {names} were limited to what was there on {limited.any(1).sum():,} of "
             f"{len(limited):,} paths, first by t = {np.asarray(self.ts)[limited.any(0)][0]:g}."
@@ -127,7 +127,7 @@ class Run(eqx.Module):
         extras |= {f"log_{name}": self.log(name) for name in model.infected}
         extras |= {f"new_{name}": self.new(name) for name in self._all_inflows()}
         axes = tuple(free_name(axis, model) for axis in axes)
-        columns = {name: self[name] for name in model.compartments}
+        columns = {name: self[name] for name in model.state_names}
         columns |= {free_name(name, model): values for name, values in extras.items()}
         data: dict[str, Any] = {name: (axes, np.asarray(v)) for name, v in columns.items()}
         coordinates: dict[str, Any] = {axes[-1]: np.asarray(self.ts)}
@@ -172,10 +172,9 @@ class Run(eqx.Module):
         return inflows
 
     def _stored(self, name: str) -> tuple[Array, Array | None]:
-        name = lookup(name, self.model.compartments, "compartment")
-        group = layout_of(self.model.equations).group_of(name)
-        depth = self._exponents[group] if group is not None and self._exponents else None
-        return self._amounts[name], depth
+        name = lookup(name, self.model.state_names, "compartment")
+        exponent = layout_of(self.model.equations).exponent_of(name, self._exponents)
+        return self._amounts[name], exponent
 
     def __repr__(self) -> str:
         if is_traced(self) or self.regime.ndim != (2 if self.over is None else 3):
@@ -184,7 +183,7 @@ class Run(eqx.Module):
         steps = "leaps" if self.method == "tau-leap" else "steps"
         pace = f"in {steps} of at most {self.dt.max():g}"
         lines = [
-            f"Run of {', '.join(self.model.compartments)}: {paths:,} path(s) at {times:,} times "
+            f"Run of {', '.join(self.model.state_names)}: {paths:,} path(s) at {times:,} times "
             f"from {self.ts[0]:g} to {self.ts[-1]:g}, "
             + ("event by event." if self.method == "gillespie" else f"{pace}."),
             self.over and f"There are {sets[0]:,} sets of {', '.join(self.over)}.",

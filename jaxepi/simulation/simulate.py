@@ -8,23 +8,24 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._backends.compiling import is_transformed
+from .._numerics.types import Key, Numbers
 from ..checks import as_count, error_if, is_traced
 from ..errors import LimitWarning, SimulationError
 from ..model import Model
+from ..solvers.base import Status
 from .batch import Batch
 from .chunks import as_path_count
 from .failures import explain_among
 from .planning import make_plan
 from .request import Request
 from .run import Run
-from .step import Status
 
 
 def simulate(
     model: Model,
-    ts: Any,
+    ts: Numbers,
     *,
-    key: Any,
+    key: Key,
     paths: int = 1,
     over: Any = None,
     dt: ArrayLike | None = None,
@@ -82,7 +83,7 @@ def simulate(
         model=plan.model,
         over=plan.settings,
         ts=plan.ts,
-        dt=plan.engine.dt,
+        dt=plan.engine.stepper.dt,
         method=method,
         request=Request(
             key=jnp.stack(plan.stream),

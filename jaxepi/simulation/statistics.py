@@ -11,6 +11,7 @@ from jax import Array
 
 from ..compat import enable_x64
 from ..errors import SimulationError
+from ..solvers.base import Status
 from ..solvers.flux_limiter import NOT_LIMITED
 from ..solvers.layout import layout_of
 from ..solvers.system import State
@@ -19,13 +20,12 @@ from .failures import LastState, explain_among
 from .planning import Plan
 from .quantile_sketch import QuantileSketch
 from .quantities import Quantity
-from .step import Status
 
 TOTALS = ("time_average", "peak", "peak_time")
 """What is measured of a path as a whole. These follow its values at the times."""
 
 
-class Survey(eqx.Module):
+class SummaryPlan(eqx.Module):
     """The paths to follow, and what to measure on them."""
 
     plan: Plan
@@ -43,15 +43,15 @@ class Survey(eqx.Module):
         quantities: Sequence[Quantity],
         events: Sequence[tuple[Quantity, float]],
         points: int,
-    ) -> "Survey":
-        """A survey of these quantities, and of any others that the events need."""
+    ) -> "SummaryPlan":
+        """A plan for these quantities, and of any others that the events need."""
         watched = tuple(quantity for quantity, _ in events)
         wanted = tuple(
             dict.fromkeys([*quantities, *(_judged_by(plan, *event)[0] for event in events)])
         )
         plan = plan.with_engine(
             counted=tuple(quantity.compartment for quantity in wanted if quantity.form == "new"),
-            tallied=tuple(quantity for quantity in wanted if quantity.form != "new"),
+            integrated=tuple(quantity for quantity in wanted if quantity.form != "new"),
         )
         return cls(
             plan, np.array([level for _, level in events]), wanted, watched, np.array(points)
@@ -74,9 +74,9 @@ class Measured(NamedTuple):
 class Gathered(NamedTuple):
     """What is kept of some paths, for a group of sets."""
 
-    digest: QuantileSketch
+    sketch: QuantileSketch
     shape: np.ndarray
-    """How the digest's rows divide into sets, quantities and times."""
+    """How the sketch's rows divide into sets, quantities and times."""
     below: np.ndarray
     """The number of paths below each level, shaped (sets, events, times)."""
     limited: np.ndarray
@@ -84,18 +84,18 @@ class Gathered(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Gathered":
         """From the form in which it is sent and stored."""
-        digest = QuantileSketch(*(arrays[name] for name in QuantileSketch._fields))
-        return cls(digest, arrays["shape"], arrays["below"], arrays["limited"])
+        sketch = QuantileSketch(*(arrays[name] for name in QuantileSketch._fields))
+        return cls(sketch, arrays["shape"], arrays["below"], arrays["limited"])
 
     def plus(self, other: "Gathered") -> "Gathered":
         """What is kept of both sets of paths."""
-        digest = self.digest.plus(other.digest)
-        return Gathered(digest, self.shape, self.below + other.below, self.limited + other.limited)
+        sketch = self.sketch.plus(other.sketch)
+        return Gathered(sketch, self.shape, self.below + other.below, self.limited + other.limited)
 
     def statistics(self, levels: Sequence[float]) -> dict[str, np.ndarray]:
         """Each statistic, with the set along the first axis."""
-        paths, (mean, spread) = self.digest.size, self.digest.moments()
-        quantiles = self.digest.quantiles(levels).reshape(len(levels), *self.shape)
+        paths, (mean, spread) = self.sketch.size, self.sketch.moments()
+        quantiles = self.sketch.quantiles(levels).reshape(len(levels), *self.shape)
         return {
             "mean": mean.reshape(self.shape),
             "std": spread.reshape(self.shape),
@@ -120,9 +120,9 @@ def _judged_by(plan: Plan, quantity: Quantity, level: float) -> tuple[Quantity, 
     return quantity._replace(form="log"), np.log(level)
 
 
-def measure(survey: Survey, lanes: Chunk) -> Measured:
+def measure(summary: SummaryPlan, members: Chunk) -> Measured:
     """Follow one chunk."""
-    plan, (saved, last, tallies) = survey.plan, simulate_chunk_eagerly(survey.plan, lanes)
+    plan, (saved, last, integrals) = summary.plan, simulate_chunk_eagerly(summary.plan, members)
     layout, span = layout_of(plan.model.equations), plan.ts[-1] - plan.ts[0]
 
     def row(quantity: Quantity) -> Array:
@@ -131,31 +131,31 @@ def measure(survey: Survey, lanes: Chunk) -> Measured:
             later = values[..., 1:]
             totals = later.sum(-1) / span, later.max(-1), plan.ts[1 + later.argmax(-1)]
         else:
-            tally = tallies[plan.engine.tallied.index(quantity)]
-            totals = tally.area / span, tally.peak, tally.peak_time
+            integral = integrals[plan.engine.integrated.index(quantity)]
+            totals = integral.area / span, integral.peak, integral.peak_time
         return jnp.concatenate([values, jnp.stack(totals, axis=-1)], axis=-1)
 
-    values = jnp.stack(list(map(row, survey.quantities)), axis=2)
+    values = jnp.stack(list(map(row, summary.quantities)), axis=2)
     return Measured(values, jnp.any(saved.limited != NOT_LIMITED, axis=-1), last)
 
 
-def digest_piece(survey: Survey, piece: Tiling, results: list[Measured]) -> dict[str, Any]:
+def sketch_piece(summary: SummaryPlan, piece: Tiling, results: list[Measured]) -> dict[str, Any]:
     """What is `Gathered` from the chunks of a piece, as arrays."""
     values, limited, last = piece.assembled(results)
     results.clear()
     if np.any(last.status != Status.ARRIVED):
-        plan = survey.plan
+        plan = summary.plan
         last = last if plan.settings is not None else jax.tree.map(lambda leaf: leaf[0], last)
         with enable_x64(values.dtype == np.float64):
             raise SimulationError(explain_among(plan, last, piece.sets[0], piece.paths[0]))
-    events = zip(survey.events, survey.levels, strict=True)
-    judged = [_judged_by(survey.plan, *event) for event in events]
-    watched = values[:, :, [survey.quantities.index(quantity) for quantity, _ in judged]]
+    events = zip(summary.events, summary.levels, strict=True)
+    judged = [_judged_by(summary.plan, *event) for event in events]
+    watched = values[:, :, [summary.quantities.index(quantity) for quantity, _ in judged]]
     levels = np.array([level for _, level in judged], values.dtype)
     below = np.sum(watched[..., : -len(TOTALS)] < levels[:, None], axis=1)
     table = np.moveaxis(np.asarray(values), 1, -1)
-    digest = QuantileSketch.of(
-        np.ascontiguousarray(table).reshape(-1, table.shape[-1]), int(survey.points)
+    sketch = QuantileSketch.of(
+        np.ascontiguousarray(table).reshape(-1, table.shape[-1]), int(summary.points)
     )
     shape = np.array(table.shape[:-1])
-    return digest._asdict() | {"shape": shape, "below": below, "limited": limited.sum()}
+    return sketch._asdict() | {"shape": shape, "below": below, "limited": limited.sum()}

@@ -1,296 +1,319 @@
-"""One path: its own clock, its regime, and the order of events within a step."""
+"""One step of one path, and the loop that takes a batch of paths to the next output time.
 
-import enum
+Each path has its own clock, and steps to the nearest of: its longest step, its next switch, its
+next event, and the next output time. Where they coincide, they happen in that order.
+"""
+
 import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._backends.fusion import fusion_barrier
-from .._numerics.random import Purpose, Stream
+from .._numerics.random import Stream
 from .._numerics.summation import Countdown
+from .._numerics.types import Count, Flag, Numbers, Scalar
 from .._numerics.while_loop import while_loop
-from ..checks import is_single
-from ..environments import Filtered, Schedule, Sojourn, endless_sojourn
-from ..expressions.evaluation import root
+from ..environments import EnvironmentState, Sojourn, environment_of
+from ..events.crossings import Crossing
+from ..events.transients import resolving_step
 from ..model import Model
 from ..modules import replaced
 from ..solvers import underflow
-from ..solvers.adaptive import AdaptiveSteps
-from ..solvers.fixed import Attempt, FixedSteps
+from ..solvers.base import AbstractStepper, Attempt, Status, select
+from ..solvers.discrete.counts import as_reals
 from ..solvers.flux_limiter import NOT_LIMITED
-from ..solvers.system import State, System
+from ..solvers.layout import layout_of
+from ..solvers.overdraft import repaid
+from ..solvers.system import Amounts, State, System
+from . import events
+from .derivatives import without_derivatives
+from .path import OutputInterval, Path, Weighting
 from .quantities import Quantity, RunningIntegral
 
 
-class Status(enum.IntEnum):
-    """Where a path stands. Anything past `ARRIVED` is a failure, and the path stays frozen."""
-
-    MOVING = 0
-    ARRIVED = 1
-    OUT_OF_STEPS = 2
-    NEGATIVE_RATE = 3
-    NOT_FINITE = 4
-    NEGATIVE_AMOUNT = 5
-    STALLED = 6
-    TOO_FEW = 7
-    TOO_MANY = 8
-    FRACTIONAL = 9
-    UNBOUNDED = 10
-
-
-class Weighting(NamedTuple):
-    """Carries derivatives in the environment's numbers, while the regime path stays frozen.
-
-    A longer spell is the same as faster dynamics within it, so each step is multiplied by
-    `stretch`: the spell's duration over its own frozen value, which is 1 but for its derivative.
-    """
-
-    stretch: Array
-    lag: Array
-    """The time gained by stretching."""
-    score: Array
-    """The sum of `Sojourn.score` so far."""
-
-
-class Path(NamedTuple):
-    """Everything about a path that changes."""
-
-    state: State
-    exponents: tuple[Array, ...]
-    spell: Array
-    regime: Array
-    until_switch: Countdown
-    until_output: Countdown
-    posterior: Array | None
-    weighting: Weighting | None
-    tallies: tuple[RunningIntegral, ...]
-    memory: Any
-    steps: Array
-    limited: Array
-    status: Array
-
-    def exact_state(self) -> State:
-        """The state as it is saved."""
-        return self.state
-
-
-class _Leg(NamedTuple):
-    """What stays the same for a path between two output times."""
+class _Context(NamedTuple):
+    """What stays the same for a path within an output interval."""
 
     switching: Stream
     noise: Stream
-    """One per leg, so that two runs that fall out of step share their noise again in the next."""
-    earlier_steps: Array
-    end: Array
+    """One for each interval, so that runs that fall out of step share their noise again."""
+    earlier_steps: Count
+    duration: Scalar
+
+
+class _Stop(NamedTuple):
+    """The length of a step, and what happens if all of it is taken."""
+
+    step: Scalar
+    longest: Scalar
+    """What it would have been with no stop."""
+    switches: Flag
+    arrives: Flag
+    crossing: Crossing | None
 
 
 class Engine(eqx.Module):
     """Steps the paths of a model."""
 
     model: Model
-    stepper: AdaptiveSteps | FixedSteps
-    max_steps: Array
+    stepper: AbstractStepper
+    max_steps: Count
     counted: tuple[str, ...] = eqx.field(static=True, default=())
     """The compartments whose inflow is added up."""
     weighted: bool = eqx.field(static=True, default=False)
-    tallied: tuple[Quantity, ...] = eqx.field(static=True, default=())
-    holds_shares: Array | None = None
+    integrated: tuple[Quantity, ...] = eqx.field(static=True, default=())
+    follows_events: bool = eqx.field(static=True, default=False)
+    """With `weighted`: whether a shift in the time of an event moves later outputs too."""
+    holds_shares: Flag | None = None
     """For a linearised model only. See `underflow.rebalance`."""
 
-    @property
-    def dt(self) -> Array:
-        """The longest step."""
-        return self.stepper.dt
-
-    def start(self, stream: Stream, time: Array) -> Path:
-        """A path in the model's initial state."""
-        environment, zero = self.model.environment, jnp.zeros(())
-        spell = (
-            endless_sojourn() if environment is None else environment.first_sojourn(stream, time)
-        )
-        state = State(self.model.initial, dict.fromkeys(self.counted, zero))
-        hidden = isinstance(environment, Filtered)
-        posterior = environment.markov.starting_law() if hidden else None
-        conditions = System(self.model, spell.regime, origin=time)
-        exponents = (jnp.int32(0),) * len(conditions.layout.groups)
-        return Path(
-            state=state,
+    def start(
+        self, stream: Stream, time: Scalar, amounts: Amounts | None = None, resumes: bool = False
+    ) -> Path:
+        """A path in the model's initial state, or with other `amounts`. See `events.start`."""
+        engine, time = self._checked(time)
+        model, zero = self.stepper.prepared(engine.model), jnp.zeros(())
+        environment, sojourn = environment_of(model).begin(stream, time)
+        state = State(amounts or model.initial, dict.fromkeys(self.counted, zero))
+        system = System(model, environment.felt, origin=time)
+        first = self.stepper.init(system, state)
+        groups = () if self.stepper.is_discrete else system.layout.groups
+        exponents, clock = (jnp.int32(0),) * len(groups), Countdown.of(zero)
+        path = Path(
+            state=first.state,
             exponents=exponents,
-            tallies=tuple(
-                RunningIntegral.of(quantity.value(conditions.layout, state, exponents), time)
-                for quantity in self.tallied
+            environment=self._timed(environment),
+            events=None,
+            solver_state=first.solver_state,
+            end=jnp.asarray(time, float),
+            until_output=clock,
+            weighting=Weighting(_stretch(sojourn), zero, sojourn.score) if self.weighted else None,
+            integrals=tuple(
+                RunningIntegral.of(value, time) for value in self._measured(first.state, exponents)
             ),
-            spell=spell.number,
-            regime=spell.regime,
-            until_switch=Countdown.of(self._duration(spell)),
-            until_output=Countdown.of(zero),
-            posterior=posterior,
-            weighting=Weighting(_stretch(spell), zero, spell.score) if self.weighted else None,
-            memory=self.stepper.init(conditions, state),
             steps=jnp.int32(0),
             limited=jnp.int32(NOT_LIMITED),
-            status=jnp.int32(Status.ARRIVED),
+            status=jnp.maximum(jnp.int32(Status.ARRIVED), first.status),
         )
+        return path._replace(events=events.start(model, path, resumes))
 
-    def advance(self, paths: Path, streams: Stream, leg: Any, duration: Array, ends: Array) -> Path:
-        """Take a batch of paths through leg number `leg`, to the time or times `ends`."""
+    def advance(self, paths: Path, streams: Stream, interval: OutputInterval) -> Path:
+        """Take a batch of paths through an interval."""
+        engine, (number, duration, end) = self._checked(interval)
         alive = paths.status == Status.ARRIVED
+        duration, end = (jnp.broadcast_to(x, alive.shape).astype(float) for x in (duration, end))
+        context = _Context(streams, streams.child(number), paths.steps, duration)
         paths = paths._replace(
             state=State(paths.state.amounts, jax.tree.map(jnp.zeros_like, paths.state.inflows)),
-            until_output=select(
-                alive, Countdown.of(jnp.broadcast_to(duration, alive.shape)), paths.until_output
-            ),
+            solver_state=self.stepper.restarted(paths.solver_state, context.noise),
+            end=jnp.where(alive, end, paths.end),
+            until_output=select(alive, Countdown.of(duration), paths.until_output),
             limited=jnp.full_like(paths.limited, NOT_LIMITED),
             status=jnp.where(alive, jnp.int32(Status.MOVING), paths.status),
         )
-        legs = _Leg(streams, streams.child(leg), paths.steps, ends)
-        return while_loop(_step_all, _is_moving, paths, (self, legs))
+        if paths.events is not None and self.model.period is not None:
+            paths = jax.vmap(
+                functools.partial(events.resumed, self.stepper.prepared(engine.model))
+            )(paths)
+        smooth = not self.stepper.is_discrete
+        return while_loop(_step_all, _is_moving, paths, (engine, context), differentiable=smooth)
 
-    def _conditions(self, path: Path, end: Array) -> System:
-        """The conditions in which a path stands, on its way to the time `end`."""
-        time = end - path.until_output.left
-        return System(
-            self.model,
-            regime=path.regime if path.posterior is None else path.posterior,
-            origin=time if path.weighting is None else time + path.weighting.lag,
-            scales=tuple(map(underflow.scale, path.exponents)),
-        )
+    def shown(self, state: State) -> State:
+        """A state as users see it."""
+        return State(repaid(self.model.equations, state.amounts), state.inflows)
 
-    def step(self, path: Path, leg: _Leg) -> Path:
-        """One step: choose its length, filter, solve, rescale, and then switch."""
-        environment, conditions = self.model.environment, self._conditions(path, leg.end)
-        step, switches, arrives = self._length(path, conditions)
-        weighting = path.weighting
+    def step(self, path: Path, context: _Context) -> Path:
+        """One step: choose its length, evolve the environment, solve, switch, and fire events."""
+        model, moving = self.stepper.prepared(self.model), _is_moving(path)
+        system = events.system_of(model, path, self.stepper.dt)
+        stop, planned = self._next_stop(system, path, context)
+        step = stop.step if path.weighting is None else stop.step * path.weighting.stretch
+        draws = context.noise, path.steps - context.earlier_steps
+
+        system, moved = self._evolved(system, planned, step, draws)
+        attempt = self.stepper.attempt(system, path.state, path.solver_state, step, *draws)
+        moved, accepted = self._moved(system, moved, attempt, stop.step), attempt.accepted
+        retry = planned._replace(solver_state=attempt.solver_state)
+        if stop.crossing is not None:
+            passed, shorter = events.overshoot(system, planned, moved, stop.crossing, step)
+            retry, accepted = select(accepted & passed, shorter, retry), accepted & ~passed
+
+        # Whole individuals may move before the stop is reached.
+        reached = accepted if attempt.duration is None else accepted & (attempt.duration >= step)
+        status = jnp.where(reached & stop.arrives, jnp.int32(Status.ARRIVED), Status.MOVING)
+        moved = self._switched(moved, context.switching, moving & reached & stop.switches)
+        moved = self._fired(model, moved._replace(status=status), stop, attempt, reached, draws)
+
+        status = jnp.where(accepted, moved.status, Status.MOVING)
+        status = jnp.where(path.steps >= self.max_steps, Status.OUT_OF_STEPS, status)
+        status = jnp.where(attempt.status != Status.MOVING, attempt.status, status)
+        status = fusion_barrier(jnp.where(moving, status, path.status).astype(jnp.int32))
+        kept = moving & accepted & (status <= Status.ARRIVED)
+        result = select(kept, moved, select(moving, retry, path))
+        own = select(kept, moved.solver_state, retry.solver_state)
+        result = result._replace(solver_state=self.stepper.carried(moving, own, path.solver_state))
+        if path.events is not None or attempt.duration is not None:
+            # These fail at the end of a step, which is then the time to report.
+            late = status >= (
+                Status.BAD_ACTION if attempt.duration is None else Status.NEGATIVE_RATE
+            )
+            clock = select(moving & late, moved.until_output, result.until_output)
+            result = result._replace(until_output=clock)
+        return result._replace(steps=path.steps + moving, status=status)
+
+    def _next_stop(self, system: System, path: Path, context: _Context) -> tuple[_Stop, Path]:
+        until_switch, until_output = path.environment.until_switch.left, path.until_output.left
+        longest = self.stepper.longest(system, path.state, path.solver_state)
+        longest = jnp.minimum(longest, environment_of(self.model).longest_step())
+        if exponents := system.model.equations.exponents:
+            amounts = as_reals(path.state.amounts)
+            sharp = resolving_step(
+                lambda t: replaced(system, origin=t).evaluate(exponents, 0.0, amounts),
+                system.origin,
+            )
+            longest = jnp.where(sharp < self.stepper.dt, jnp.minimum(longest, sharp), longest)
+        longest = jax.lax.stop_gradient(longest)
+
+        def reaches(wait: Scalar, step: Scalar) -> Flag:
+            return wait <= step + self.stepper.slack(step, path.end, context.duration)
+
+        nearest = jnp.minimum(longest, until_output)
+        switches = reaches(until_switch, nearest) if self.model.switches else jnp.array(False)
+        step = jnp.where(reaches(until_output, longest), until_output, longest)
+        step, crossing, free = jnp.where(switches, until_switch, step), None, jnp.array(True)
+        if path.events is not None:
+            crossing, path = events.next_crossing(system, path, step, yields=switches)
+            free, stretch = (
+                jnp.isinf(crossing.wait),
+                path.weighting.stretch if path.weighting else 1,
+            )
+            step = jnp.where(free, step, jnp.where(free, 0, crossing.wait) / stretch)
+        elif not self.stepper.is_adaptive:
+            step = jax.lax.stop_gradient(step)
+        step -= jax.lax.stop_gradient(jnp.where(step < 0, step, 0))
+        step = step if self.stepper.is_discrete else fusion_barrier(step)
+        switches = free & (until_switch <= step) & self.model.switches
+        arrives = free & ~switches & (until_output <= step)
+        if self.stepper.is_discrete:
+            # No transition may come after the output that it is shown at.
+            step = jnp.minimum(step, jnp.maximum(until_output, 0))
+        return _Stop(step, longest, switches, arrives, crossing), path
+
+    def _evolved(
+        self, system: System, path: Path, step: Scalar, draws: tuple[Stream, Count]
+    ) -> tuple[System, Path]:
+        """The environment after the step, and the system that follows it there."""
+        if path.events is not None and self.model.is_noisy:
+            step, path = events.noise_step(system, path, step)
+            system = replaced(system, noise_step=step)
+        environment = environment_of(self.model).evolve(path.environment, step, *draws)
+        if environment.posterior is not None:
+            change = environment.posterior - path.environment.felt
+            system = replaced(system, trend=change / jnp.where(step > 0, step, 1))
+        return system, path._replace(environment=environment)
+
+    def _moved(self, system: System, path: Path, attempt: Attempt, step: Scalar) -> Path:
+        """The path at the end of a step, before any switch or event."""
+        state, exponents, weighting = attempt.state, path.exponents, path.weighting
+        step = step if attempt.duration is None else attempt.duration
         stretched = step if weighting is None else step * weighting.stretch
-
-        position, posterior = path.steps - leg.earlier_steps, path.posterior
-        if isinstance(environment, Filtered) and path.posterior is not None:
-            noise = root(stretched) * leg.noise.normals(Purpose.OBSERVATION, position, 1)[0]
-            posterior = environment.advance(path.posterior, path.regime, stretched, noise)
-            trend = (posterior - path.posterior) / jnp.where(stretched > 0, stretched, 1)
-            conditions = replaced(conditions, trend=trend)
-
-        normals = leg.noise.normals(Purpose.NOISE, position, len(self.model.equations.noise))
-        attempt = self.stepper.attempt(conditions, path.state, path.memory, stretched, normals)
-        attempt = attempt._replace(
-            state=State(fusion_barrier(attempt.state.amounts), attempt.state.inflows)
-        )
-        amounts, exponents = underflow.rebalance(
-            conditions, stretched, attempt.state.amounts, path.exponents, self.holds_shares
-        )
-        state, time = State(amounts, attempt.state.inflows), conditions.origin + step
-        moved = path._replace(
+        step = jax.lax.stop_gradient(step) if self.follows_events else step
+        if exponents:
+            amounts, exponents = underflow.rebalance(
+                system, stretched, state.amounts, exponents, self.holds_shares
+            )
+            state = State(amounts, state.inflows)
+        environment, values = path.environment, self._measured(state, exponents)
+        if system.model.switches:
+            environment = environment._replace(until_switch=environment.until_switch.after(step))
+        return path._replace(
             state=state,
             exponents=exponents,
-            tallies=tuple(
-                tally.after(step, quantity.value(conditions.layout, state, exponents), time)
-                for quantity, tally in zip(self.tallied, path.tallies, strict=True)
-            ),
-            until_switch=path.until_switch.after(step),
+            environment=environment,
+            solver_state=attempt.solver_state,
             until_output=path.until_output.after(step),
-            posterior=posterior,
             weighting=weighting and weighting._replace(lag=weighting.lag + (stretched - step)),
+            integrals=tuple(
+                integral.after(step, value, system.origin + step, attempt.gradual)
+                for integral, value in zip(path.integrals, values, strict=True)
+            ),
             limited=jnp.where(attempt.limited == NOT_LIMITED, path.limited, attempt.limited),
         )
-        moving = _is_moving(path)
-        moved = self._switched(moved, leg.switching, moving & switches & attempt.accepted)
 
-        status = jnp.where(arrives & attempt.accepted, Status.ARRIVED, Status.MOVING)
-        for failure, happened in self._failures(path, conditions, attempt, step).items():
-            status = jnp.where(happened, failure, status)
-        status = fusion_barrier(status.astype(jnp.int32))
-        kept = moving & attempt.accepted & (status <= Status.ARRIVED)
-        return select(kept, moved, path)._replace(
-            memory=select(moving, attempt.memory, path.memory),
-            steps=path.steps + moving,
-            status=jnp.where(moving, status, path.status),
-        )
-
-    def _length(self, path: Path, conditions: System) -> tuple[Array, Array, Array]:
-        """The step to the nearest event, and whether that is a switch or an output."""
-        longest = self.stepper.longest(conditions, path.state, path.memory)
-        if isinstance(self.model.environment, Filtered):
-            longest = jnp.minimum(longest, self.model.environment.longest_step())
-        longest = jax.lax.stop_gradient(longest)
-        # Stretching a step by a rounding error spares a sliver after it. A switch at the time of an
-        # output comes first, so the output shows the new regime.
-        slack = 1 + (1e-4 if is_single() else 1e-9)
-        until_switch, until_output = path.until_switch.left, path.until_output.left
-        switches = until_switch <= slack * jnp.minimum(longest, until_output)
-        arrives = ~switches & (until_output <= slack * longest)
-        step = jnp.where(switches, until_switch, jnp.where(arrives, until_output, longest))
-        if not isinstance(self.stepper, AdaptiveSteps):
-            step = jax.lax.stop_gradient(step)
-        step = fusion_barrier(step - jax.lax.stop_gradient(jnp.where(step < 0, step, 0)))
-        return step, until_switch <= step, (until_switch > step) & (until_output <= step)
-
-    def _switched(self, path: Path, stream: Stream, switches: Array) -> Path:
-        if self.model.environment is None or not self.model.switches:
+    def _switched(self, path: Path, stream: Stream, switches: Flag) -> Path:
+        if not self.model.switches:
             return path
-        spell = self.model.environment.next_sojourn(stream, path.spell, path.regime, switches)
-        switched = path._replace(
-            spell=spell.number,
-            regime=spell.regime,
-            until_switch=Countdown.of(self._duration(spell)),
-            weighting=path.weighting
-            and path.weighting._replace(
-                stretch=_stretch(spell), score=path.weighting.score + spell.score
-            ),
+        switches = fusion_barrier(switches) if self.stepper.is_discrete else switches
+        environment, sojourn = environment_of(self.model).jump(path.environment, stream, switches)
+        if self.stepper.is_discrete:
+            early = path.environment.until_switch.left
+            environment = environment._replace(until_switch=Countdown.of(sojourn.duration + early))
+        weighting = path.weighting and path.weighting._replace(
+            stretch=_stretch(sojourn), score=path.weighting.score + sojourn.score
         )
+        switched = path._replace(environment=self._timed(environment), weighting=weighting)
         return select(switches, switched, path)
 
-    def _duration(self, spell: Sojourn) -> Array:
+    def _fired(
+        self,
+        model: Model,
+        path: Path,
+        stop: _Stop,
+        attempt: Attempt,
+        reached: Flag | bool,
+        draws: tuple[Stream, Count],
+    ) -> Path:
+        if stop.crossing is None:
+            return path
+        crossing = stop.crossing._replace(guard=jnp.where(reached, stop.crossing.guard, -1))
+        lasted = (
+            stop.step > 1e-4 * stop.longest if attempt.duration is None else attempt.duration > 0
+        )
+        system = events.system_of(model, path, self.stepper.dt)
+        path = events.fire(
+            system, path, crossing, lasted, draws if self.stepper.is_discrete else None
+        )
+        assert path.events is not None
+        values, own = self._measured(path.state, path.exponents), path.solver_state
+        return path._replace(
+            solver_state=select(path.events.pending, self.stepper.after_event(own), own),
+            integrals=tuple(
+                integral.after(jnp.zeros(()), value, path.time)
+                for integral, value in zip(path.integrals, values, strict=True)
+            ),
+        )
+
+    def _timed(self, environment: EnvironmentState) -> EnvironmentState:
         """Only in a known sequence without noise is a path smooth in the times of its switches."""
-        smooth = isinstance(self.model.environment, Schedule)
-        smooth &= isinstance(self.stepper, AdaptiveSteps)
-        return spell.duration if smooth else jax.lax.stop_gradient(spell.duration)
+        if self.stepper.is_adaptive and not environment_of(self.model).is_random:
+            return environment
+        return environment._replace(until_switch=jax.lax.stop_gradient(environment.until_switch))
 
-    def _failures(
-        self, path: Path, conditions: System, attempt: Attempt, step: Array
-    ) -> dict[Status, Array]:
-        """Each way in which the step may have failed, with the most telling last."""
-        reversible, before = conditions.layout.reversible, path.state.amounts
-        after = list(attempt.state.amounts.values())
-        rounding, negative = 16 * jnp.finfo(step.dtype).eps, jnp.array(False)
-        for flow, rates in zip(
-            reversible, conditions.transfers(reversible, 0.0, before), strict=True
-        ):
-            for name, rate in zip((flow.source, flow.target), rates, strict=True):
-                negative |= name is not None and rate * step < -rounding * before[name]
-        failures = {Status.OUT_OF_STEPS: path.steps >= self.max_steps}
-        if isinstance(self.stepper, AdaptiveSteps):
-            failures[Status.STALLED] = ~attempt.accepted & (attempt.memory.proposal < 1e-30)
-        else:
-            failures[Status.NEGATIVE_AMOUNT] = functools.reduce(
-                jnp.logical_or, (x < 0 for x in after), jnp.array(False)
-            )
-            failures[Status.NOT_FINITE] = ~jnp.isfinite(sum(after, jnp.zeros(())))
-        failures[Status.TOO_FEW] = underflow.is_lost(conditions, before)
-        return failures | {Status.NEGATIVE_RATE: negative}
+    def _measured(self, state: State, exponents: tuple[Count, ...]) -> list[Scalar]:
+        layout = layout_of(self.model.equations)
+        return [each.value(layout, self.shown(state), exponents) for each in self.integrated]
+
+    def _checked(self, times: Numbers) -> tuple["Engine", Any]:
+        if not self.stepper.is_discrete:
+            return self, times
+        model, times = without_derivatives(self.model, times)
+        return replaced(self, model=model), times
 
 
-def _step_all(paths: Path, constants: tuple[Engine, _Leg]) -> Path:
-    engine, legs = constants
-    return jax.vmap(engine.step)(
-        paths, legs._replace(end=jnp.broadcast_to(legs.end, paths.steps.shape))
-    )
+def _step_all(paths: Path, constants: tuple[Engine, _Context]) -> Path:
+    engine, contexts = constants
+    return jax.vmap(engine.step)(paths, contexts)
 
 
-def _is_moving(path: Path) -> Array:
+def _is_moving(path: Path) -> Flag:
     return path.status == Status.MOVING
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two trees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
-def _stretch(spell: Sojourn) -> Array:
-    usable = (spell.duration > 0) & jnp.isfinite(spell.duration)
-    duration = jnp.where(usable, spell.duration, 1)
+def _stretch(sojourn: Sojourn) -> Scalar:
+    usable = (sojourn.duration > 0) & jnp.isfinite(sojourn.duration)
+    duration = jnp.where(usable, sojourn.duration, 1)
     frozen = jax.lax.stop_gradient(duration)
     return 1 + (duration - frozen) / frozen

@@ -17,8 +17,8 @@ from ..checks import as_count, as_floats
 from ..errors import LimitWarning
 from ..io.model_files.provenance import provenance
 from ..model import Model
-from ..model.declaration import as_strings
 from ..model.identity import as_json, identity, probes
+from ..model.names import as_strings
 from ..model.parameter_sets import as_coordinates
 from ..parallel.chunks import largest_chunk, power_of_two_above
 from ..parallel.job import Job, run_job
@@ -30,7 +30,7 @@ from .planning import make_plan
 from .quantile_sketch import MOST_POINTS, PART_POINTS
 from .quantities import Quantity
 from .request import described
-from .statistics import TOTALS, Gathered, Survey, digest_piece, measure
+from .statistics import TOTALS, Gathered, SummaryPlan, measure, sketch_piece
 
 if TYPE_CHECKING:
     import xarray
@@ -80,18 +80,18 @@ def summarize(
         raise ValueError("summarize cannot run under jit, grad or vmap. There, use simulate.")
     paths, levels = as_path_count(as_count(paths, "paths", least=2)), _as_levels(quantiles)
     points = bool(levels) * (paths if paths <= MOST_POINTS else PART_POINTS)
-    survey = Survey.of(plan, _as_quantities(model, names), _as_events(model, below), points)
-    shape = _piece_shape(survey, paths)
+    summary = SummaryPlan.of(plan, _as_quantities(model, names), _as_events(model, below), points)
+    shape = _piece_shape(summary, paths)
     pieces = _pieces(plan.sets, paths, shape)
     kept = None
     if store is not None:
-        about = _identity(survey, paths, shape) | {"dt": as_json(dt), "solver": repr(solver)}
+        about = _identity(summary, paths, shape) | {"dt": as_json(dt), "solver": repr(solver)}
         about["tolerance"] = as_json(tolerance)
         about |= {} if method == "continuous" else {"method": method}
         kept = Store(store, about, probes(plan.model, *jax.device_get(plan.ts)[[0, -1]]))
 
     label = "Summarizing" if progress else None
-    results = run_job(Job(measure, survey, digest_piece), pieces, label, client, kept)
+    results = run_job(Job(measure, summary, sketch_piece), pieces, label, client, kept)
     groups, limited = [], 0
     for first in results:
         # The pieces of one group of sets come one after another.
@@ -108,7 +108,7 @@ def summarize(
     asked |= {"names": names, "quantiles": levels, "below": below and dict(below)}
     attrs = provenance("summarize", plan.model, plan.stream, **asked)
     attrs |= {"paths": paths, "limited_paths": limited, "method": method}
-    return _as_dataset(survey, tables, levels, attrs)
+    return _as_dataset(summary, tables, levels, attrs)
 
 
 def _as_levels(quantiles: Any) -> list[float]:
@@ -120,10 +120,10 @@ def _as_levels(quantiles: Any) -> list[float]:
 
 
 def _as_quantities(model: Model, names: Sequence[str] | None) -> list[Quantity]:
-    texts = model.compartments if names is None else as_strings(names, "names")
+    texts = model.state_names if names is None else as_strings(names, "names")
     if not texts:
         raise ValueError('names must name at least one compartment, as in ["I"].')
-    return [Quantity.read(text, model.compartments) for text in texts]
+    return [Quantity.read(text, model.state_names) for text in texts]
 
 
 def _as_events(model: Model, below: Mapping[str, Any] | None) -> list[tuple[Quantity, float]]:
@@ -131,27 +131,27 @@ def _as_events(model: Model, below: Mapping[str, Any] | None) -> list[tuple[Quan
         raise ValueError(f'below must map names to levels, as in {{"I": 1}}, not {below!r}.')
     events = []
     for text, levels in (below or {}).items():
-        quantity = Quantity.read(text, model.compartments)
+        quantity = Quantity.read(text, model.state_names)
         as_floats(levels, f"The levels of {text!r}")
         events += [(quantity, level) for level in np.asarray(levels, float).ravel().tolist()]
     return list(dict.fromkeys(events))
 
 
-def _piece_shape(survey: Survey, paths: int) -> tuple[int, int]:
+def _piece_shape(summary: SummaryPlan, paths: int) -> tuple[int, int]:
     """The sets and paths of a piece. The cores play no part, so that the result is the same."""
-    plan, chunk = survey.plan, largest_chunk()
-    lanes = plan.sets * paths
-    size = min(power_of_two_above(max(lanes / 2, 64)), chunk)
-    size = min(max(size, power_of_two_above(lanes / _PIECES)), _MOST_CHUNKS * chunk)
+    plan, chunk = summary.plan, largest_chunk()
+    members = plan.sets * paths
+    size = min(power_of_two_above(max(members / 2, 64)), chunk)
+    size = min(max(size, power_of_two_above(members / _PIECES)), _MOST_CHUNKS * chunk)
     room = _PIECE_BYTES * (chunk // 1024) / bytes_per_path(plan)
     shape = chunk_shape(plan.sets, paths, min(size, max(power_of_two_above(room), 64)))
 
-    points = min(paths, MOST_POINTS + PART_POINTS) * bool(survey.points)
-    rows = shape[0] * len(survey.quantities) * (len(plan.ts) + len(TOTALS))
+    points = min(paths, MOST_POINTS + PART_POINTS) * bool(summary.points)
+    rows = shape[0] * len(summary.quantities) * (len(plan.ts) + len(TOTALS))
     working = 4 * cores() * shape[0] * shape[1] * bytes_per_path(plan)
     refuse_oversized(
         working + 2 * rows * points * plan.ts.dtype.itemsize,
-        f"Summarizing {len(survey.quantities)} names at {len(plan.ts):,} times",
+        f"Summarizing {len(summary.quantities)} names at {len(plan.ts):,} times",
         "Ask for fewer times or names, or pass quantiles=().",
     )
     return shape
@@ -167,8 +167,8 @@ def _pieces(sets: int, paths: int, shape: tuple[int, int]) -> list[Tiling]:
     return [Tiling(*spans, chunk_shape(*shape, size)) for spans in itertools.product(rows, columns)]
 
 
-def _identity(survey: Survey, paths: int, shape: tuple[int, int]) -> dict[str, Any]:
-    plan = survey.plan
+def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[str, Any]:
+    plan = summary.plan
     return {
         "job": "summarize",
         **identity(plan.model),
@@ -177,32 +177,32 @@ def _identity(survey: Survey, paths: int, shape: tuple[int, int]) -> dict[str, A
         "over": [[name, fingerprint(values)] for name, values in (plan.settings or {}).items()],
         "paths": paths,
         "piece size": shape,
-        "names": list(map(str, survey.quantities)),
-        "below": survey.event_names(),
-        "quantiles": bool(survey.points),
+        "names": list(map(str, summary.quantities)),
+        "below": summary.event_names(),
+        "quantiles": bool(summary.points),
     }
 
 
 def _as_dataset(
-    survey: Survey, tables: dict[str, np.ndarray], levels: list[float], attrs: dict[str, Any]
+    summary: SummaryPlan, tables: dict[str, np.ndarray], levels: list[float], attrs: dict[str, Any]
 ) -> "xarray.Dataset":
     import xarray
 
-    plan, data = survey.plan, {}
+    plan, data = summary.plan, {}
     for name in ("mean", "std", "error", "quantiles")[: 4 if levels else 3]:
         axes = ("set", *["quantile"] * (name == "quantiles"), "compartment")
         data[name] = ((*axes, "time"), tables[name][..., : -len(TOTALS)])
         for at, total in enumerate(TOTALS, start=len(plan.ts)):
             data[f"{total}_{name}"] = (axes, tables[name][..., at])
-    labels = {"time": np.asarray(plan.ts), "compartment": list(map(str, survey.quantities))}
+    labels = {"time": np.asarray(plan.ts), "compartment": list(map(str, summary.quantities))}
     if levels:
         labels["quantile"] = levels
-    if survey.events:
+    if summary.events:
         data |= {
             name: (("set", "event", "time"), tables[name]) for name in ("below", "below_error")
         }
-        labels["event"] = survey.event_names()
-    attrs["dt"] = float(plan.engine.dt.max())
+        labels["event"] = summary.event_names()
+    attrs["dt"] = float(plan.engine.stepper.dt.max())
     dataset = xarray.Dataset(data, labels, attrs)
     if plan.settings is None:
         return dataset.squeeze("set")

@@ -107,7 +107,7 @@ def _regimes(states: pd.Series, names: Any) -> tuple[np.ndarray, tuple[str, ...]
     return regimes, labels
 
 
-def _key(cell: Any) -> Any:
+def _key(cell: object) -> object:
     """What is common to the ways of writing one state. True is 1, as in Python."""
     text = as_text(cell).casefold()
     return cell if isinstance(cell, float) else {"false": 0.0, "true": 1.0}.get(text, text)

@@ -1,19 +1,28 @@
 """Steps to a tolerance, for models without Brownian noise."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
-from .._numerics import summation as rounding
+from .._numerics import summation
+from .._numerics.random import Stream
+from .._numerics.types import ScalarLike
+from ..checks import is_single
 from ..expressions.evaluation import divide
-from ..model.jumps import with_zeros
-from .fixed import AbstractStepper, Attempt, fastest_rate, fresh_step
+from ..expressions.symbols import TIME, Call, magnitude, mentions
+from ..model import Flow
+from ..model.derivatives import with_zeros
+from ..modules import replaced
+from .base import AbstractStepper, Attempt, Status, continuous_failures, status_of
+from .fixed import fresh_step
 from .flux_limiter import NOT_LIMITED, at_least_zero, share
+from .step_size import fastest_rate
 from .system import Amounts, FlowTerm, State, System
 
 # At an equilibrium or in an empty compartment there is no error to control, but a derivative still
@@ -24,7 +33,7 @@ _REACH, _LONGEST_REACH = 0.3, 2.0
 
 def usual_tolerance() -> float:
     """The relative error allowed in each step unless another is asked for."""
-    return 1e-6 if rounding.is_single() else 1e-10
+    return 1e-6 if is_single() else 1e-10
 
 
 class AdaptiveState(NamedTuple):
@@ -35,60 +44,75 @@ class AdaptiveState(NamedTuple):
     """In single precision, the increments that were too small to be added yet."""
 
 
+class _Trial(NamedTuple):
+    state: State
+    carried: AdaptiveState
+    accepted: Array
+    limited: Array
+
+
 class AdaptiveSteps(AbstractStepper):
     """Steps of at most `dt` that keep the relative error of every compartment within `tolerance`.
 
     There is no absolute tolerance, because the depth of a trough decides when the next wave comes.
     """
 
-    solver: diffrax.AbstractSolver
     dt: Array
+    solver: diffrax.AbstractSolver
     tolerance: Array
 
-    def init(self, conditions: System, state: State) -> AdaptiveState:
-        healthy = [name for name in state.amounts if conditions.layout.group_of(name) is None]
-        residues = dict.fromkeys(healthy if rounding.is_single() else (), jnp.zeros(()))
-        return AdaptiveState(jax.lax.stop_gradient(self.dt), residues)
+    is_adaptive: ClassVar[bool] = True
 
-    def longest(self, conditions: System, state: State, memory: AdaptiveState) -> Array:
-        trace = jnp.finfo(self.dt.dtype).tiny ** 0.5
-        seeded = {name: state.amounts[name] + trace for name in conditions.model.infected}
-        looseness = (self.tolerance / usual_tolerance()) ** (1 / 6)
-        reach = jnp.clip(_REACH * looseness, _REACH, _LONGEST_REACH)
-        cap = fusion_barrier(reach / fastest_rate(conditions, State(state.amounts | seeded, {})))
-        # A rate that is infinite at zero must not stop a compartment from getting there.
-        cap = jnp.where(cap < 1e-7 * self.dt, self.dt, jnp.minimum(cap, self.dt))
-        return jnp.minimum(cap, memory.proposal)
+    def init(self, system: System, state: State) -> Attempt:
+        healthy = [n for n in system.model.compartments if system.layout.group_of(n) is None]
+        residues = dict.fromkeys(healthy if is_single() else (), jnp.zeros(()))
+        carried = AdaptiveState(jax.lax.stop_gradient(self.dt), residues)
+        return Attempt(state, carried, True, jnp.int32(NOT_LIMITED))
+
+    def longest(self, system: System, state: State, solver_state: AdaptiveState) -> Array:
+        return jnp.minimum(self._cap(system, state), solver_state.proposal)
+
+    def after_event(self, solver_state: AdaptiveState) -> AdaptiveState:
+        return solver_state._replace(residues=jax.tree.map(jnp.zeros_like, solver_state.residues))
 
     def attempt(
         self,
-        conditions: System,
+        system: System,
         state: State,
-        memory: AdaptiveState,
+        solver_state: AdaptiveState,
         step: Array,
-        normals: list[Array],
+        noise: Stream,
+        position: Array,
     ) -> Attempt:
-        if conditions.layout.is_partial:
-            return _attempt_unless_rejected((self, conditions, state, memory, step))
-        return self._attempt(conditions, state, memory, step)
+        attempt = _attempt_unless_rejected if system.layout.is_partial else _attempt
+        after, carried, accepted, limited = attempt((self, system, state, solver_state, step))
+        failures = {Status.STALLED: ~accepted & (carried.proposal < 1e-30)}
+        status = status_of(failures | continuous_failures(system, state, step))
+        after = State(fusion_barrier(after.amounts), after.inflows)
+        return Attempt(after, carried, accepted, limited, status)
 
-    def _attempt(
-        self, conditions: System, state: State, memory: AdaptiveState, step: Array
-    ) -> Attempt:
-        names, zero = conditions.model.compartments, jax.tree.map(jnp.zeros_like, state)
-        empty = {name: state.amounts[name] <= 0 for name in conditions.layout.drainable}
+    def _cap(self, system: System, state: State) -> Array:
+        trace = jnp.finfo(self.dt.dtype).tiny ** 0.5
+        seeded = {name: state.amounts[name] + trace for name in system.model.infected}
+        looseness = (self.tolerance / usual_tolerance()) ** (1 / 6)
+        reach = jnp.clip(_REACH * looseness, _REACH, _LONGEST_REACH)
+        cap = fusion_barrier(reach / fastest_rate(system, State(state.amounts | seeded, {})))
+        # A rate that is infinite at zero must not stop a compartment from getting there.
+        return jnp.where(cap < 1e-7 * self.dt, self.dt, jnp.minimum(cap, self.dt))
+
+    def _attempt(self, system: System, state: State, carried: AdaptiveState, step: Array) -> _Trial:
+        names, zero = system.model.state_names, jax.tree.map(jnp.zeros_like, state)
+        empty = {name: state.amounts[name] <= 0 for name in system.layout.drainable}
         term = _ChangeTerm(state.amounts, empty)
-        take = fresh_step if conditions.layout.is_small else _step_as_vector
-        change, error, solved = take(self.solver, term, conditions, zero, step)
+        take = fresh_step if system.layout.is_small else _step_as_vector
+        change, error, solved = take(self.solver, term, system, zero, step)
         after, residues = jax.tree.map(jnp.add, state, change), {}
-        for name, residue in memory.residues.items():
-            total, residue = rounding.add(state.amounts[name], residue, change.amounts[name])
+        for name, residue in carried.residues.items():
+            total, residue = summation.add(state.amounts[name], residue, change.amounts[name])
             after.amounts[name], residues[name] = total, jnp.where(total > 0, residue, 0)
 
         # Only the choice of the step is cut off from derivatives; the step itself is not.
-        misfit, cut, slacks = jax.lax.stop_gradient(
-            self._judge(conditions, state, after, error, step)
-        )
+        misfit, cut, slacks = jax.lax.stop_gradient(self._judge(system, state, after, error, step))
         misfit, cut = fusion_barrier((jnp.where(solved & ~jnp.isnan(misfit), misfit, jnp.inf), cut))
         accepted = (misfit <= 1) & (cut == 1)
         order = self.solver.error_order(term) or 1
@@ -100,34 +124,49 @@ class AdaptiveSteps(AbstractStepper):
         )
         # A step that an event cut short says little about how long the next may be.
         grows = accepted & (factor >= 1)
-        proposal = jnp.where(grows, jnp.maximum(proposal, memory.proposal), proposal)
-        residues = {n: jnp.where(accepted, residues[n], memory.residues[n]) for n in residues}
+        proposal = jnp.where(grows, jnp.maximum(proposal, carried.proposal), proposal)
+        residues = {n: jnp.where(accepted, residues[n], carried.residues[n]) for n in residues}
 
         limited = jnp.int32(NOT_LIMITED)
-        for name, short in term.rationed(0.0, zero, conditions)[1].items():
+        for name, short in term.limited_drift(0.0, zero, system)[1].items():
             limited = jnp.where(short, names.index(name), limited)
-        after = _drained(conditions, step, after, slacks)
-        return Attempt(after, AdaptiveState(proposal, residues), accepted, limited)
+        after = _drained(system, step, after, slacks)
+        return _Trial(after, AdaptiveState(proposal, residues), accepted, limited)
 
     def _judge(
-        self, conditions: System, before: State, after: State, error: State, step: Array
+        self, system: System, before: State, after: State, error: State, step: Array
     ) -> tuple[Array, Array, Amounts]:
         """The error over its allowance, and the share of the step after which a source ran dry.
 
         Also, for each compartment that can run dry, the amount that counts as zero.
         """
         info = jnp.finfo(jnp.result_type(float))
-        layout, sizes = conditions.layout, {}
+        layout, equations, sizes = system.layout, system.model.equations, {}
         for name, amount in [*before.amounts.items(), *after.amounts.items()]:
-            group = layout.group_of(name)
-            sizes[group] = jnp.maximum(sizes.get(group, 0), amount)
+            if name not in equations.variables:
+                group = layout.group_of(name)
+                sizes[group] = jnp.maximum(sizes.get(group, 0), amount)
         misfit, cut, slacks = jnp.zeros(()), jnp.ones(()), {}
-        moment = self.dt * (1e-8 if rounding.is_single() else 1e-13)
-        for name, start in before.amounts.items():
-            end, largest = after.amounts[name], sizes[layout.group_of(name)]
+        moment = self.dt * (1e-8 if is_single() else 1e-13)
+        for name in equations.drifting:
+            # A variable passes through zero, where only the size of its terms is left to go by.
+            terms = [magnitude(flow.rate) for flow in equations.touching([name])]
+            size = step * sum(system.evaluate(terms, 0.0, before.amounts)) + info.tiny / info.eps
+            size += jnp.maximum(jnp.abs(before.amounts[name]), jnp.abs(after.amounts[name]))
+            allowance = self.tolerance * size + self._onset(system, before, after, name, step)
+            misfit = jnp.maximum(misfit, jnp.abs(error.amounts[name]) / allowance)
+        for name in sorted(equations.compartments):
+            start, end, largest = (
+                before.amounts[name],
+                after.amounts[name],
+                sizes[layout.group_of(name)],
+            )
             # The first value in an empty compartment has no size of its own to be compared with.
             floor = jnp.where(start == 0, 1e-3 * largest, 0) + info.tiny / info.eps**2 * 1e-4
             slack = allowance = self.tolerance * (jnp.maximum(start, jnp.abs(end)) + floor)
+            if layout.has_ramps:
+                allowance += self._onset(system, before, after, name, step)
+                allowance = jnp.maximum(allowance, step * _rounding_of_inflow(system, before, name))
             if name in layout.drainable:
                 # No relative accuracy is possible in the instant before it runs dry.
                 instant = jnp.abs(end - start) * moment / jnp.maximum(step, 1e-6 * moment)
@@ -138,8 +177,36 @@ class AdaptiveSteps(AbstractStepper):
             cut = jnp.where(end < -slack, jnp.minimum(cut, jnp.minimum(crossing, 0.999)), cut)
         return misfit, cut, slacks
 
+    def _onset(self, system: System, before: State, after: State, name: str, step: Array) -> Array:
+        """What a state that has only just begun to fill gains within a rounding error of time.
 
-def _attempt(inputs: tuple[Any, ...]) -> Attempt:
+        No step, however short, can know it more closely than that.
+        """
+        start, cap = jnp.abs(before.amounts[name]), self._cap(system, before)
+        rounding = 16 * jnp.finfo(step.dtype).eps * (jnp.abs(system.origin) + cap)
+        change = jnp.abs(after.amounts[name] - before.amounts[name])
+        is_new = start * step <= change * jnp.maximum(1e-3 * cap, 100 * rounding)
+        return jnp.where(is_new, change * rounding / jnp.maximum(step, rounding), 0)
+
+
+def _rounding_of_inflow(system: System, state: State, name: str) -> Array:
+    """A rate such as 1 + tanh(x) is all rounding where it is small, and so is what it brings."""
+
+    def gross(flow: Flow) -> Flow:
+        # A function of time may cancel terms of order one within itself.
+        calls = (call for call in flow.rate.atoms(Call) if mentions([call], [TIME]))
+        return flow.at_rate(magnitude(flow.rate.xreplace({call: call + 1 for call in calls})))
+
+    inflows = [gross(flow) for flow in system.model.equations.flows if flow.target == name]
+    sizes = replaced(system, sliding={}).transfers(inflows, 0.0, state.amounts)
+    return (
+        2
+        * jnp.finfo(jnp.result_type(float)).eps
+        * sum((given for _, given in sizes), jnp.zeros(()))
+    )
+
+
+def _attempt(inputs: tuple[Any, ...]) -> _Trial:
     return AdaptiveSteps._attempt(*inputs)
 
 
@@ -147,7 +214,7 @@ _attempt_unless_rejected = eqx.filter_custom_jvp(_attempt)
 
 
 @_attempt_unless_rejected.def_jvp
-def _attempt_jvp(primals: Any, tangents: Any) -> Any:
+def _attempt_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     """A rejected step may hold NaN, which reverse mode would spread even at a weight of zero."""
     accepted = _attempt(*primals).accepted
     kept = jax.tree.map(lambda tangent: jnp.where(accepted, tangent, 0), tangents)
@@ -156,7 +223,7 @@ def _attempt_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _step_as_vector(
-    solver: diffrax.AbstractSolver, term: FlowTerm, conditions: System, y: State, step: Array
+    solver: diffrax.AbstractSolver, term: FlowTerm, system: System, y: State, step: Array
 ) -> tuple[State, Any, Array]:
     """`fresh_step`, with the solver's own arithmetic compiled once and not for each compartment."""
     leaves, structure = jax.tree.flatten(y)
@@ -167,21 +234,20 @@ def _step_as_vector(
     flat = diffrax.ODETerm(
         lambda t, v, args: jnp.stack(jax.tree.leaves(term.vf(t, as_state(v), args)))
     )
-    after, error, solved = fresh_step(solver, flat, conditions, jnp.stack(leaves), step)
+    after, error, solved = fresh_step(solver, flat, system, jnp.stack(leaves), step)
     return as_state(after), as_state(error), solved
 
 
-def _drained(conditions: System, t: Array, state: State, slacks: Amounts) -> State:
+def _drained(system: System, t: Array, state: State, slacks: Amounts) -> State:
     """Pass what is left in a compartment that has run dry on to its outflows.
 
     The amount is a rounding error, but its derivative is that of the time of running dry.
     """
     for name, slack in slacks.items():
-        flows = [flow for flow in conditions.model.equations.flows if name in flow.ends]
-        amounts = {other: at_least_zero(value) for other, value in state.amounts.items()}
-        rates = jax.lax.stop_gradient(
-            conditions.transfers(flows, t, amounts | {name: jnp.zeros(())})
-        )
+        flows = [flow for flow in system.model.equations.flows if name in flow.ends]
+        amounts = dict(state.amounts)
+        amounts |= {other: at_least_zero(amounts[other]) for other in system.model.compartments}
+        rates = jax.lax.stop_gradient(system.transfers(flows, t, amounts | {name: jnp.zeros(())}))
         pairs = list(zip(flows, rates, strict=True))
         wanted = sum(taken for flow, (taken, _) in pairs if flow.source == name)
         arriving = sum(given for flow, (_, given) in pairs if flow.target == name)
@@ -189,10 +255,11 @@ def _drained(conditions: System, t: Array, state: State, slacks: Amounts) -> Sta
         time = jnp.where(dry, divide(state.amounts[name], jnp.where(dry, wanted, 1)), 0)
         outflows = [flow for flow in flows if flow.source == name]
         moved = [(a * time, b * time) for flow, (a, b) in pairs if flow.source == name]
-        state = jax.tree.map(jnp.add, state, conditions.changes(outflows, moved, state))
+        state = jax.tree.map(jnp.add, state, system.changes(outflows, moved, state))
         state.amounts[name] = jnp.where(dry, 0, state.amounts[name])
     # An accepted step undershoots zero by rounding at most.
-    return State(jax.tree.map(at_least_zero, state.amounts), state.inflows)
+    raised = {name: at_least_zero(state.amounts[name]) for name in system.model.compartments}
+    return State(state.amounts | raised, state.inflows)
 
 
 class _ChangeTerm(FlowTerm):
@@ -202,9 +269,11 @@ class _ChangeTerm(FlowTerm):
     empty: dict[str, Array]
 
     def vf(self, t: Any, y: State, args: System) -> State:
-        return self.rationed(t, y, args)[0]
+        return self.limited_drift(t, y, args)[0]
 
-    def rationed(self, t: Any, y: State, args: System) -> tuple[State, dict[str, Array]]:
+    def limited_drift(
+        self, t: ScalarLike, y: State, args: System
+    ) -> tuple[State, dict[str, Array]]:
         """The drift, and which of the empty compartments are short."""
         flows, amounts = args.model.equations.flows, jax.tree.map(jnp.add, self.start, y.amounts)
         amounts |= {name: at_least_zero(amounts[name]) for name in self.empty}

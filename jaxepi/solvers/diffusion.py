@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.types import ScalarLike
 from ..expressions.evaluation import divide, root
 from .flux_limiter import NOT_LIMITED, at_least_zero, share
 from .layout import Noise
@@ -19,20 +20,20 @@ from .system import State, System
 
 
 def diffusion_step(
-    conditions: System, t: Any, state: State, step: Array, increments: Any, backwards: Any
+    system: System, t: ScalarLike, state: State, step: Array, increments: Any, backwards: Any
 ) -> tuple[State, Array]:
     """Apply every noise term, and say which compartment ran short, if any.
 
     Terms that do not commute keep weak order 2 if `backwards` alternates from step to step.
     """
-    layout = conditions.layout
+    layout = system.layout
 
     def sweep(order: Sequence[int]) -> tuple[State, Array]:
         moved, limited = state, jnp.int32(NOT_LIMITED)
         for at in order:
             noise = layout.noise[at]
-            distance = _distance(conditions, noise, t, moved, step, increments[at])
-            moved, short = _move(conditions, noise, moved, distance)
+            distance = _distance(system, noise, t, moved, step, increments[at])
+            moved, short = _move(system, noise, moved, distance)
             limited = jnp.maximum(limited, short)
         return moved, limited
 
@@ -42,34 +43,34 @@ def diffusion_step(
     return jax.tree.map(lambda a, b: jnp.where(backwards, a, b), sweep(order[::-1]), sweep(order))
 
 
-def intensity(conditions: System, noise: Noise, t: Any, state: State) -> Array:
+def intensity(system: System, noise: Noise, t: ScalarLike, state: State) -> Array:
     """The amplitude of a term in its own coordinate."""
-    group = conditions.layout.group_of(_lead(conditions, noise))
-    return conditions.evaluate([noise.intensity], t, state.amounts, group, amplitudes=True)[0]
+    group = system.layout.group_of(_lead(system, noise))
+    return system.evaluate([noise.intensity], t, state.amounts, group, amplitudes=True)[0]
 
 
-def _lead(conditions: System, noise: Noise) -> str:
+def _lead(system: System, noise: Noise) -> str:
     """The end in whose units a term is measured."""
     ends = noise.factors or noise.term.ends
-    return next((name for name in ends if conditions.layout.group_of(name) is not None), ends[0])
+    return next((name for name in ends if system.layout.group_of(name) is not None), ends[0])
 
 
 def _distance(
-    conditions: System, noise: Noise, t: Any, state: State, step: Array, increment: Array
+    system: System, noise: Noise, t: ScalarLike, state: State, step: Array, increment: Array
 ) -> Array:
     """The change in u, by Platen's explicit scheme (Kloeden and Platen 1992, section 15.1)."""
 
     def coefficients(state: State) -> tuple[Array, Array]:
-        spread = intensity(conditions, noise, t, state)
+        spread = intensity(system, noise, t, state)
         if len(noise.factors) == 2:
-            source, target = _true_amounts(conditions, noise, state)
+            source, target = _true_amounts(system, noise, state)
             return spread**2 * _ratio(target - source, target + source) / 2, spread
         if noise.factors:
             return -(spread**2) / 2, noise.term.sign(noise.factors[0]) * spread
         return jnp.zeros(()), spread
 
     def at(distance: Array) -> tuple[Array, Array]:
-        return coefficients(_move(conditions, noise, state, distance)[0])
+        return coefficients(_move(system, noise, state, distance)[0])
 
     drift, spread = coefficients(state)
     euler = drift * step + spread * increment
@@ -84,11 +85,11 @@ def _distance(
     )
 
 
-def _move(conditions: System, noise: Noise, state: State, distance: Array) -> tuple[State, Array]:
+def _move(system: System, noise: Noise, state: State, distance: Array) -> tuple[State, Array]:
     term, amounts = noise.term, dict(state.amounts)
     limited = jnp.int32(NOT_LIMITED)
     if len(noise.factors) == 2:
-        source, target = _true_amounts(conditions, noise, state)
+        source, target = _true_amounts(system, noise, state)
         growth = jnp.exp(distance)
         shrink = _ratio(source + target, source + target * growth, otherwise=1)
         amounts[noise.factors[0]] *= shrink
@@ -98,37 +99,40 @@ def _move(conditions: System, noise: Noise, state: State, distance: Array) -> tu
         amounts[noise.factors[0]] *= jnp.exp(distance)
         return State(amounts, state.inflows), limited
     else:
-        lead = _lead(conditions, noise)
+        lead = _lead(system, noise)
         moved = term.sign(lead) * amounts[lead] * jnp.expm1(distance) if noise.factors else distance
         changes = {
-            name: term.sign(name) * moved * _exchange_rate(conditions, lead, name)
-            for name in term.ends
+            name: term.sign(name) * moved * _exchange_rate(system, lead, name) for name in term.ends
         }
-        part = jnp.ones(())
+        part, held = jnp.ones(()), dict(amounts)
+        held |= {name: at_least_zero(held[name]) for name in system.model.equations.overdrawn}
+        signed = system.model.equations.signed
         for name, change in changes.items():
-            affordable, short = share(-change, amounts[name])
+            if name in signed and (name == term.target or name in system.model.variables):
+                continue
+            affordable, short = share(-change, held[name])
             part = jnp.where(short, affordable, part)
-            limited = jnp.where(short, conditions.model.compartments.index(name), limited)
+            limited = jnp.where(short, system.model.state_names.index(name), limited)
         for name, change in changes.items():
-            emptied = -change > amounts[name]
-            amounts[name] = jnp.where(emptied, 0, at_least_zero(amounts[name] + part * change))
-        gain = part * moved * conditions.scale(lead)
+            emptied, after = -change > amounts[name], amounts[name] + part * change
+            amounts[name] = after if name in signed else jnp.where(emptied, 0, at_least_zero(after))
+        gain = part * moved * system.scale(lead)
     inflows = dict(state.inflows)
     if term.source is not None and term.target in inflows:
         inflows[term.target] += gain
     return State(amounts, inflows), limited
 
 
-def _exchange_rate(conditions: System, lead: str, other: str) -> Any:
-    layout = conditions.layout
-    return 1.0 if layout.group_of(lead) == layout.group_of(other) else conditions.scale(lead)
+def _exchange_rate(system: System, lead: str, other: str) -> ScalarLike:
+    layout = system.layout
+    return 1.0 if layout.group_of(lead) == layout.group_of(other) else system.scale(lead)
 
 
-def _true_amounts(conditions: System, noise: Noise, state: State) -> list[Array]:
+def _true_amounts(system: System, noise: Noise, state: State) -> list[Array]:
     """Both ends of a term, in a common unit."""
     source, target = noise.factors
     return [
-        state.amounts[name] * _exchange_rate(conditions, name, other)
+        state.amounts[name] * _exchange_rate(system, name, other)
         for name, other in ((source, target), (target, source))
     ]
 

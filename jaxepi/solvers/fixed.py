@@ -1,84 +1,26 @@
-"""Choosing and taking a step, and the steps of a set length that noise needs."""
+"""The steps of a set length that noise needs."""
 
-import abc
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from sympy import Expr
+from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
-from ..environments import pick
+from .._numerics.random import Purpose, Stream
 from ..expressions.evaluation import root
+from ..model import Model
 from ..modules import replaced
+from .base import AbstractStepper, Attempt, Status, continuous_failures, status_of
 from .flux_limiter import NOT_LIMITED
+from .overdraft import overdrawn
 from .positive_heun import HeunState, PositiveHeun
-from .system import Increment, State, System, terms_of
-
-
-class Attempt(NamedTuple):
-    """The outcome of a step."""
-
-    state: State
-    memory: Any
-    accepted: Any
-    limited: Array
-
-
-class AbstractStepper(eqx.Module):
-    """Chooses the length of a step, and takes it with a diffrax solver."""
-
-    @abc.abstractmethod
-    def init(self, conditions: System, state: State) -> Any:
-        """What the stepper remembers between steps."""
-
-    @abc.abstractmethod
-    def longest(self, conditions: System, state: State, memory: Any) -> Array:
-        """The length of the next step, unless a switch or an output comes first."""
-
-    @abc.abstractmethod
-    def attempt(
-        self, conditions: System, state: State, memory: Any, step: Array, normals: list[Array]
-    ) -> Attempt:
-        """Try a step from the solver's time zero."""
-
-
-def fastest_rate(conditions: System, state: State) -> Array:
-    """The largest per-capita rate of loss, gain or variance in any compartment."""
-    # A magnified group is small enough as it is, and its true amounts may have underflowed.
-    conditions = replaced(conditions, scales=())
-    layout, regime, amounts = conditions.layout, conditions.regime, dict(state.amounts)
-    for name in layout.drainable:
-        # A part of so little would round to nothing, and ever shorter steps would never drain it.
-        info = jnp.finfo(jnp.result_type(amounts[name]))
-        amounts[name] = jnp.where(amounts[name] < info.tiny / info.eps, 0, amounts[name])
-
-    def largest(sums: tuple[tuple[Expr, ...], ...], regime: Any, fastest: Array) -> Array:
-        wanted = [expression for terms in sums for expression in terms]
-        found = replaced(conditions, regime=regime).evaluate(wanted, 0.0, amounts)
-        values = dict(zip(wanted, found, strict=True))
-        for terms in sums:
-            rate = functools.reduce(jnp.add, (jnp.abs(values[term]) for term in terms))
-            # An infinite slope at an empty compartment, as of a square root, sets no time scale.
-            fastest = jnp.where((rate > fastest) & (rate < jnp.inf), rate, fastest)
-        return fastest
-
-    if jnp.ndim(regime):
-        return largest(layout.constant_speeds + layout.varying_speeds, regime, jnp.zeros(()))
-    # XLA lifts this table out of the loop over steps.
-    regimes = jnp.arange(len(conditions.model.regimes))
-    table = jax.vmap(lambda k: largest(layout.constant_speeds, k, jnp.zeros(())))(regimes)
-    return largest(layout.varying_speeds, regime, pick(table, regime))
-
-
-def shortened(dt: Array, reach: Array, conditions: System, state: State) -> Array:
-    """`dt`, or less if the fastest rate would change the state by over `reach`."""
-    fastest = fusion_barrier(fastest_rate(conditions, state))
-    return jnp.where(dt * fastest > reach, reach / fastest, dt)
+from .step_size import shortened
+from .system import FlowTerm, Increment, State, StratonovichFlowTerm, System, terms_of
 
 
 class FixedSteps(AbstractStepper):
@@ -87,40 +29,78 @@ class FixedSteps(AbstractStepper):
     The length is set before the noise is drawn and no step is rejected, so nothing is biased.
     """
 
-    solver: diffrax.AbstractSolver
     dt: Array
+    solver: diffrax.AbstractSolver
     reach: Array
 
-    def init(self, conditions: System, state: State) -> Any:
-        if isinstance(self.solver, PositiveHeun):
-            return self.solver.init(None, 0.0, 0.0, state, conditions)._replace(limited=None)
-        return None
+    def prepared(self, model: Model) -> Model:
+        model, names = super().prepared(model), overdrawn(model.equations)
+        equations = dataclasses.replace(model.equations, overdrawn=names)
+        return replaced(model, equations=equations) if names else model
 
-    def longest(self, conditions: System, state: State, memory: Any) -> Array:
-        return shortened(self.dt, self.reach, conditions, state)
+    def init(self, system: System, state: State) -> Attempt:
+        own = None
+        if isinstance(self.solver, PositiveHeun):
+            own = self.solver.init(None, 0.0, 0.0, state, system)._replace(limited=None)
+        return Attempt(state, own, True, jnp.int32(NOT_LIMITED))
+
+    def longest(self, system: System, state: State, solver_state: PyTree) -> Array:
+        return shortened(self.dt, self.reach, system, state)
+
+    def after_event(self, solver_state: HeunState | None) -> HeunState | None:
+        return solver_state and solver_state._replace(
+            residues=jax.tree.map(jnp.zeros_like, solver_state.residues)
+        )
 
     def attempt(
-        self, conditions: System, state: State, memory: Any, step: Array, normals: list[Array]
+        self,
+        system: System,
+        state: State,
+        solver_state: PyTree,
+        step: Array,
+        noise: Stream,
+        position: Array,
     ) -> Attempt:
-        brownian = Increment([root(step) * normal for normal in normals]) if normals else None
-        terms = terms_of(brownian, isinstance(self.solver, diffrax.AbstractStratonovichSolver))
-        unlimited = jnp.int32(NOT_LIMITED)
-        if not isinstance(memory, HeunState):
-            after, _, solved = fresh_step(self.solver, terms, conditions, state, step)
+        equations, limited = system.model.equations, jnp.int32(NOT_LIMITED)
+        normals = noise.normals(Purpose.NOISE, position, len(equations.noise))
+        spread = step if system.noise_step is None else system.noise_step
+        brownian = Increment([root(spread) * normal for normal in normals]) if normals else None
+        stratonovich = isinstance(self.solver, diffrax.AbstractStratonovichSolver)
+        terms = terms_of(brownian, stratonovich)
+        if isinstance(solver_state, HeunState):
+            after, _, _, own, _ = self.solver.step(
+                terms, 0.0, step, state, system, solver_state._replace(limited=limited), False
+            )
+            solver_state, limited = own._replace(limited=None), own.limited
+        else:
+            after, _, solved = fresh_step(self.solver, terms, system, state, step)
             after = jax.tree.map(lambda value: jnp.where(solved, value, jnp.nan), after)
-            return Attempt(after, None, True, unlimited)
-        memory = memory._replace(limited=unlimited)
-        after, _, _, memory, _ = self.solver.step(
-            terms, 0.0, step, state, conditions, memory, False
-        )
-        return Attempt(after, memory._replace(limited=None), True, memory.limited)
+            if stratonovich and normals and spread is not step:
+                # The correction to the drift belongs to the noise.
+                drifts = (
+                    term.vf(0.0, state, system) for term in (StratonovichFlowTerm(), FlowTerm())
+                )
+                after = jax.tree.map(lambda x, a, b: x + (spread - step) * (a - b), after, *drifts)
+
+        amounts = fusion_barrier(after.amounts)
+        negative = (x < 0 for name, x in amounts.items() if name not in equations.signed)
+        failures = {
+            Status.NEGATIVE_AMOUNT: functools.reduce(jnp.logical_or, negative, jnp.array(False)),
+            Status.NOT_FINITE: ~jnp.isfinite(sum(amounts.values(), jnp.zeros(()))),
+        }
+        status = status_of(failures | continuous_failures(system, state, step))
+        return Attempt(State(amounts, after.inflows), solver_state, True, limited, status)
 
 
 def fresh_step(
-    solver: diffrax.AbstractSolver, terms: Any, conditions: System, state: Any, step: Array
+    solver: diffrax.AbstractSolver,
+    terms: diffrax.AbstractTerm,
+    system: System,
+    state: Any,
+    step: Array,
 ) -> tuple[Any, Any, Array]:
     """One step that reuses nothing from the last, since the regime or units may have changed."""
     start = jnp.zeros(())
-    memory = solver.init(terms, start, step, state, conditions)
-    after, error, _, _, result = solver.step(terms, start, step, state, conditions, memory, False)
+    memory = solver.init(terms, start, step, state, system)
+    after, error, _, _, result = solver.step(terms, start, step, state, system, memory, False)
     return after, error, result == diffrax.RESULTS.successful

@@ -24,7 +24,7 @@ def share(wanted: Array, available: Array) -> tuple[Array, Array]:
 
 
 def limit_fluxes(
-    conditions: System, amounts: Amounts, transfers: Transfers, affordable: bool = False
+    system: System, amounts: Amounts, transfers: Transfers, affordable: bool = False
 ) -> tuple[Amounts, Transfers, Array]:
     """Carry out transfers, cutting a compartment's outflows in proportion if it cannot pay.
 
@@ -32,8 +32,8 @@ def limit_fluxes(
     short, or `NOT_LIMITED`. Compartments that can run dry pay last, so that they can pass on what
     has just arrived. If proportional outflows are known to be `affordable`, they go unchecked.
     """
-    equations, drainable = conditions.model.equations, conditions.layout.drainable
-    names, flows = equations.compartments, equations.flows
+    equations, drainable = system.model.equations, system.layout.drainable
+    names, flows = equations.state_names, equations.flows
     made, limited = list(transfers), jnp.int32(NOT_LIMITED)
     settled = {at for at, flow in enumerate(flows) if flow.source is None}
     left: Amounts = {}
@@ -46,7 +46,7 @@ def limit_fluxes(
         pending[name] = [at for at in inflows if at not in early]
         left[name] = held = _total([amounts[name], *(made[at][1] for at in early)])
         wanted = _total([made[at][0] for at in outflows] or [0.0])
-        if affordable and name not in drainable:
+        if name in equations.signed or (affordable and name not in drainable):
             left[name] = held - wanted
         elif outflows:
             available = held if name in drainable else held * (1 - _RESERVE)

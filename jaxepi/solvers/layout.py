@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+from jax import Array
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
@@ -20,8 +21,10 @@ from ..expressions.symbols import (
     slope,
     symbols_in,
     symbols_of,
+    tanh,
 )
 from ..model import BrownianTerm, Equations, Flow
+from ..model.discontinuities import branches
 from ..model.rate_checks import may_be_negative
 
 _FEW_TERMS = 32
@@ -62,8 +65,15 @@ class Layout:
     noise_commutes: bool
     is_partial: bool
     """Whether a rate may be undefined where a compartment is negative, as a root is."""
+    has_ramps: bool
+    """Whether a flow may start at some moment, as from a kink, an event or a smooth switch."""
     is_small: bool
     """Whether it is worth compiling for longer, to get a faster step."""
+
+    def exponent_of(self, name: str, exponents: Sequence[Array]) -> Array | None:
+        """How often a compartment has been magnified, if it can be. Counts have no `exponents`."""
+        group = self.group_of(name)
+        return exponents[group] if exponents and group is not None else None
 
     def group_of(self, name: str | None) -> int | None:
         """The number of a compartment's group, if it is in one."""
@@ -73,9 +83,9 @@ class Layout:
 @functools.lru_cache(maxsize=256)
 def layout_of(equations: Equations) -> Layout:
     """Analyse a set of equations."""
-    names, flows = equations.compartments, equations.flows
+    names, flows = equations.state_names, equations.flows
     groups = equations.magnified or infected_groups(equations)
-    noise = tuple(_noise(term, sum(groups, ())) for term in equations.noise)
+    noise = tuple(_noise(term, sum(groups, ()), equations.variables) for term in equations.noise)
     outflows = {name: [flow.rate for flow in flows if flow.source == name] for name in names}
     inflows = {name: [flow.rate for flow in flows if flow.target == name] for name in names}
 
@@ -95,7 +105,8 @@ def layout_of(equations: Equations) -> Layout:
     gains = [nonzero([gain(rate, name) for rate in inflows[name]]) for name in names]
     variances = [nonzero([term.intensity**2]) for term in noise if term.factors]
     speeds = list(dict.fromkeys(filter(None, losses + gains + variances)))
-    variables = {TIME, *symbols_of(names)}
+    variables = {TIME, *symbols_of(names), *(guard.mode for guard in equations.guards)}
+    populations = symbols_of(equations.compartments)
 
     return Layout(
         groups=groups,
@@ -109,17 +120,23 @@ def layout_of(equations: Equations) -> Layout:
             for group in groups
         ),
         drainable=tuple(
-            name for name in names if any(per_capita(rate, name) is None for rate in outflows[name])
+            name
+            for name in equations.compartments
+            if any(per_capita(rate, name) is None for rate in outflows[name])
         ),
         constant_speeds=tuple(terms for terms in speeds if not mentions(terms, variables)),
         varying_speeds=tuple(terms for terms in speeds if mentions(terms, variables)),
         reversible=tuple(
             flow
             for flow in flows
-            if not may_be_negative(flow, names) and not _keeps_sign(flow.rate, symbols_of(names))
+            if not may_be_negative(flow, equations)
+            and not _keeps_sign(flow.rate, populations, variables)
         ),
         noise=noise,
         is_partial=any(_may_be_undefined(flow.rate, names) for flow in flows),
+        has_ramps=bool(branches(equations) or equations.guards or equations.events)
+        or mentions(equations.expressions, [TIME])
+        or any(flow.rate.has(tanh, sympy.atan) for flow in flows),
         is_small=len(flows) + len(noise) <= _FEW_TERMS,
         noise_commutes=not any(_interferes(a, b) for a in noise for b in noise if a is not b),
     )
@@ -147,7 +164,8 @@ def components(
 def _feeds(equations: Equations, giver: str, taker: str) -> bool:
     """Whether `giver` changes `taker` when it is the only infected compartment in use."""
     others = [name for name in equations.infected if name != giver]
-    rates = [term.rate for term in equations.touching([taker]) if term.rate.has(Symbol(giver))]
+    terms = [*equations.touching([taker]), *(a for a in equations.actions if taker in a.ends)]
+    rates = [term.rate for term in terms if term.rate.has(Symbol(giver))]
     return any(mentions([at_zero(rate, others)], [Symbol(giver)]) for rate in rates)
 
 
@@ -168,20 +186,22 @@ def _may_be_undefined(rate: Expr, names: tuple[str, ...]) -> bool:
     return calls or any(_has_root(rate, name) for name in names if Symbol(name) in symbols_in(rate))
 
 
-def _keeps_sign(rate: Any, compartments: set[Symbol]) -> bool:
+def _keeps_sign(rate: Expr, compartments: set[Symbol], varying: set[Symbol]) -> bool:
     """Whether a rate is a constant times powers of sums of compartments."""
-    if rate in compartments or not mentions([rate], {TIME, *compartments}):
+    if rate in compartments or not mentions([rate], varying):
         return True
     if isinstance(rate, sympy.Pow):
-        return _keeps_sign(rate.base, compartments)
+        return _keeps_sign(rate.base, compartments, varying)
     if isinstance(rate, sympy.Add):
         return set(rate.args) <= compartments
-    return isinstance(rate, sympy.Mul) and all(_keeps_sign(a, compartments) for a in rate.args)
+    return isinstance(rate, sympy.Mul) and all(
+        _keeps_sign(a, compartments, varying) for a in rate.args
+    )
 
 
-def _noise(term: BrownianTerm, magnified: tuple[str, ...]) -> Noise:
+def _noise(term: BrownianTerm, magnified: tuple[str, ...], variables: tuple[str, ...]) -> Noise:
     factors, intensity = [], term.rate
-    for name in term.ends:
+    for name in (end for end in term.ends if end not in variables):
         if (quotient := per_capita(intensity, name)) is not None:
             factors.append(name)
             intensity = quotient

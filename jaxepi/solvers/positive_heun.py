@@ -8,9 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
-from .._numerics import summation as rounding
+from .._numerics import summation
+from .._numerics.types import ScalarLike
+from ..checks import is_single
 from .diffusion import diffusion_step
 from .flux_limiter import NOT_LIMITED, limit_fluxes
 from .system import Amounts, State, System, Transfers
@@ -47,10 +50,10 @@ class PositiveHeun(diffrax.AbstractItoSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
-    def strong_order(self, terms: Any) -> float:
+    def strong_order(self, terms: diffrax.AbstractTerm) -> float:
         return 0.5
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: System) -> HeunState:
@@ -58,14 +61,18 @@ class PositiveHeun(diffrax.AbstractItoSolver):
             raise ValueError("PositiveHeun takes the terms, y0 and args from as_diffrax(model).")
         # Noise already shakes loose what rounding would drop, and the infected change too fast.
         noisy = {name for term in args.model.equations.noise for name in term.ends}
-        quiet = [name for name in y0.amounts if name not in noisy.union(*args.layout.groups)]
+        quiet = [
+            name
+            for name in y0.amounts
+            if name not in noisy.union(*args.layout.groups, args.model.variables)
+        ]
         flow_noise = {term.target for term in args.model.equations.noise if term.source}
         counted = [name for name in y0.inflows if name not in flow_noise]
         residues = State(*(dict.fromkeys(names, jnp.zeros(())) for names in (quiet, counted)))
         return HeunState(
             limited=jnp.int32(NOT_LIMITED),
             backwards=None if args.layout.noise_commutes else jnp.array(False),
-            residues=residues if rounding.is_single() else State({}, {}),
+            residues=residues if is_single() else State({}, {}),
         )
 
     def step(
@@ -81,9 +88,14 @@ class PositiveHeun(diffrax.AbstractItoSolver):
         flows, backwards = args.model.equations.flows, solver_state.backwards
         control = terms.contr(t0, t1)
         step, increments = control if isinstance(control, tuple) else (control, ())
+        spread = step if args.noise_step is None else args.noise_step
 
         def flow(
-            t: Any, rated: Amounts, duration: Any, held: Amounts, affordable: bool = False
+            t: ScalarLike,
+            rated: Amounts,
+            duration: ScalarLike,
+            held: Amounts,
+            affordable: bool = False,
         ) -> tuple[Amounts, State, Array]:
             wanted: Transfers = jax.tree.map(
                 lambda x: x * duration, args.transfers(flows, t, rated)
@@ -93,7 +105,7 @@ class PositiveHeun(diffrax.AbstractItoSolver):
 
         def noise(amounts: Amounts) -> tuple[State, Array]:
             state = State(amounts, y0.inflows)
-            return diffusion_step(args, (t0 + t1) / 2, state, step, increments, backwards)
+            return diffusion_step(args, (t0 + t1) / 2, state, spread, increments, backwards)
 
         euler, first, first_limit = flow(t0, y0.amounts, step, y0.amounts, self.stable_steps)
         euler = fusion_barrier(euler)
@@ -111,7 +123,7 @@ class PositiveHeun(diffrax.AbstractItoSolver):
         )
         return y1, None, {"y0": y0, "y1": y1}, memory, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: State, args: System) -> Any:
+    def func(self, terms: Any, t0: Any, y0: State, args: System) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
@@ -122,7 +134,7 @@ def _compensated(
     totals, remaining = State(*map(dict, after)), State({}, {})
     for part, waiting in enumerate(residues):
         for name, residue in waiting.items():
-            total, residue = rounding.add(before[part][name], residue, change[part][name])
+            total, residue = summation.add(before[part][name], residue, change[part][name])
             safe = (after[part][name] > before[part][name] / 2) & (total > 0)
             totals[part][name] = jnp.where(safe, total, after[part][name])
             remaining[part][name] = jnp.where(safe, residue, 0)

@@ -1,16 +1,20 @@
-"""The step that is used when none is given."""
+"""The fastest rate in a state, and the step that is used when none is given."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from sympy import Expr
 
 from .._backends.compiling import jit
-from ..environments import Filtered
-from ..expressions.symbols import TIME, mentions
+from .._backends.fusion import fusion_barrier
+from .._numerics.types import Regime
+from ..environments import environment_of, pick
+from ..expressions.symbols import TIME
 from ..model import Model
-from ..model.jumps import triggers
-from ..modules import stop_gradient
-from .fixed import fastest_rate
+from ..model.discontinuities import jumps_with
+from ..modules import replaced, stop_gradient
 from .system import FlowTerm, State, System
 
 # How much the fastest rate may change the state in one step. A step that the user gave is only
@@ -25,12 +29,46 @@ _STEPS_WITHOUT_PERIOD = 1000
 _FEWEST_STEPS = 32
 
 
-def forcing_step(model: Model, horizon: Array) -> Array:
+def fastest_rate(system: System, state: State) -> Array:
+    """The largest per-capita rate of loss, gain or variance in any compartment."""
+    # A magnified group is small enough as it is, and its true amounts may have underflowed.
+    system = replaced(system, scales=())
+    layout, regime, amounts = system.layout, system.regime, dict(state.amounts)
+    for name in layout.drainable:
+        # A part of so little would round to nothing, and ever shorter steps would never drain it.
+        info = jnp.finfo(jnp.result_type(amounts[name]))
+        amounts[name] = jnp.where(amounts[name] < info.tiny / info.eps, 0, amounts[name])
+
+    def largest(sums: tuple[tuple[Expr, ...], ...], regime: Regime, fastest: Array) -> Array:
+        wanted = [expression for terms in sums for expression in terms]
+        found = replaced(system, regime=regime).evaluate(wanted, 0.0, amounts)
+        values = dict(zip(wanted, found, strict=True))
+        for terms in sums:
+            rate = functools.reduce(jnp.add, (jnp.abs(values[term]) for term in terms))
+            # An infinite slope at an empty compartment, as of a square root, sets no time scale.
+            fastest = jnp.where((rate > fastest) & (rate < jnp.inf), rate, fastest)
+        return fastest
+
+    if jnp.ndim(regime):
+        return largest(layout.constant_speeds + layout.varying_speeds, regime, jnp.zeros(()))
+    # XLA lifts this table out of the loop over steps.
+    regimes = jnp.arange(len(system.model.regimes))
+    table = jax.vmap(lambda k: largest(layout.constant_speeds, k, jnp.zeros(())))(regimes)
+    return largest(layout.varying_speeds, regime, pick(table, regime))
+
+
+def shortened(dt: Array, reach: Array, system: System, state: State) -> Array:
+    """`dt`, or less if the fastest rate would change the state by over `reach`."""
+    fastest = fusion_barrier(fastest_rate(system, state))
+    return jnp.where(dt * fastest > reach, reach / fastest, dt)
+
+
+def forcing_step(model: Model, horizon: Array, sets_the_draws: bool = False) -> Array:
     """The longest step that is trusted not to jump over a feature of rates that depend on `t`."""
     if not model.depends_on_time(model.equations.expressions):
         return horizon
-    # A rate that jumps may be a short pulse, such as a one-day campaign each year.
-    finer = 10 if mentions(triggers(model.equations), [TIME]) else 1
+    # Solvers stop at jumps, but a default that decides the random numbers stays as it was released.
+    finer = 10 if sets_the_draws and jumps_with(model.equations, [TIME]) else 1
     if model.period is None:
         return horizon / (finer * _STEPS_WITHOUT_PERIOD)
     return jnp.minimum(horizon, model.period / (finer * _STEPS_PER_PERIOD))
@@ -45,18 +83,16 @@ def power_of_two_below(value: Array) -> Array:
 def default_step(model: Model, start: Array, end: Array) -> Array:
     """A step that resolves the fastest rate that any regime has along a rough, noiseless run."""
     model, start, end = stop_gradient(model), *jax.lax.stop_gradient((start, end))
-    longest = jnp.minimum(forcing_step(model, end - start), (end - start) / _FEWEST_STEPS)
-    if isinstance(hidden := model.environment, Filtered):
-        # A posterior that flips within a step errs only for that step, once per switch.
-        learning = _RATE_TIMES_STEP * 4 / jnp.ptp(hidden.signal) ** 2
-        longest = jnp.minimum(longest, jnp.maximum(learning, hidden.longest_step() / 500))
+    longest = jnp.minimum(forcing_step(model, end - start, True), (end - start) / _FEWEST_STEPS)
+    longest = jnp.minimum(longest, environment_of(model).accurate_step())
 
     def pilot(carry: tuple[int, Array, State, Array]) -> tuple[int, Array, State, Array]:
         count, time, state, fastest = carry
         rate = fastest_in_any_regime(model, time, state)
         step = jnp.minimum(0.25 / rate, 10 * longest)
         drift = FlowTerm().vf(time, state, System(model, model.occupancy()))
-        state = jax.tree.map(lambda x, change: jnp.maximum(x + step * change, 0), state, drift)
+        state = jax.tree.map(lambda x, change: x + step * change, state, drift)
+        state.amounts.update({n: jnp.maximum(state.amounts[n], 0) for n in model.compartments})
         return count + 1, time + step, state, jnp.maximum(fastest, rate)
 
     *_, fastest = jax.lax.while_loop(
@@ -69,19 +105,17 @@ def default_step(model: Model, start: Array, end: Array) -> Array:
 
 def fastest_in_any_regime(model: Model, time: Array, state: State) -> Array:
     """The fastest rate of any compartment, or of any feedback between two, whatever their units."""
-    names = model.compartments
+    names = model.state_names
 
     def in_regime(regime: Array) -> Array:
-        conditions = System(model, regime, origin=time)
+        system = System(model, regime, origin=time)
 
         def drift(amounts: Array) -> Array:
-            change = FlowTerm().vf(
-                0.0, State(dict(zip(names, amounts, strict=True)), {}), conditions
-            )
+            change = FlowTerm().vf(0.0, State(dict(zip(names, amounts, strict=True)), {}), system)
             return jnp.stack([change.amounts[name] for name in names])
 
         jacobian = jax.jacfwd(drift)(jnp.stack([state.amounts[name] for name in names]))
         feedback = jnp.nan_to_num(jnp.abs(jacobian * jacobian.T), posinf=0)
-        return jnp.maximum(fastest_rate(conditions, state), jnp.sqrt(feedback.sum(1).max()))
+        return jnp.maximum(fastest_rate(system, state), jnp.sqrt(feedback.sum(1).max()))
 
     return jax.vmap(in_regime)(jnp.arange(len(model.regimes))).max()

@@ -1,4 +1,4 @@
-"""A model as diffrax terms."""
+"""A model as a system of differential equations, and as diffrax terms."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,9 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from sympy import Expr
+from jaxtyping import PyTree
+from sympy import Expr, Symbol
 
+from .._numerics.types import ScalarLike
+from ..events.crossings import Modes
+from ..events.guards import RELAXATION
+from ..events.sliding import balances
+from ..expressions.symbols import mentions
 from ..model import Flow, Model, Term
+from ..modules import replaced
 from .layout import Layout, layout_of
 
 Amounts = dict[str, Array]
@@ -39,13 +46,21 @@ class System(eqx.Module):
     """The model's time at the solver's time zero."""
     scales: tuple[Array, ...] = ()
     """For each infected group, its true amounts divided by the stored ones."""
+    modes: Modes = eqx.field(default_factory=dict)
+    """The branch that each of the model's guards is on."""
+    sliding: dict[str, Array] = eqx.field(default_factory=dict)
+    """For each guard that can, whether the path slides along it."""
+    relaxation: Any = 0.0
+    """The rate at which it is then drawn back to the threshold."""
+    noise_step: Array | None = None
+    """The step, if its noise is to have another derivative than its drift."""
 
     @property
     def layout(self) -> Layout:
         """The structure of the model."""
         return layout_of(self.model.equations)
 
-    def scale(self, name: str | None) -> Any:
+    def scale(self, name: str | None) -> ScalarLike:
         """The true amount of a compartment divided by the stored one."""
         group = self.layout.group_of(name)
         return self.scales[group] if self.scales and group is not None else 1.0
@@ -53,7 +68,7 @@ class System(eqx.Module):
     def evaluate(
         self,
         expressions: Sequence[Expr],
-        t: Any,
+        t: ScalarLike,
         amounts: Amounts,
         group: int | None = None,
         amplitudes: bool = False,
@@ -67,15 +82,20 @@ class System(eqx.Module):
             name: value if self.layout.group_of(name) == group else value * self.scale(name)
             for name, value in amounts.items()
         }
+        for name in self.model.equations.overdrawn:
+            true[name] = jnp.where(true[name] < 0, 0, true[name])
+        true |= self.modes | {RELAXATION.name: self.relaxation} if self.modes else {}
         regime = self.regime if self.trend is None else self.regime + t * self.trend
         return self.model.evaluate(
             expressions, self.origin + t, true, regime, amplitudes=amplitudes
         )
 
     def transfers(
-        self, terms: Sequence[Term], t: Any, amounts: Amounts, amplitudes: bool = False
+        self, terms: Sequence[Term], t: ScalarLike, amounts: Amounts, amplitudes: bool = False
     ) -> Transfers:
         """The rate of each term, in the units of each of its ends."""
+        if self.sliding:
+            return self._mixed(terms, t, amounts)
 
         def group(term: Term, end: str | None) -> int | None:
             return self.layout.group_of(end or term.ends[0]) if self.scales else None
@@ -95,6 +115,31 @@ class System(eqx.Module):
             )
             for term in terms
         ]
+
+    def _mixed(self, terms: Sequence[Term], t: ScalarLike, amounts: Amounts) -> Transfers:
+        """The mixture of the rates on both sides of each threshold that the path slides along."""
+
+        def at(modes: Modes) -> System:
+            return replaced(self, modes=modes, sliding={})
+
+        found = balances(
+            self.model.equations.guards,
+            lambda expressions, modes: at(modes).evaluate(expressions, t, amounts),
+            self.modes,
+            self.sliding,
+        )
+        below = at(self.modes).transfers(terms, t, amounts)
+        mixed = list(below)
+        for name, balance in found.items():
+            felt = [n for n, term in enumerate(terms) if mentions([term.rate], [Symbol(name)])]
+            raised = at(self.modes | {name: self.modes[name] + self.sliding[name]})
+            for n, above in zip(
+                felt, raised.transfers([terms[n] for n in felt], t, amounts), strict=True
+            ):
+                (taken, given), ends = mixed[n], zip(above, below[n], strict=True)
+                more = [balance.share * (high - low) for high, low in ends]
+                mixed[n] = taken + more[0], given + more[1]
+        return mixed
 
     def changes(self, terms: Sequence[Term], transfers: Transfers, like: State) -> State:
         """The change of state that these transfers add up to."""
@@ -121,10 +166,10 @@ class FlowTerm(diffrax.AbstractTerm):
         flows = args.model.equations.flows
         return args.changes(flows, args.transfers(flows, t, y.amounts), y)
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> PyTree:
         return t1 - t0
 
-    def prod(self, vf: State, control: Any) -> State:
+    def prod(self, vf: State, control: PyTree) -> State:
         return jax.tree.map(lambda rate: rate * control, vf)
 
 
@@ -138,10 +183,10 @@ class NoiseTerm(diffrax.AbstractTerm):
         amplitudes = args.transfers(noise, t, y.amounts, amplitudes=True)
         return [args.changes([n], [a], y) for n, a in zip(noise, amplitudes, strict=True)]
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> PyTree:
         return self.path.evaluate(t0, t1, **kwargs)
 
-    def prod(self, vf: list[State], control: Any) -> State:
+    def prod(self, vf: list[State], control: PyTree) -> State:
         return jax.tree.map(lambda *parts: sum(p * control[k] for k, p in enumerate(parts)), *vf)
 
 
@@ -189,6 +234,10 @@ def as_diffrax(
         raise ValueError(
             "diffeqsolve cannot follow a switching environment. Pass model.in_regime(k), or use "
             "simulate(model, ..., solver=...)."
+        )
+    if model.equations.events:
+        raise ValueError(
+            "diffeqsolve would miss the model's events. Use simulate(..., solver=...)."
         )
     count = len(model.equations.noise)
     shape = None if brownian is None else jax.eval_shape(brownian.evaluate, 0.0, 0.0).shape

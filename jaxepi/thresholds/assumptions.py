@@ -13,9 +13,11 @@ What the equations show decides the choice of method. What only the numbers show
     quadrature     the stationary density is known                      `has_known_density`
     Poisson        the stationary law has inverse gamma tails           `suits_poisson`
     Monte Carlo    each control variate has mean zero                   `control_variates`
+                   no pulse is too short to be sampled                  `monte_carlo`
                    the start is forgotten, and paths end up alike       `summary`
     all of these   the infected are linear near zero                    `not_linear`
                    the start leads to any equilibrium that is used      `equilibrium`
+                   no variable moves, and every event repeats           `needs_its_start`
     every method   rates repeat with the period, and are not negative   `common_faults`
                    no imports, jumps or infinite slopes at zero         `preconditions`
 """
@@ -41,9 +43,9 @@ _MOST_POISSON_REGIMES = {1: 32, 2: 4}
 def is_noisy(invasion: Invasion) -> bool:
     """Whether λ depends on a Brownian motion through more than its variance."""
     structure = invasion.structure
-    shaken = bool(structure.background.noise) and not invasion.is_steady
+    has_noise = bool(structure.background.noise) and not invasion.is_steady
     several = bool(structure.infected_noise) and len(invasion.model.infected) > 1
-    return (shaken and not mean_suffices(invasion)) or several
+    return (has_noise and not mean_suffices(invasion)) or several
 
 
 def is_at_rest(invasion: Invasion) -> bool:
@@ -93,15 +95,15 @@ def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> 
     """The faults of rates that do not repeat, or that are negative in this disease-free state."""
     model, eps = invasion.model, jnp.finfo(state.dtype).eps
     faults = flag(breaks_period(model, model.equations.expressions), Fault.NOT_PERIODIC)
-    if one_period and len(periods := invasion.periods()) == 2:
-        ratio = jnp.maximum(*periods) / jnp.minimum(*periods)
+    if one_period and len(periods := invasion.periods()) > 1:
+        ratio = jnp.stack(periods).max() / jnp.stack(periods)
         faults |= flag(jnp.abs(ratio - jnp.round(ratio)) > eps**0.4, Fault.UNRELATED_PERIODS)
 
     # A birth may be a net growth rate, but only by the part that its own compartment makes.
     flows = [
         flow
         for flow in model.equations.flows
-        if flow.target in model.infected or not may_be_negative(flow, model.compartments)
+        if flow.target in model.infected or not may_be_negative(flow, model.equations)
     ]
     amounts = dict(zip(invasion.names, state, strict=True)) | dict.fromkeys(model.infected, 1.0)
 

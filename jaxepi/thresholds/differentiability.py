@@ -11,23 +11,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._backends.compiling import in_full_precision
+from .._numerics.types import Numbers
 from ..checks import error_if, warn_if
 from ..errors import AccuracyWarning, ThresholdError
+from ..model.derivatives import with_zeros
+from ..model.discontinuities import rates_in_pieces, timing_of_jumps
 from ..model.equations import incidence_matrix
-from ..model.jumps import with_zeros
 from ..model.periodicity import over_a_period
 from ..modules import replaced, stop_gradient
-from .disease_free import DiseaseFreeState, equilibrium
+from .disease_free import equilibrium
+from .events import event_periods
 from .faults import Fault, describe
-from .invasion import Invasion
+from .invasion import DiseaseFreeState, Invasion
 from .vector_field import flow_rates
 
 
 def jumps_in(
-    vary: Callable[[Any], Invasion], numbers: Any, rest: DiseaseFreeState | None = None
-) -> Any:
+    vary: Callable[[Any], Invasion], numbers: PyTree, rest: DiseaseFreeState | None = None
+) -> PyTree:
     """In which of `numbers`, from which `vary` makes an invasion, λ has no derivative.
 
     Passing its equilibrium as `rest` saves finding it again.
@@ -35,14 +39,28 @@ def jumps_in(
     return jax.tree.map(jnp.logical_or, _breaks_total(vary, numbers, rest), _detunes(vary, numbers))
 
 
-def _detunes(vary: Callable[[Any], Invasion], numbers: Any) -> Any:
-    """Which of `numbers` put the rates out of step with their period."""
-    if not vary(numbers).is_seasonal:
-        return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
+def _detunes(vary: Callable[[Any], Invasion], numbers: PyTree) -> PyTree:
+    """Which of `numbers` put the rates out of step with their period, or events with either."""
+    invasion = vary(numbers)
+    found = jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
 
-    def rates(numbers: Any) -> Array:
+    def ratios(numbers: PyTree) -> Array:
+        periods = jnp.stack(vary(numbers).periods())
+        return jnp.log(periods / periods[0])
+
+    if event_periods(invasion.model) and len(invasion.periods()) > 1:
+        max_period = jax.lax.stop_gradient(jnp.stack(invasion.periods()).max())
+        least = jnp.finfo(jnp.result_type(float)).eps ** 0.5 / max_period
+        slopes = jax.jacfwd(ratios)(stop_gradient(numbers))
+        found = jax.tree.map(lambda slope: jnp.any(jnp.abs(slope) > least, 0), slopes)
+    if not invasion.model.depends_on_time(invasion.model.equations.expressions):
+        return found
+
+    def rates(numbers: PyTree) -> Array:
         model = vary(numbers).model
-        return over_a_period(model, model.equations.expressions)
+        # The functions that the timing calls come with the model in pieces.
+        expressions = [*model.equations.expressions, *timing_of_jumps(model)]
+        return over_a_period(rates_in_pieces(model), expressions)
 
     def breaks(slopes: Array) -> Array:
         now, later = slopes
@@ -50,21 +68,22 @@ def _detunes(vary: Callable[[Any], Invasion], numbers: Any) -> Any:
         tolerance = jnp.finfo(slopes.dtype).eps ** 0.25
         return jnp.any(jnp.abs(later - now) > tolerance * size, (0, 1, 2))
 
-    return jax.tree.map(breaks, jax.jacfwd(rates)(stop_gradient(numbers)))
+    slopes = jax.jacfwd(rates)(stop_gradient(numbers))
+    return jax.tree.map(lambda known, slope: known | breaks(slope), found, slopes)
 
 
 def _breaks_total(
-    vary: Callable[[Any], Invasion], numbers: Any, rest: DiseaseFreeState | None
-) -> Any:
+    vary: Callable[[Any], Invasion], numbers: PyTree, rest: DiseaseFreeState | None
+) -> PyTree:
     """Which of `numbers` make a conserved total drift."""
     invasion = stop_gradient(vary(numbers))
     if not invasion.names:
         return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
     state, conserved, precision, _ = equilibrium(invasion) if rest is None else stop_gradient(rest)
-    signs = incidence_matrix(invasion.background.equations.flows, invasion.names)
 
-    def drift(numbers: Any) -> Array:
-        return signs @ flow_rates(vary(numbers).mixed(seasons=True).background, state)
+    def drift(numbers: PyTree) -> Array:
+        model = vary(numbers).mixed(seasons=True).background
+        return incidence_matrix(model.equations.flows, model.state_names) @ flow_rates(model, state)
 
     def breaks(slopes: Array) -> Array:
         leak = jnp.abs(jnp.tensordot(conserved, slopes, 1)).max(0)
@@ -83,11 +102,11 @@ def guard_totals(invasion: Invasion) -> Invasion:
 
 @guard_totals.def_jvp
 @in_full_precision
-def _guard_totals_jvp(primals: Any, tangents: Any) -> Any:
+def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (invasion,), (tangent,) = primals, tangents
     model = invasion.model
 
-    def vary(values: Any) -> Invasion:
+    def vary(values: Numbers) -> Invasion:
         return Invasion(replaced(model, parameter_values=values))
 
     # A period that moves too, as by a formula, may keep in step.
@@ -113,7 +132,7 @@ def guard_tie(values: Array, tied: Array) -> Array:
 
 
 @guard_tie.defjvp
-def _guard_tie_jvp(primals: Any, tangents: Any) -> Any:
+def _guard_tie_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     message = (
         "Two sets of infected compartments, such as strains, grow equally fast within the error, "
         "and this is the derivative for just one of them. The errors of sensitivity() cover both."
@@ -129,7 +148,7 @@ def guard_kink(value: Array, faults: Array) -> Array:
 
 
 @guard_kink.defjvp
-def _guard_kink_jvp(primals: Any, tangents: Any) -> Any:
+def _guard_kink_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     repeated, message = primals[1] & int(Fault.REPEATED), describe(Fault.NOT_DIFFERENTIABLE)
     one = error_if(jnp.ones(()), repeated != 0, message, ThresholdError)
     return primals[0], one * tangents[0]

@@ -1,7 +1,7 @@
 """The state at which the disease-free process rests when its rates are averaged."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from .._backends.compiling import traced_once
 from .._numerics import linalg
+from .._numerics.types import Flag
 from ..environments import Schedule
 from ..expressions.symbols import degree
 from ..model import Model
@@ -18,24 +19,13 @@ from ..modules import replaced, stop_gradient
 from ..solvers.layout import layout_of
 from .balance import Balance, balance, growth_rate
 from .faults import OF_EQUILIBRIUM, Fault, flag
-from .invasion import Invasion
+from .invasion import DiseaseFreeState, Invasion
 from .vector_field import Field, field, flow_rates, noise_directions
 
 _MOST_STEPS = 20_000
 _TOLERANCE = 3e-3
 # With this constant, the two-stage method of Rosenbrock damps the fastest modes at any step.
 _GAMMA = 1 - 0.5**0.5
-
-
-class DiseaseFreeState(NamedTuple):
-    """A resting state."""
-
-    state: Array
-    conserved: Array
-    """As in `Balance`."""
-    precision: Array
-    """The relative error of the state."""
-    faults: Array
 
 
 @traced_once
@@ -86,7 +76,7 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
     return DiseaseFreeState(state, last.conserved, precision, faults)
 
 
-def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Any = False) -> Array:
+def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Flag | bool = False) -> Array:
     """Where to begin following the disease-free process: its start, or `rest` where that is safe.
 
     Unless it is known to be `unique`, the rest of nonlinear averaged flows may be one of several,
@@ -109,7 +99,11 @@ def attracts_all(invasion: Invasion, rest: DiseaseFreeState) -> Array:
         invasion.mixed().background,
         ~np.isin(invasion.names, invasion.structure.predictable),
     )
-    if not free.any() or invasion.model.depends_on_time(model.equations.expressions):
+    if (
+        not free.any()
+        or model.equations.events
+        or invasion.model.depends_on_time(model.equations.expressions)
+    ):
         return jnp.array(False)
     start = jnp.stack(model.initial_values)
     hopeful = (rest.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(rest.state, start))
@@ -172,7 +166,7 @@ def _growth(local: Field) -> Array:
 def _approach(model: Model, most_steps: Any) -> Array:
     """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
     start = jnp.stack(model.initial_values)
-    signs = incidence_matrix(model.equations.flows, model.compartments)
+    signs = incidence_matrix(model.equations.flows, model.state_names)
 
     def advance(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
         count, state, step, _ = carry
@@ -206,7 +200,7 @@ def _approach(model: Model, most_steps: Any) -> Array:
 def _check_limits(model: Model, state: Array) -> Array:
     if not layout_of(model.equations).drainable:
         return jnp.int32(0)
-    amounts = dict(zip(model.compartments, state, strict=True))
+    amounts = dict(zip(model.state_names, state, strict=True))
     wanted = jnp.stack(model.evaluate([f.rate for f in model.equations.flows], 0.0, amounts, 0))
     return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
 
@@ -217,13 +211,14 @@ def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision
     tolerance = eps**0.5 + 4 * precision
     # Seasonal births may change a total that the whole year keeps.
     swings = model.depends_on_time(model.equations.expressions)
+    swings |= bool(model.equations.events)
     swings |= invasion.is_seasonal and isinstance(model.environment, Schedule)
 
     def in_regime(regime: Array) -> Array:
         local, noise = field(model, state, regime), noise_directions(model, state, regime)
-        shaken = jnp.abs(conserved @ noise) > tolerance * jnp.abs(noise).max(initial=0)
+        has_noise = jnp.abs(conserved @ noise) > tolerance * jnp.abs(noise).max(initial=0)
         pushed = jnp.abs(conserved @ local.drift) > tolerance * local.gross_drift.max()
-        faults = flag(shaken.any() | (pushed.any() & (not swings)), Fault.WANDERING)
+        faults = flag(has_noise.any() | (pushed.any() & (not swings)), Fault.WANDERING)
         if invasion.is_steady:
             moving = jnp.abs(local.drift).max() > tolerance * local.gross_drift.max()
             noisy = (

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._backends.compiling import is_transformed
 from ..checks import is_traced
@@ -23,14 +24,14 @@ def arrays() -> ModuleType:
     return jnp if is_transformed(()) else np
 
 
-def as_argument(value: Any) -> Any:
+def as_argument(value: object) -> Any:
     """Numbers in JAX's precision, of one type however they came, so that none recompiles."""
     return (
         jnp.asarray(value, float) if is_traced(value) else np.asarray(value, jnp.result_type(float))
     )
 
 
-def at_each(function: Callable[[Any], T], points: Any) -> T:
+def at_each(function: Callable[[Any], T], points: Array | np.ndarray) -> T:
     """`jax.lax.map`."""
     if arrays() is jnp:
         return jax.lax.map(function, points)

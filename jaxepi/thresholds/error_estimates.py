@@ -47,14 +47,14 @@ def unseen_error(table: Solution) -> Array:
     def beyond_chance(replicates: Array, errors: float) -> Array:
         return jnp.maximum(jnp.abs(replicates.mean(0)) - errors * standard_error(replicates), 0)
 
-    memory, trend = fine.memory, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
-    bias = jnp.minimum(memory.most.max(), trend * memory.per_trend.max())
+    initial_bias, trend = fine.initial_bias, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
+    bias = jnp.minimum(initial_bias.most.max(), trend * initial_bias.per_trend.max())
     bias = jnp.maximum(bias, beyond_chance(fine.trend, 3))
     # The samples end part of the way through a cycle, and that part adds at most a whole swing.
-    bias = jnp.maximum(bias, 2 * beyond_chance(memory.swings, 4).max())
-    drifts = jnp.any(beyond_chance(memory.drift, 4) > _STILL)
-    bias = jnp.maximum(bias, drifts * trend * memory.lingering.max())
-    return fine.floor.max() + bias + jnp.sqrt(beyond_chance(memory.covariance, 4))
+    bias = jnp.maximum(bias, 2 * beyond_chance(initial_bias.swings, 4).max())
+    drifts = jnp.any(beyond_chance(initial_bias.drift, 4) > _STILL)
+    bias = jnp.maximum(bias, drifts * trend * initial_bias.lingering.max())
+    return fine.floor.max() + bias + jnp.sqrt(beyond_chance(initial_bias.covariance, 4))
 
 
 def resolutions_differ(table: Solution) -> Array:

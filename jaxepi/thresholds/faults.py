@@ -8,10 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.types import Count, Flag
 from ..checks import concrete
 from ..errors import AccuracyWarning, LimitWarning, ThresholdError
 from ..model.periodicity import NOT_PERIODIC
-from ..simulation.step import Status
+from ..solvers.base import Status
 from ..solvers.flux_limiter import NOT_LIMITED
 
 T = TypeVar("T")
@@ -23,6 +24,7 @@ class Fault(enum.IntFlag):
     NOT_PERIODIC = enum.auto()
     NOT_LINEAR = enum.auto()
     UNRELATED_PERIODS = enum.auto()
+    SHORT_PULSE = enum.auto()
     UNBOUNDED = enum.auto()
     WANDERING = enum.auto()
     UNSETTLED = enum.auto()
@@ -47,7 +49,7 @@ class Fault(enum.IntFlag):
 OF_EQUILIBRIUM = int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.PATH_DEPENDENT | Fault.NOT_COMMON)
 """Those of a disease-free process that is not where its averaged flows come to rest."""
 
-_OF_METHOD = OF_EQUILIBRIUM | Fault.NOT_LINEAR | Fault.UNRELATED_PERIODS
+_OF_METHOD = OF_EQUILIBRIUM | Fault.NOT_LINEAR | Fault.UNRELATED_PERIODS | Fault.SHORT_PULSE
 _ADVICE = 'Use method="time-average", which "auto" turns to by itself outside jit and vmap.'
 _LIMITED = (
     "Without the disease, a flow or a noise term asks for more than its compartment holds, and λ "
@@ -66,8 +68,10 @@ _MESSAGES = {
         f"or a function with a kink there is not, and this method needs that. {_ADVICE}"
     ),
     Fault.UNRELATED_PERIODS: (
-        f"The period of neither the model nor its Schedule is a multiple of the other. {_ADVICE}"
+        "The longest of the periods of the model, its Schedule and its events is not a multiple of "
+        f"the others. {_ADVICE}"
     ),
+    Fault.SHORT_PULSE: f"A rate has a pulse that is too short for samples of it to find. {_ADVICE}",
     Fault.UNBOUNDED: (
         "λ is not defined: without the disease, the population grows without bound. Add deaths, "
         "or a carrying capacity."
@@ -125,7 +129,7 @@ _MESSAGES = {
 }
 
 
-def flag(happened: Any, fault: Fault) -> Array:
+def flag(happened: Flag | bool, fault: Fault) -> Array:
     """The fault as bits, if any of `happened` is true."""
     return jnp.where(jnp.any(happened), jnp.int32(fault), jnp.int32(0))
 
@@ -149,13 +153,13 @@ def of_method(faults: Any) -> Any:
     return faults & -faults & int(_OF_METHOD)
 
 
-def is_of_method(faults: Any) -> bool:
+def is_of_method(faults: Count | int) -> bool:
     """Whether there is known to be such a fault."""
     known = concrete(faults)
     return known is not None and bool(of_method(known))
 
 
-def refuse_faults(result: T, faults: Any) -> T:
+def refuse_faults(result: T, faults: Count | int) -> T:
     """Return `result`, or raise the first fault whose bit is set."""
     if (known := concrete(faults)) is None:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)

@@ -1,7 +1,8 @@
 """What comes of assuming one regime when the regime is hidden."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._numerics.types import Key
 from ..model import Model, as_model
 from .estimate import REACH, Threshold
 from .method_choice import Method
@@ -26,7 +27,7 @@ class Guess(NamedTuple):
         return f"The guess is {self.verdict}.\nGuessed {self.guessed!r}\nActual {self.actual!r}"
 
 
-def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key: Any = 0) -> Guess:
+def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key: Key = 0) -> Guess:
     """Compare λ in a guessed regime with the model's own λ, as in section 5 of Du et al."""
     guessed = threshold(as_model(model).in_regime(regime), method=method, key=key)
     actual = threshold(model, method=method, key=key)

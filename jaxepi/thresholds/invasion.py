@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,27 @@ from jax import Array
 from sympy import Expr, Symbol
 
 from .._numerics import linalg
-from ..environments import AbstractEnvironment, Averaged, Schedule
+from .._numerics.types import Regime, ScalarLike
+from ..environments import AbstractEnvironment, Averaged, Schedule, environment_of
 from ..expressions.symbols import Faint
 from ..model import BrownianTerm, Model, Term
 from ..model.equations import incidence_matrix
+from ..model.seasons import with_quadrature
 from ..modules import replaced
+from .events import as_flows, event_periods, variables_at_start
 from .linearisation import blocks, origins
 from .structure import Structure, structure_of
 
-if TYPE_CHECKING:
-    from .disease_free import DiseaseFreeState
+
+class DiseaseFreeState(NamedTuple):
+    """A resting state."""
+
+    state: Array
+    conserved: Array
+    """As in `Balance`."""
+    precision: Array
+    """The relative error of the state."""
+    faults: Array
 
 
 class InitialBias(NamedTuple):
@@ -47,14 +58,14 @@ class Solution(NamedTuple):
     floor: Array
     """The part of the error that comparing resolutions cannot show, such as rounding."""
     faults: Array
-    rest: "DiseaseFreeState"
+    rest: DiseaseFreeState
     trend: Any = 0.0
     """By Monte Carlo, the first half of the samples less the second."""
     dt: Any = float("inf")
     horizon: Any = 0.0
     outlier: Any = 0.0
     """By Monte Carlo, how far the most extreme sample moves the value."""
-    memory: InitialBias = InitialBias()
+    initial_bias: InitialBias = InitialBias()
 
 
 class Invasion(eqx.Module):
@@ -70,7 +81,7 @@ class Invasion(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """The compartments of the disease-free process."""
-        return self.structure.background.compartments
+        return self.structure.background.state_names
 
     @property
     def background(self) -> Model:
@@ -80,28 +91,37 @@ class Invasion(eqx.Module):
 
     @property
     def is_seasonal(self) -> bool:
-        """Whether any rate depends on time."""
-        return self.model.depends_on_time(self.model.equations.expressions)
+        """Whether any rate depends on time, or there are events."""
+        equations = self.model.equations
+        return bool(equations.events) or self.model.depends_on_time(equations.expressions)
+
+    @property
+    def needs_its_start(self) -> bool:
+        """Whether it has variables that move, or events that do not simply repeat."""
+        equations, schedule = self.model.equations, self.model.environment
+        ends = isinstance(schedule, Schedule) and schedule.period is None
+        return bool(equations.variables) or any(ends or e.period is None for e in equations.events)
 
     @property
     def period(self) -> Array | None:
-        """The time after which rates and a repeating schedule are both back where they began."""
+        """The time after which rates, events and a schedule are all back where they began."""
         periods = self.periods()
         return jnp.max(jnp.stack(periods)) if periods else None
 
     def periods(self) -> list[Array]:
-        """The period of the rates, and that of the schedule, where each applies."""
+        """The periods of the rates, the schedule and the events, where each applies."""
         environment = self.model.environment
-        seasons = self.model.period if self.is_seasonal else None
+        forced = self.model.depends_on_time(self.model.equations.expressions)
+        seasons = self.model.period if forced else None
         schedule = environment.period if isinstance(environment, Schedule) else None
-        return [period for period in (seasons, schedule) if period is not None]
+        return [p for p in (seasons, schedule, *event_periods(self.model)) if p is not None]
 
     @property
     def is_autonomous(self) -> bool:
         """Whether the disease-free process follows neither the seasons nor a schedule."""
         model, rates = self.model, self.structure.background.expressions
         timed = isinstance(model.environment, Schedule) and model.depends_on_regime(rates)
-        return not (timed or model.depends_on_time(rates))
+        return not (timed or model.depends_on_time(rates) or self.structure.background.events)
 
     @property
     def is_steady(self) -> bool:
@@ -127,16 +147,17 @@ class Invasion(eqx.Module):
         model, rates = self.model, [term.rate for term in terms]
         noisy = any(isinstance(term, BrownianTerm) for term in terms)
         switching = model.switches and model.depends_on_regime(rates)
-        return not (noisy or switching or model.depends_on_time(rates))
+        pulsed = bool(self.structure.background.events)
+        return not (noisy or switching or pulsed or model.depends_on_time(rates))
 
     def evaluate(
-        self, expressions: Sequence[Expr], state: Array, regime: Any, time: Any = 0.0
+        self, expressions: Sequence[Expr], state: Array, regime: Regime, time: Any = 0.0
     ) -> Array:
         """Expressions in the disease-free compartments, as a vector."""
         amounts = dict(zip(self.names, state, strict=True))
         return jnp.array(self.model.evaluate(expressions, time, amounts, regime), float)
 
-    def matrices(self, state: Array, gross: bool = False, time: Any = 0.0) -> Array:
+    def matrices(self, state: Array, gross: bool = False, time: ScalarLike = 0.0) -> Array:
         """The drift of the infected in each regime, shaped (regimes, infected, infected).
 
         If `gross`, losses are added and not subtracted, which sets the size of rounding errors.
@@ -148,7 +169,7 @@ class Invasion(eqx.Module):
         ]
 
         def column(regime: Array, unit: Array) -> Array:
-            amounts = dict(zip(model.compartments, [*state, *unit], strict=True))
+            amounts = dict(zip(model.state_names, [*state, *unit], strict=True))
             return jnp.array(model.evaluate(even, time, amounts, regime), float)
 
         units, signs = jnp.eye(len(model.infected)), incidence_matrix(flows, model.infected)
@@ -208,11 +229,17 @@ class Invasion(eqx.Module):
         return Invasion(replaced(self.model, environment=environment))
 
     def mixed(self, seasons: bool = False) -> "Invasion":
-        """The same with every rate averaged over the regimes, and perhaps over the seasons."""
-        environment = self.model.environment
-        seasons |= isinstance(environment, Averaged) and environment.seasons
+        """The same with every rate averaged over the regimes, and perhaps over the seasons.
+
+        Repeating events then become flows.
+        """
+        already = environment_of(self.model).mixes_seasons
         weights, names = self.model.occupancy(), self.model.regimes
-        return self.in_environment(Averaged(weights=weights, names=names, seasons=seasons))
+        mixture = Averaged(weights=weights, names=names, seasons=seasons or already)
+        model = self.in_environment(mixture).model
+        if seasons:
+            model = replaced(model, equations=as_flows(model.equations, repeating_only=True))
+        return Invasion(model if already else with_quadrature(model, strict=False))
 
     def at_pace(self, factor: Array) -> "Invasion":
         """The same with every term of the infected multiplied by `factor`."""
@@ -242,10 +269,14 @@ def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
             replaced(
                 model,
                 equations=block,
-                parameter_values=(*model.parameter_values, jnp.ones(())),
+                parameter_values=(
+                    *model.parameter_values,
+                    *(healthy[name] for name in block.parameters if name in model.variables),
+                    jnp.ones(()),
+                ),
                 initial_values=tuple(
                     model.initial[name] if name in block.infected else healthy[name]
-                    for name in block.compartments
+                    for name in block.state_names
                 ),
             )
         )
@@ -256,7 +287,7 @@ def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
 def disease_free_start(model: Model) -> dict[str, Array]:
     """The initial state with each infected compartment shared out among its origins, by size."""
     initial = model.initial
-    start = initial | dict.fromkeys(model.infected, jnp.zeros(()))
+    start = initial | dict.fromkeys(model.infected, jnp.zeros(())) | variables_at_start(model)
     for name in model.infected:
         sources = origins(model.equations, name)
         total = sum((initial[source] for source in sources), jnp.zeros(()))

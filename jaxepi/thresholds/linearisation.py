@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from ..errors import ThresholdError
+from ..events.guards import is_jump
 from ..expressions.arithmetic import Floor
 from ..expressions.symbols import (
     Bracketed,
@@ -23,7 +24,9 @@ from ..expressions.symbols import (
     symbols_of,
 )
 from ..model import Equations, Flow, Term
+from ..model.equations import Event
 from ..solvers.layout import components
+from .events import events_within, while_rare
 from .populations import as_shares
 
 T = TypeVar("T", bound=Term)
@@ -52,17 +55,33 @@ def linearised(equations: Equations, homogeneous: bool = False) -> tuple[Lineari
     of any term that could be such are taken just off zero, in the direction of the infected.
     """
     infected = equations.infected
+    return tuple(_expanded(term, infected, homogeneous) for term in equations.touching(infected))
 
-    def expand(term: Term) -> Linearised:
-        used = [name for name in infected if Symbol(name) in term.rate.free_symbols]
-        if homogeneous and may_have_kink(term.rate, infected):
-            return Linearised(term, _slopes_off_zero(term, used))
-        # Emptying the others first keeps the derivative of a large force of infection small.
-        alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
-        slopes = {name: _slope_at_zero(rate, name) for name, rate in alone.items()}
-        return Linearised(term, {name: value for name, value in slopes.items() if value != 0})
 
-    return tuple(expand(term) for term in equations.touching(infected))
+def _expanded(term: Term, infected: tuple[str, ...], homogeneous: bool = False) -> Linearised:
+    used = [name for name in infected if Symbol(name) in term.rate.free_symbols]
+    if homogeneous and may_have_kink(term.rate, infected):
+        return Linearised(term, _slopes_off_zero(term, used))
+    # Emptying the others first keeps the derivative of a large force of infection small.
+    alone = {name: at_zero(term.rate, set(used) - {name}) for name in used}
+    slopes = {name: _slope_at_zero(rate, name) for name, rate in alone.items()}
+    return Linearised(term, {name: value for name, value in slopes.items() if value != 0})
+
+
+def _linearised_actions(equations: Equations) -> dict[Term, Linearised]:
+    """The same for what lasting events do to the infected."""
+    infected, found = equations.infected, {}
+    for event in while_rare(equations)[0]:
+        for action in (action for action in event.actions if set(action.ends) & set(infected)):
+            rate, symbols = action.rate, symbols_of(infected)
+            unknown = rate.atoms(Call) or any(map(is_jump, rate.atoms(Choice, Floor)))
+            if may_have_kink(rate, infected) and (unknown or len(symbols_in(rate) & symbols) > 1):
+                raise ThresholdError(
+                    f"λ cannot be computed: in the event {event.text!r}, an amount may not be "
+                    "linear in the infected when they are few. Write it as a share of them."
+                )
+            found[action] = _expanded(action, infected)
+    return found
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -98,7 +117,7 @@ def overdraws(term: Term, slopes: dict[str, Expr], infected: tuple[str, ...]) ->
     return sympy.Add(*(value for name, value in slopes.items() if drains and name != term.source))
 
 
-def _slope_at_zero(rate: Any, name: str) -> Expr:
+def _slope_at_zero(rate: Expr, name: str) -> Expr:
     if any(not power.exp.is_integer for power in rate.atoms(sympy.Pow)):
         # sqrt(X²), which is left of sqrt(X² + Y²), has a slope only from the right.
         positive = sympy.Dummy(positive=True)
@@ -133,7 +152,8 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
                 "compartment is empty. Make its rate proportional to its source."
             )
     terms = linearised(equations, homogeneous)
-    links = {(giver, taker) for term, slopes in terms for giver in slopes for taker in term.ends}
+    linear = (*terms, *_linearised_actions(equations).values())
+    links = {(giver, taker) for term, slopes in linear for giver in slopes for taker in term.ends}
     bent = [term for term, _ in kinked_terms(equations) if homogeneous]
     links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
@@ -156,12 +176,42 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
         return [term.at_rate(without_infected(term.rate, equations.infected)) for term in free]
 
     free_flows, free_noise = disease_free(equations.flows), disease_free(equations.noise)
-    background = _influencing(equations, flows + noise, free_flows + free_noise)
+    events, on_infected = while_rare(equations)[0], _linearised_actions(equations)
+
+    def amount(action: Term) -> Expr:
+        if action in on_infected:
+            return on_infected[action].rate_in(group)
+        return without_infected(action.rate, equations.infected)
+
+    def influences(kept: tuple[Event, ...]) -> list[Term]:
+        return [a.at_rate(a.rate + sympy.Dummy() * e.counter) for e in kept for a in e.actions]
+
+    # What the infected take from other compartments is negligible.
+    free_events = tuple(
+        dataclasses.replace(e, actions=tuple(a for a in e.actions if a not in on_infected))
+        for e in events
+    )
+    seeds = [*flows, *noise, *influences(events_within(events, group, amount))]
+    others = [*free_flows, *free_noise]
+    others += influences(events_within(free_events, equations.state_names, amount))
+    moving = {name for term in others if term.rate != 0 for name in term.ends}
+    constant = tuple(name for name in equations.variables if name not in moving)
+    background = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
+
+    def cut_off(action: Term) -> Term:
+        names = group if action in on_infected else background
+        source, target = (end if end in names else None for end in (action.source, action.target))
+        return dataclasses.replace(action, source=source, target=target, rate=amount(action))
+
+    events = tuple(dataclasses.replace(e, actions=tuple(map(cut_off, e.actions))) for e in events)
     return dataclasses.replace(
         equations,
-        compartments=background + group,
+        state_names=background + group,
         infected=group,
-        parameters=(*equations.parameters, INFECTIVITY),
+        variables=tuple(name for name in background if name in equations.variables),
+        parameters=(*equations.parameters, *constant, INFECTIVITY),
+        events=events_within(events, background + group),
+        is_linearised=True,
         definitions=(),
         observations=(),
         infections=(),
@@ -187,7 +237,7 @@ def _influencing(
     equations: Equations, seeds: Sequence[Term], terms: Sequence[Term]
 ) -> tuple[str, ...]:
     """The uninfected compartments that the `seeds` depend on, directly or through `terms`."""
-    healthy = [name for name in equations.compartments if name not in equations.infected]
+    healthy = [name for name in equations.state_names if name not in equations.infected]
     found = {name for name in healthy if mentions([term.rate for term in seeds], [Symbol(name)])}
     while True:
         active = [term for term in terms if term.rate != 0 and found & set(term.ends)]
@@ -205,6 +255,6 @@ def origins(equations: Equations, name: str) -> list[str]:
     while frontier:
         sources = {f.source for f in equations.flows if f.target in frontier and f.source}
         if healthy := sources - set(equations.infected):
-            return [other for other in equations.compartments if other in healthy]
+            return [other for other in equations.state_names if other in healthy]
         frontier, seen = sources - seen, seen | sources
     return []

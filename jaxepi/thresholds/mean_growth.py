@@ -57,6 +57,7 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
     # Other Itô noise on the infected has no effect on their mean.
     invasion = invasion.with_terms(noise=background_noise)
     known_in_advance = not model.switches or isinstance(chain, Schedule)
+    known_in_advance &= not invasion.needs_its_start
     if known_in_advance and (invasion.is_steady or not background_noise):
         table = table_of(invasion, choose_method(invasion, "exact"), as_stream(0))
         return *rate_and_error(table), faults_of([table])

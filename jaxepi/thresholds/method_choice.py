@@ -9,16 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from sympy import Symbol
 
 from .._numerics.random import Stream
+from .._numerics.types import Count, Flag
 from ..checks import in_working_precision
 from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
 from ..errors import ThresholdError, suggestion
+from ..events.guards import is_jump
+from ..expressions.symbols import TIME, mentions
 from ..model import Flow
-from ..model.jumps import guard_jumps
-from ..simulation.step import Status
+from ..model.derivatives import guard_thresholds
+from ..model.discontinuities import branches
 from ..solvers import underflow
+from ..solvers.base import Status
 from . import assumptions
 from .disease_free import equilibrium
 from .faults import Fault, flag
@@ -30,7 +35,7 @@ from .methods.monte_carlo import by_sampling
 from .methods.poisson_collocation import by_poisson
 from .methods.quadrature import by_quadrature
 from .methods.sampling_plan import REPLICATES, FromStart, MonteCarlo
-from .methods.time_average import by_time_average, is_random
+from .methods.time_average import by_time_average
 
 METHODS = ("exact", "collocation", "time-average", "monte-carlo")
 """From the most accurate to the least."""
@@ -45,13 +50,15 @@ class ChosenMethod(NamedTuple):
     function: Callable[[Invasion, Any, Stream], Solution]
     resolutions: str
     """ "one" if there is nothing to refine; else whether roughness is "static" or "traced"."""
-    faults: Any = 0
+    faults: Count | int = 0
     """Those of the whole model, which a block cannot show."""
 
-    def solve(self, invasion: Invasion, rough: Any, stream: Stream) -> Solution:
+    def solve(self, invasion: Invasion, rough: Flag | bool, stream: Stream) -> Solution:
         """One replicate, at one resolution."""
-        model, moving = invasion.model, not invasion.is_steady
-        problem = _in_long_run(Invasion(guard_jumps(model, (0.0, model.period), moving)))
+        model = invasion.model
+        if self.method in ("collocation", "monte-carlo") and not invasion.is_steady:
+            model = guard_thresholds(model, "in a random environment")
+        problem = _in_long_run(Invasion(model))
         solution = self.function(problem, rough, stream)
         faults = assumptions.common_faults(problem, solution.rest.state, self.method == "exact")
         faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
@@ -61,10 +68,10 @@ class ChosenMethod(NamedTuple):
             floor += 10 * step_tolerance() * problem.rate_scale(start)
         return solution._replace(floor=floor, faults=solution.faults | faults)
 
-    def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> Any:
+    def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> PyTree:
         """`function(rough, stream)`, stacked by (fine or rough, replicate)."""
 
-        def at(rough: Any) -> Any:
+        def at(rough: Flag | bool) -> Any:
             if self.method != "monte-carlo":
                 return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(rough, stream))
             numbers = jnp.arange(REPLICATES) + REPLICATES * rough
@@ -88,16 +95,18 @@ def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
             "λ is not defined: spells of fixed length can stay in step with the seasons, so the "
             "growth rate depends on when they began. Use a Schedule with a period."
         )
+    if invasion.needs_its_start and isinstance(method, MonteCarlo):
+        method = FromStart(**vars(method))
     if isinstance(method, MonteCarlo):
         sample = functools.partial(by_sampling, settings=in_working_precision(method))
         return ChosenMethod("monte-carlo", sample, "traced")
     if method not in ("auto", *METHODS):
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, ('auto', *METHODS))}")
     # Only the structure is looked at, so the preparation need not be carried out.
-    if method == "time-average":
-        if is_random(eqx.filter_eval_shape(_in_long_run, invasion).model):
+    if method == "time-average" or (method == "auto" and invasion.needs_its_start):
+        if eqx.filter_eval_shape(_in_long_run, invasion).model.is_random:
             return choose_method(invasion, FromStart())
-        return ChosenMethod(method, by_time_average, "traced")
+        return ChosenMethod("time-average", by_time_average, "traced")
     shape = eqx.filter_eval_shape(lambda given: _simplified(_in_long_run(given)), invasion)
     sampled = choose_method(invasion, MonteCarlo())
     if method == "auto":
@@ -106,14 +115,15 @@ def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
             function=lambda problem, *how: sample(_simplified(problem), *how)
         )
     routes = [*_deterministic_methods(shape), sampled]
-    for route in routes:
-        if method in ("auto", route.method):
-            return route
+    for chosen in routes:
+        if method in ("auto", chosen.method):
+            return chosen
     if method == "collocation" and routes[0].method == "exact":
         return routes[0]
+    best = choose_method(invasion, "auto").method
     raise ThresholdError(
         f"There is no {method} method for the infected {list(invasion.model.infected)} of this "
-        f'model. Use method="{routes[0].method}", or leave the choice to "auto".'
+        f'model. Use method="{best}", or leave the choice to "auto".'
     )
 
 
@@ -133,36 +143,42 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
     model, chain = invasion.model, invasion.model.environment
     quiet, at_rest = not assumptions.is_noisy(invasion), assumptions.is_at_rest(invasion)
 
-    def route(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
-        def solve(problem: Invasion, rough: Any, _: Stream) -> Solution:
+    def chosen(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
+        def solve(problem: Invasion, rough: Flag | bool, _: Stream) -> Solution:
             return function(_simplified(problem), *[rough] * (resolutions != "one"))
 
         return ChosenMethod(method, solve, resolutions)
 
+    if invasion.needs_its_start:
+        return
     if quiet and not model.switches and not invasion.is_seasonal:
-        yield route("exact", by_eigenvalue, "one")
+        yield chosen("exact", by_eigenvalue, "one")
     elif at_rest and isinstance(chain, Schedule):
-        yield route("exact", by_exponentials, "traced")
+        yield chosen("exact", by_exponentials, "traced")
     elif quiet and (not model.switches or isinstance(chain, Schedule)):
-        yield route("exact", _floquet_without_noise, "traced")
+        yield chosen("exact", _floquet_without_noise, "traced")
     elif (
         assumptions.mean_suffices(invasion)
         and isinstance(chain, Markov)
         and not invasion.is_seasonal
     ):
-        yield route("exact", by_moments, "one")
+        yield chosen("exact", by_moments, "one")
     elif len(model.infected) == 2 and at_rest and isinstance(chain, AbstractRenewal):
-        yield route("collocation", by_angular_collocation, "static")
+        yield chosen("collocation", by_angular_collocation, "static")
     if assumptions.has_known_density(invasion):
-        yield route("collocation", by_quadrature, "static")
+        yield chosen("collocation", by_quadrature, "static")
     elif assumptions.suits_poisson(invasion):
-        yield route("collocation", by_poisson, "static")
+        yield chosen("collocation", by_poisson, "static")
 
 
 def _in_long_run(invasion: Invasion) -> Invasion:
     """A schedule that does not repeat ends in one regime, which alone decides λ."""
     schedule = invasion.model.environment
-    if not isinstance(schedule, Schedule) or schedule.period is not None:
+    if (
+        not isinstance(schedule, Schedule)
+        or schedule.period is not None
+        or invasion.needs_its_start
+    ):
         return invasion
     if assumptions.has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
@@ -185,6 +201,12 @@ def _simplified(invasion: Invasion) -> Invasion:
     """With one infected compartment, regimes that leave the rest alone only enter as an average."""
     model, environment = invasion.model, invasion.model.environment
     if len(model.infected) > 1 or not model.switches:
+        return invasion
+    # Neither the effect of an event nor the time of a jump can be averaged.
+    timed = [
+        node for node in branches(model.equations) if is_jump(node) and mentions([node], [TIME])
+    ]
+    if model.depends_on_regime([*timed, *(action.rate for action in model.equations.actions)]):
         return invasion
     independent = not model.depends_on_regime(invasion.structure.background.expressions)
     if (independent or invasion.is_steady) and not (

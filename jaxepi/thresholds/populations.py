@@ -10,6 +10,7 @@ from sympy import Expr, Symbol
 from ..expressions.symbols import at_zero, homogeneity, mentions, symbols_in, symbols_of
 from ..model import Equations, Flow, Term
 from ..solvers.layout import components
+from .events import as_flows
 
 SHARES = "the scaling of a population to shares"
 """The text of the flows that `as_shares` adds."""
@@ -20,6 +21,7 @@ Groups = tuple[tuple[str, ...], ...]
 @functools.lru_cache(maxsize=256)
 def residents(equations: Equations) -> Groups:
     """The uninfected populations that breed, change in size, and stay empty once they are empty."""
+    equations = as_flows(equations)
     names, infected = _without_immigration(equations), equations.infected
 
     def feeds(giver: str, taker: str) -> bool:
@@ -41,18 +43,23 @@ def as_shares(block: Equations) -> Equations:
     That is the case under standard incidence. A loss at one rate from all of its compartments
     leaves their shares as they were, and so λ.
     """
-    terms, added = block.flows + block.noise, []
-    for group in coupled(_without_immigration(block), terms):
-        own = block.touching(group)
+    whole = as_flows(block)
+    terms, added = whole.flows + whole.noise, []
+    for group in coupled(_without_immigration(whole), terms):
+        own = whole.touching(group)
         scale_free = all(homogeneity(term.rate, group) == int(term in own) for term in terms)
+        scale_free &= all(homogeneity(event.counter, group) == 0 for event in block.events)
         closed = all(set(term.ends) <= set(group) for term in own)
-        if not (scale_free and closed) or _keeps_its_size(block, group):
+        if not (scale_free and closed) or (
+            _keeps_its_size(block, group)
+            and not any(sum(map(a.sign, group)) for a in block.actions)
+        ):
             continue
         total = sympy.Add(*symbols_of(group))
         growth = _net_inflow(block, group) / total
-        if any(len(term.ends) == 1 for term in own if term in block.noise):
-            # Noise would still carry the total off, so it is drawn to 1 as fast as it turns over.
-            squares = [(term.rate / total) ** (2 if term in block.flows else 4) for term in own]
+        if any(len(term.ends) == 1 for term in own if term not in block.flows):
+            # Noise or events would still carry the total off, so it is drawn to 1 at its turnover.
+            squares = [(term.rate / total) ** (2 if term in whole.flows else 4) for term in own]
             growth += sympy.sqrt(sympy.Add(*squares)) * sympy.log(total)
         added += [Flow(None, name, -growth * Symbol(name), SHARES) for name in group]
     return dataclasses.replace(block, flows=(*block.flows, *added)) if added else block
@@ -87,6 +94,6 @@ def _net_inflow(equations: Equations, group: tuple[str, ...]) -> Expr:
 
 
 def _keeps_its_size(equations: Equations, group: tuple[str, ...]) -> bool:
-    shaken = any(sum(map(term.sign, group)) for term in equations.noise)
+    has_noise = any(sum(map(term.sign, group)) for term in equations.noise)
     inflow = at_zero(_net_inflow(equations, group), equations.infected)
-    return not shaken and sympy.expand_mul(inflow) == 0
+    return not has_noise and sympy.expand_mul(inflow) == 0

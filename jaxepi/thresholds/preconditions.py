@@ -15,8 +15,10 @@ from ..checks import error_if
 from ..errors import ThresholdError
 from ..expressions.symbols import at_zero
 from ..model import Equations, Model, Term
+from ..model.periodicity import require_repeating_covariates
 from ..modules import stop_gradient
 from ..solvers.system import Amounts
+from .events import imports
 from .invasion import disease_free_start
 from .linearisation import (
     NO_INFECTED,
@@ -40,7 +42,7 @@ def refuse_undefined(result: T, model: Model) -> T:
     """Return `result`, unless the model imports cases or has no linearisation."""
     if not model.infected:
         raise ThresholdError(NO_INFECTED)
-    terms = [term for term, _ in linearised(model.equations)]
+    terms = [term for term, _ in linearised(model.equations)] + imports(model.equations)
     imported, steep, jumps = _probe(model)
 
     def import_detail() -> str:
@@ -68,6 +70,7 @@ def refuse_undefined(result: T, model: Model) -> T:
 
     rates = [rate for block in blocks(model.equations) for rate in block.expressions]
     rates += [at_zero(term.rate, model.infected) for term in terms]
+    require_repeating_covariates(model, rates, ThresholdError)
     if model.period is None and model.depends_on_time(rates):
         raise ThresholdError(
             "λ is not defined: the rates depend on t, but the model has no period. If they repeat, "
@@ -118,9 +121,10 @@ def _probe(model: Model) -> tuple[Array, Array, Array]:
 
     def at(time: Array, state: Amounts, regime: Array) -> tuple[Array, ...]:
         wanted = [at_zero(term.rate, infected) for term, _ in terms]
-        wanted += [term.rate_in(infected) for term in terms]
-        imported, linear = jnp.array(model.evaluate(wanted, time, state, regime)).reshape(2, -1)
-        return jnp.abs(imported) > 0, ~jnp.isfinite(linear)
+        wanted += [action.rate for action in imports(model.equations)]
+        imported = jnp.array(model.evaluate(wanted, time, state, regime))
+        linear = model.evaluate([term.rate_in(infected) for term in terms], time, state, regime)
+        return jnp.abs(imported) > 0, ~jnp.isfinite(jnp.array(linear))
 
     imported, steep = (each.any((0, 1)) for each in _at_trial_states(at, model))
     if kinked := kinked_terms(model.equations):
@@ -146,7 +150,7 @@ def _jumps(model: Model) -> Array:
 @functools.lru_cache(maxsize=256)
 def _may_jump(equations: Equations) -> list[Term]:
     """The terms that bear on λ, and may not be smooth where the infected are zero."""
-    names = tuple(name for block in blocks(equations) for name in block.compartments)
+    names = tuple(name for block in blocks(equations) for name in block.state_names)
     return [t for t in equations.touching(names) if may_have_kink(t.rate, equations.infected)]
 
 
@@ -168,10 +172,13 @@ def _in_any_mixture(test: Callable[[_Rates, Array], Array], model: Model) -> Arr
 def _at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
     """`function(time, state, regime)` at the disease-free start, by phase and regime."""
     start = disease_free_start(model)
-    total = sum(start.values())
+    total = sum(start[name] for name in model.compartments)
     # A compartment that is empty now may fill later.
     state = {
-        name: jnp.where(x > 0, x, jnp.where(total > 0, total, 1) / 100) for name, x in start.items()
+        name: jnp.where(
+            x != 0, x, 1 if name in model.variables else jnp.where(total > 0, total, 1) / 100
+        )
+        for name, x in start.items()
     }
     times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
     over_regimes = jax.vmap(lambda time, regime: function(time, state, regime), (None, 0))

@@ -13,6 +13,7 @@ from sympy import Symbol
 from .._backends.compiling import is_transformed, jit
 from .._numerics import linalg
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key, ScalarLike
 from ..expressions.symbols import mentions
 from ..model import Model
 from ..modules import stop_gradient
@@ -28,12 +29,12 @@ from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
 from .solving import (
+    chosen_methods,
     combined,
     compiled,
     largest,
     method_for,
     prepared,
-    routed,
     tabulate,
     with_second_choice,
 )
@@ -46,7 +47,7 @@ Tabulator = Callable[[Model, Method, Stream, Any], tuple[list[Solution], str]]
 
 
 def r0(
-    model: Model, *, method: Method = "auto", key: Any = 0, target_error: float | None = None
+    model: Model, *, method: Method = "auto", key: Key = 0, target_error: float | None = None
 ) -> Estimate:
     """The factor by which the new infections must be divided to make λ = 0.
 
@@ -84,7 +85,7 @@ def _largest(found: list[_Result], method: str) -> tuple[Estimate, Array]:
 
 
 def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> _Result:
-    def growth(inputs: tuple[Model, Method, Stream], factor: Any) -> _Result:
+    def growth(inputs: tuple[Model, Method, Stream], factor: ScalarLike) -> _Result:
         tables, name = tabulator(*inputs, factor)
         rate, faults = combined([tables[at]], name)
         return rate.value, rate.error, faults
@@ -111,8 +112,8 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
 
 @jit
 def _is_constant(model: Model, method: Method, at: int) -> bool:
-    invasion, route = routed(model, method)[at]
-    return route.method == "exact" and model.environment is None and not invasion.is_seasonal
+    invasion, chosen = chosen_methods(model, method)[at]
+    return chosen.method == "exact" and model.environment is None and not invasion.is_seasonal
 
 
 @jit

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._backends.compiling import in_full_precision
 from .driving import arrays, as_argument, repeat_while
@@ -109,15 +111,30 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
     return Root(end.point, error, end.faults, is_closed(end.bracket))
 
 
+def root_between(
+    function: Callable[[float], tuple[ArrayLike, ArrayLike]], *ends: tuple[float, float]
+) -> Root:
+    """`find_root` outside `jit`, for a value with an error, from two points with their values."""
+
+    def measured(point: Array) -> tuple[Array, Array, Array]:
+        value, error = as_argument(function(float(point)))
+        return value, error, arrays().int32(0)
+
+    below, above = sorted(ends, key=lambda end: end[1])
+    return find_root(measured, Bracket(*as_argument([*below, *above])))
+
+
 @eqx.filter_custom_jvp
-def implicit(inputs: Any, point: Array, *, function: Callable[[Array, Any], Array]) -> Array:
+def implicit(inputs: PyTree, point: Array, *, function: Callable[[Array, Any], Array]) -> Array:
     """`point`, with the derivatives that keep `function(point, inputs)` at zero, to any order."""
     return point
 
 
 @implicit.def_jvp
 @in_full_precision
-def _implicit_jvp(primals: Any, tangents: Any, *, function: Callable[[Array, Any], Array]) -> Any:
+def _implicit_jvp(
+    primals: PyTree, tangents: PyTree, *, function: Callable[[Array, Any], Array]
+) -> tuple[PyTree, PyTree]:
     (inputs, point), (change, _) = primals, tangents
     point = implicit(inputs, point, function=function)
     _, slope = jax.jvp(lambda point: function(point, inputs), (point,), (jnp.ones_like(point),))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._backends.compiling import is_transformed, jit, traced_once
+from .._backends.compiling import traced_once
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Flag, Key, ScalarLike
 from ..checks import error_if, is_traced
 from ..errors import ThresholdError
 from ..model import Model
-from ..model.declaration import lookup
-from ..model.jumps import jump_parameters, moves_a_jump, timed_calls
+from ..model.names import lookup
 from ..model.references import default_names, find_reference
 from .assumptions import has_history
 from .differentiability import jumps_in
@@ -28,11 +28,11 @@ from .faults import Fault, flag, refuse_faults
 from .invasion import Invasion, Solution, invasions
 from .method_choice import ChosenMethod, Method, follows_start
 from .solving import (
+    chosen_methods,
     combined,
     compiled,
     contenders,
     prepared,
-    routed,
     weakest_method,
     with_second_choice,
 )
@@ -129,7 +129,7 @@ def sensitivity(
     names: str | Sequence[str] | None = None,
     *,
     method: Method = "auto",
-    key: Any = 0,
+    key: Key = 0,
 ) -> Sensitivity:
     """The derivatives of λ, each with its error, from one reverse pass.
 
@@ -137,7 +137,7 @@ def sensitivity(
         model: a model with an infected set.
         names: by default every parameter, and the environment's own numbers: "generator",
             "speed", "holding[0].shape" and so on. "q[0]" is one regime's value, and "initial.S" an
-            initial value. A parameter that times a jump in `step` or `mod` is left out.
+            initial value. A covariate's name gives the derivatives in its values.
         method: as for `threshold`.
         key: as for `threshold`.
     """
@@ -154,15 +154,10 @@ def solve_slopes(
     names: Sequence[str] | None,
     method: Method,
     stream: Stream,
-    infectivity: Any = 1.0,
+    infectivity: ScalarLike = 1.0,
 ) -> tuple[Sensitivity, Array, list[Solution]]:
     """The derivatives, the bits of any faults, and on the way the tables of `tabulate`."""
-    if names is None:
-        jumps = jump_parameters(model.equations, state_moves=False)
-        if model.period is not None and not is_transformed(model):
-            span = jnp.array([0, model.period], float)
-            jumps += [n for n in timed_calls(model.equations) if jit(moves_a_jump)(model, n, span)]
-        names = [name for name in default_names(model) if name not in jumps]
+    names = default_names(model) if names is None else names
     solve = compiled(_solve, model, method)
     return solve(model, tuple(dict.fromkeys(names)), method, stream, as_argument(infectivity))
 
@@ -170,8 +165,8 @@ def solve_slopes(
 def _solve(
     model: Model, names: tuple[str, ...], method: Method, stream: Stream, infectivity: Array
 ) -> tuple[Sensitivity, Array, list[Solution]]:
-    dials = [find_reference(model, name) for name in names]
-    settings = tuple(dial.read(model) for dial in dials)
+    references = [find_reference(model, name) for name in names]
+    settings = tuple(reference.read(model) for reference in references)
     # One flat vector keeps the compiled code small however many numbers there are.
     flat, unflatten = ravel_pytree(settings)
 
@@ -179,21 +174,21 @@ def _solve(
     def nudged(at: int, nudges: Array) -> Invasion:
         # Nudges add up, so that names may overlap, as "q" and "q[0]" do.
         changed = model
-        for dial, nudge in zip(dials, unflatten(nudges), strict=True):
-            changed = dial.write(changed, dial.read(changed) + nudge)
+        for reference, nudge in zip(references, unflatten(nudges), strict=True):
+            changed = reference.write(changed, reference.read(changed) + nudge)
         return invasions(changed, follows_start(method))[at].with_infectivity(infectivity)
 
-    def block_with_slopes(at: int, route: ChosenMethod) -> tuple[Array, Solution]:
+    def block_with_slopes(at: int, chosen: ChosenMethod) -> tuple[Array, Solution]:
         @traced_once
-        def growth(nudges: Array, rough: Any, stream: Stream) -> tuple[Array, Solution]:
-            solution = route.solve(nudged(at, nudges), rough, stream)
+        def growth(nudges: Array, rough: Flag | bool, stream: Stream) -> tuple[Array, Solution]:
+            solution = chosen.solve(nudged(at, nudges), rough, stream)
             return solution.value, solution
 
         gradient = functools.partial(jax.grad(growth, has_aux=True), jnp.zeros(len(flat)))
-        return route.tabulate(gradient, stream)
+        return chosen.tabulate(gradient, stream)
 
-    pairs = routed(model, method)
-    found = [block_with_slopes(at, route) for at, (_, route) in enumerate(pairs)]
+    pairs = chosen_methods(model, method)
+    found = [block_with_slopes(at, chosen) for at, (_, chosen) in enumerate(pairs)]
     tables = [table for _, table in found]
     threshold, faults = combined(tables, weakest_method(pairs))
     rates, margins = jnp.array([rate_and_error(table) for table in tables]).T
@@ -205,16 +200,16 @@ def _solve(
     )
     for at, (invasion, _) in enumerate(pairs):
         rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)
-        elsewhere = has_history(invasion) or follows_start(method)
+        elsewhere = has_history(invasion) or invasion.needs_its_start or follows_start(method)
         vary, known = functools.partial(nudged, at), None if elsewhere else rest
         jumps = jumps_in(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
 
     estimates = []
-    for dial, setting, value, error in zip(
-        dials, settings, unflatten(values), unflatten(errors), strict=True
+    for reference, setting, value, error in zip(
+        references, settings, unflatten(values), unflatten(errors), strict=True
     ):
-        if dial.is_chain and threshold.method == "monte-carlo":
+        if reference.is_chain and threshold.method == "monte-carlo":
             # Sampling cannot see the effect of a switch that never happens.
             error = jnp.where((setting == 0) & ~np.eye(len(setting), dtype=bool), jnp.inf, error)
         estimates.append(Estimate(value, error, threshold.method))

@@ -1,7 +1,7 @@
 """λ of a whole model, as compiled code that reports faults and never calls back to the host."""
 
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from .._backends.compiling import Effort, jit
 from .._numerics.random import Stream
+from .._numerics.types import ScalarLike
 from ..model import Model, as_model
 from .assumptions import not_linear
 from .differentiability import guard_tie, guard_totals
@@ -67,7 +68,7 @@ def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable
 
 
 def tabulate(
-    model: Model, method: Method, stream: Stream, infectivity: Any = 1.0
+    model: Model, method: Method, stream: Stream, infectivity: ScalarLike = 1.0
 ) -> tuple[list[Solution], str]:
     """Each block's solutions, by resolution and replicate, and the name of the weakest method.
 
@@ -79,7 +80,7 @@ def tabulate(
 def _tabulate(
     model: Model, method: Method, stream: Stream, infectivity: Array
 ) -> tuple[list[Solution], str]:
-    pairs = routed(model, method)
+    pairs = chosen_methods(model, method)
     tables = [
         table_of(guard_totals(block).with_infectivity(infectivity), way, stream)
         for block, way in pairs
@@ -98,16 +99,16 @@ def combined(
     return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
 
 
-def routed(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
+def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
     """Each block of the model with the route that solves it."""
     faults = 0 if follows_start(method) else not_linear(model)
     blocks = invasions(model, homogeneous=follows_start(method))
     return [(block, choose_method(block, method)._replace(faults=faults)) for block in blocks]
 
 
-def table_of(invasion: Invasion, route: ChosenMethod, stream: Stream) -> Solution:
+def table_of(invasion: Invasion, chosen: ChosenMethod, stream: Stream) -> Solution:
     """One block's solutions, by resolution and replicate."""
-    return route.tabulate(lambda rough, stream: route.solve(invasion, rough, stream), stream)
+    return chosen.tabulate(lambda rough, stream: chosen.solve(invasion, rough, stream), stream)
 
 
 def faults_of(tables: list[Solution]) -> Array:
@@ -136,13 +137,13 @@ def contenders(values: Array, errors: Array) -> Array:
 
 def weakest_method(pairs: list[tuple[Invasion, ChosenMethod]]) -> str:
     """The name under which a result that used all of these routes is reported."""
-    return max((route.method for _, route in pairs), key=METHODS.index)
+    return max((chosen.method for _, chosen in pairs), key=METHODS.index)
 
 
 @jit
 def method_for(model: Model, method: Method) -> str:
     """The method that `method` comes to for this model."""
-    return weakest_method(routed(model, method))
+    return weakest_method(chosen_methods(model, method))
 
 
 def with_pace(method: Method, dt: Array, horizon: Array) -> Method:

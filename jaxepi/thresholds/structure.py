@@ -9,6 +9,7 @@ from sympy import Expr, Symbol
 
 from ..expressions.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
 from ..model import BrownianTerm, Equations, Flow, Term
+from .events import as_flows, events_within
 from .linearisation import within
 from .populations import SHARES, coupled, residents
 
@@ -46,14 +47,16 @@ class Structure:
 def structure_of(block: Equations) -> Structure:
     """Analyse one of the `blocks`."""
     infected = block.infected
-    names = tuple(name for name in block.compartments if name not in infected)
-    background = dataclasses.replace(
+    names = tuple(name for name in block.state_names if name not in infected)
+    alone = dataclasses.replace(
         block,
-        compartments=names,
+        state_names=names,
         infected=(),
         flows=tuple(within(block.flows, names)),
         noise=tuple(within(block.noise, names)),
+        events=events_within(block.events, names),
     )
+    background = as_flows(alone)
     transient = _transient(background)
     terms = [t.at_rate(at_zero(t.rate, transient)) for t in background.touching(names)]
 
@@ -62,7 +65,7 @@ def structure_of(block: Equations) -> Structure:
         drift: Any = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
         growth = drift.xreplace({Symbol(infected[0]): sympy.S.One})
     return Structure(
-        background=background,
+        background=alone,
         transient=transient,
         lasting=tuple(term for term in terms if term.rate != 0),
         renewed=any(
@@ -93,8 +96,8 @@ def structure_of(block: Equations) -> Structure:
 
 def _transient(background: Equations) -> tuple[str, ...]:
     empty: list[str] = []
-    for _ in background.compartments:
-        for name in background.compartments:
+    for _ in background.state_names:
+        for name in background.state_names:
             inflows = (f for f in background.flows if f.target == name and f.text != SHARES)
             fed = any(at_zero(flow.rate, empty) != 0 for flow in inflows)
             if name not in empty and not fed and any(f.source == name for f in background.flows):

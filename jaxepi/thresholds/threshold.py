@@ -1,8 +1,7 @@
 """λ, the growth rate of a rare infection."""
 
-from typing import Any
-
 from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import is_traced
 from ..model import Model
 from ..modules import replaced
@@ -15,7 +14,7 @@ from .solving import prepared, solve
 
 
 def threshold(
-    model: Model, *, method: Method = "auto", key: Any = 0, target_error: float | None = None
+    model: Model, *, method: Method = "auto", key: Key = 0, target_error: float | None = None
 ) -> Threshold:
     """λ: the top Lyapunov exponent of the infected, linearised along the disease-free process.
 

@@ -1,17 +1,18 @@
 """The drift and the noise of a model at one state, as arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backends.compiling import traced_once
+from .._numerics.types import Regime, ScalarLike
 from ..model import Model
 from ..model.equations import incidence_matrix
-from ..solvers.fixed import fastest_rate
 from ..solvers.flux_limiter import limit_fluxes
 from ..solvers.layout import layout_of
+from ..solvers.step_size import fastest_rate
 from ..solvers.system import State, System
 
 
@@ -25,35 +26,37 @@ class Field(NamedTuple):
 
 
 @traced_once
-def flow_rates(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
+def flow_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Array:
     """The rate of each flow, limited at empty compartments."""
-    conditions = System(model, regime, origin=time)
-    amounts = dict(zip(model.compartments, jnp.unstack(state), strict=True))
-    transfers = conditions.transfers(model.equations.flows, 0.0, amounts)
+    system = System(model, regime, origin=time)
+    amounts = dict(zip(model.state_names, jnp.unstack(state), strict=True))
+    transfers = system.transfers(model.equations.flows, 0.0, amounts)
     if layout_of(model.equations).drainable:
         # The fixed points of a limited Euler step are those of the limited flow.
-        speed = jax.lax.stop_gradient(fastest_rate(conditions, State(amounts, {})))
+        speed = jax.lax.stop_gradient(fastest_rate(system, State(amounts, {})))
         step = 0.1 / jnp.where(speed > 0, speed, 1)
-        _, made, _ = limit_fluxes(conditions, amounts, jax.tree.map(lambda x: x * step, transfers))
+        _, made, _ = limit_fluxes(system, amounts, jax.tree.map(lambda x: x * step, transfers))
         transfers = jax.tree.map(lambda x: x / step, made)
     return jnp.array([taken for taken, _ in transfers], float)
 
 
 @traced_once
-def field(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Field:
+def field(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Field:
     """The drift of a model, from its `flow_rates`."""
     slopes, values = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)(
         state
     )
-    signs = incidence_matrix(model.equations.flows, model.compartments)
+    signs = incidence_matrix(model.equations.flows, model.state_names)
     gross_slopes = jnp.abs(signs) @ jnp.abs(slopes)
     gross = jnp.abs(signs) @ jnp.abs(values) + gross_slopes @ jnp.abs(state)
     return Field(signs @ slopes, signs @ values, gross_slopes, gross)
 
 
-def noise_directions(model: Model, state: Array, regime: Any = 0, time: Any = 0.0) -> Array:
+def noise_directions(
+    model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0
+) -> Array:
     """The change in each compartment (row) per unit of each Brownian motion (column)."""
-    noise, amounts = model.equations.noise, dict(zip(model.compartments, state, strict=True))
+    noise, amounts = model.equations.noise, dict(zip(model.state_names, state, strict=True))
     amplitudes = model.evaluate([n.rate for n in noise], time, amounts, regime, amplitudes=True)
-    signs = incidence_matrix(noise, model.compartments)
+    signs = incidence_matrix(noise, model.state_names)
     return signs * jnp.array(amplitudes, float)

@@ -10,9 +10,9 @@ from jax import Array
 
 from .._backends.compiling import Effort, is_transformed, jit
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key
 from ..checks import in_working_precision
 from ..compat import enable_x64
-from ..environments import Schedule
 from ..model import Model
 from ..modules import replaced
 from ..simulation.planning import choose_stepper
@@ -21,11 +21,12 @@ from ..solvers.adaptive import AdaptiveSteps
 from ..solvers.layout import infected_groups
 from .error_estimates import with_error
 from .estimate import Estimate, Threshold
+from .events import without_seeding
 from .faults import Fault, refuse_faults
 from .invasion import disease_free_start
 from .linearisation import kinked_terms
 from .method_choice import Method
-from .methods.time_average import fastest_at_start, is_random, longest_step, seeded, time_average
+from .methods.time_average import fastest_at_start, longest_step, seeded, time_average
 from .populations import residents
 from .threshold import threshold
 
@@ -66,7 +67,7 @@ class Verification(eqx.Module):
         return f"{self.threshold!r}\n{self.conclusion}"
 
 
-def verify(model: Model, key: Any = 0, *, method: Method = "auto") -> Verification:
+def verify(model: Model, key: Key = 0, *, method: Method = "auto") -> Verification:
     """Check λ against the growth of a tiny infection in the full nonlinear model.
 
     The model is simulated as declared, in float64, from its initial state. Its infected are
@@ -96,16 +97,16 @@ def measured_slope(model: Model, stream: Stream) -> Estimate:
 
 
 def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
-    equations, schedule = model.equations, model.environment
-    start = disease_free_start(model) | {name: model.initial[name] for name in model.infected}
+    equations = without_seeding(model.equations)
+    start = disease_free_start(model) | {
+        name: model.initial[name] for name in model.infected + model.variables
+    }
     # A ratio of infected compartments is only right while all of them are scaled alike.
     groups = (model.infected,) if kinked_terms(equations) else infected_groups(equations)
     equations = dataclasses.replace(equations, magnified=groups + residents(equations))
     model = seeded(replaced(model, equations=equations, initial_values=tuple(start.values())))
 
-    count, after = _PATHS if is_random(model) else 1, 0.0
-    if isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times):
-        after = schedule.times[-1]
+    count = _PATHS if model.is_random else 1
 
     def at(rough: Array) -> Any:
         stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
@@ -116,7 +117,7 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
             dt = reach * jnp.minimum(1 / fastest_at_start(model), stepper.dt / 0.4)
             stepper = replaced(stepper, dt=dt, reach=reach)
         engine = Engine(model, stepper, jnp.int32(0))
-        return time_average(engine, stream.child(rough), count, jnp.array(1e-5), after)
+        return time_average(engine, stream.child(rough), count, jnp.array(1e-5))
 
     found = jax.lax.map(at, jnp.array([False, True]))
     value, error = with_error(

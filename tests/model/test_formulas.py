@@ -7,7 +7,7 @@ from common import TWO_REGIMES, sis
 
 import jaxepi as je
 from jaxepi.model.identity import identity
-from jaxepi.model.references import checked, default_names, set_parameters
+from jaxepi.model.references import checked, set_parameters
 
 
 def derived(beta=("R0 * gamma", "gamma^2")):
@@ -70,12 +70,6 @@ def test_what_cannot_follow_is_refused():
     ]:
         with pytest.raises(je.ModelError, match=message):
             attempt()
-
-
-def test_a_parameter_that_times_a_jump_by_a_formula_is_left_out_by_default():
-    parameters = {"start": "7 * weeks", "weeks": 2, "a": 1}
-    model = je.Model({"S": 1}, noise=["S: a * step(t - start)"], parameters=parameters)
-    assert default_names(model) == ["a"]
 
 
 def test_a_store_tells_a_formula_from_its_value():

@@ -29,7 +29,7 @@ def work():
 """
 ON_FOUR_DEVICES = """
 import sys, jax
-from jaxepi.jobs.kernels import Kernel
+from jaxepi.parallel.kernels import Kernel
 
 used, build = [], Kernel.__init__
 

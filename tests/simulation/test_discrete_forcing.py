@@ -8,7 +8,6 @@ from assertions import assert_mean
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.solvers.discrete.bounds import rate_bounds
 from jaxepi.solvers.discrete.draws import binomial, poisson
 from jaxepi.solvers.discrete.gillespie import next_event
 from jaxepi.solvers.discrete.propensities import Situation
@@ -67,8 +66,16 @@ def test_a_function_of_time_under_a_schedule(float32):
     assert_mean(run["X"], [0, 0, 2, 7], max_error=0.08)
     assert np.all(run.regime == np.array([0, 1, 2, 2]))
     narrow = model.with_parameters(base=10, height=1e4, width=0.002)
+    found = je.simulate(narrow, run.ts, key=0, paths=2048, method="gillespie", dt=0.1)
+    assert_mean(found["X"][:, -1], 30, max_error=0.13)
+
+
+@pytest.mark.slow
+def test_a_peak_that_sampling_is_seen_to_miss_is_reported():
+    functions = {"peak": lambda t: 1e4 / (1 + ((t - 0.52) / 0.002) ** 4)}
+    model = je.Model({"X": 0}, ["-> X: 10 + peak(t)"], functions=functions)
     with pytest.raises(je.SimulationError, match="narrowest peak"):
-        je.simulate(narrow, run.ts, key=0, paths=2048, method="gillespie", dt=0.1)
+        je.simulate(model, [0, 1], key=0, paths=2048, method="gillespie", dt=0.1)
 
 
 @pytest.mark.slow
@@ -96,7 +103,7 @@ def test_bounds_hold_every_function_and_close_in():
     @jax.jit
     @jax.vmap
     def both(start, end, time):
-        bounds = rate_bounds(Situation(model, jnp.int32(0), start, model.initial), end)
+        bounds = Situation(model, jnp.int32(0), start, model.initial).rate_bounds(end)
         values = model.evaluate(model.equations.expressions, time, model.initial, 0)
         return *jnp.array(bounds).T, jnp.array(values)
 

@@ -9,7 +9,6 @@ from assertions import assert_allclose
 from common import noisy_sis, sis
 
 import jaxepi as je
-from jaxepi.model.jumps import moves_a_jump
 
 TS = np.array([0, 2, 5])
 
@@ -111,30 +110,3 @@ def test_a_rejected_step_leaves_no_nan_in_a_gradient():
 
     beta = np.array([0.5])
     assert_allclose(jax.grad(outcome)(beta), central_differences(outcome, beta), rtol=1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("jumps", [True, False])
-def test_a_derivative_in_the_time_of_a_jump_inside_a_function_is_refused(jumps):
-    def lockdown(t, start):
-        return jnp.where(t < start, 1.0, 0.3 if jumps else jnp.exp(start - t))
-
-    flows = ["S -> I: f(t, start) * S * I / N", "I -> S: 0.4 * I"]
-    model = sis(flows=flows, functions={"f": lockdown}, parameters={"start": 1})
-
-    def outcome(start):
-        return je.simulate(model.with_parameters(start=start[0]), TS, key=0)["I"][0, -1]
-
-    start = np.array([1.3])
-    if jumps:
-        with pytest.raises(ValueError, match="'start' would miss the shift of a jump"):
-            jax.grad(outcome)(start)
-    else:
-        # A kink is no jump, though the step that crosses it is less accurate.
-        assert_allclose(jax.grad(outcome)(start), central_differences(outcome, start), rtol=1e-2)
-
-
-def test_the_width_of_a_smooth_switch_is_not_taken_for_a_jump():
-    flows, functions = ["S -> I: f(t, width) * I"], {"f": lambda t, w: 1 + jnp.tanh((t - 100) / w)}
-    model = sis(flows=flows, functions=functions, parameters={"width": 3})
-    assert not eqx.filter_jit(moves_a_jump)(model, "width", jnp.array([0.0, 3650]))

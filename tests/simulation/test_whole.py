@@ -44,9 +44,9 @@ def test_unusual_functions(make, rate):
 @pytest.mark.parametrize("name", ["svirs-extinction", "sairs-persistence"])
 def test_the_published_models_take_the_fast_path(name):
     plan = make_plan(je.example(name), [0, 1], 0, None, 0.1, None, None, 1000)
-    lanes = Tiling(range(1), range(64), (1, 64))[0]
+    chunk = Tiling(range(1), range(64), (1, 64))[0]
     assert "xla_cpu_small_call" in str(
-        jax.make_jaxpr(lambda: simulate_chunk_eagerly(plan, lanes))()
+        jax.make_jaxpr(lambda: simulate_chunk_eagerly(plan, chunk))()
     )
 
 

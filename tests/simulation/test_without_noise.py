@@ -120,10 +120,6 @@ def test_a_one_day_campaign_each_year_is_not_stepped_over():
     flow = "S -> : 0.5 * step(mod(t, 365) - day) * step(day + 1 - mod(t, 365)) * S"
     model = je.Model({"S": 1000}, [flow], parameters={"day": 100}, period=365)
     assert je.simulate(model, [0, 5 * 365], key=0)["S"][0, 1] == pytest.approx(1000 * np.exp(-2.5))
-    with pytest.raises(ValueError, match=r"derivative in \['day'\] would miss"):
-        jax.grad(lambda day: je.simulate(model.with_parameters(day=day), [0, 1], key=0)["S"].sum())(
-            9.0
-        )
 
 
 def test_single_precision_keeps_many_small_increments(float32):

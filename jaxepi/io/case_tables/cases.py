@@ -21,7 +21,7 @@ _Arrays = dict[str, np.ndarray]
 
 
 def read_cases(
-    source: Any,
+    source: object,
     series: str | Sequence[str] | Mapping[str, str] | None = None,
     *,
     time: str | Sequence[str] | None = None,

@@ -32,7 +32,7 @@ _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1
 _LOOKALIKES = _FULL_WIDTH | {ord("−"): "-"} | dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
-def as_cell(value: Any) -> Any:
+def as_cell(value: object) -> object:
     """A value from a file or a DataFrame as a cell."""
     if isinstance(value, str):
         # Not NFKC, under which a footnote's ² would become a digit.
@@ -48,42 +48,42 @@ def as_cell(value: Any) -> Any:
     return str(value)
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A cell as it would be typed."""
     if isinstance(cell, float):
         return f"{cell:.15g}"
     return str(cell).removesuffix(" 00:00:00")
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """An option that takes one name or cell, or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def name_key(name: Any) -> str:
+def name_key(name: object) -> str:
     """A column's name, without the case and spacing that people vary."""
     return re.sub(r"[-\s_]", "", as_text(as_cell(name))).casefold()
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in MISSING
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     """Whether it is shaped like a day, a week or a month of some year."""
     if isinstance(cell, str):
         return any(pattern.fullmatch(cell) for pattern in _DATES)
     return isinstance(cell, pd.Timestamp)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether it is shaped like a number, in some convention."""
     if isinstance(cell, str):
         return bool(_NUMERAL.fullmatch(cell)) and not is_date(cell)
     return isinstance(cell, float)
 
 
-def is_value(cell: Any) -> bool:
+def is_value(cell: object) -> bool:
     return is_number(cell) or is_date(cell)
 
 

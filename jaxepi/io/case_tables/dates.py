@@ -102,7 +102,7 @@ def _each(sheet: Sheet, name: str, read: Any, expected: str) -> list[Any]:
     return [known[cell] for cell in sheet.columns[name].values()]
 
 
-def _date(cell: Any, dayfirst: bool | None, pattern: str | None) -> Any:
+def _date(cell: object, dayfirst: bool | None, pattern: str | None) -> Any:
     if isinstance(cell, pd.Timestamp):
         return cell
     text = as_text(cell)
@@ -155,7 +155,7 @@ def _is_day_first(whole: Sheet, name: str) -> bool | None:
 
 
 def _from_week_labels(sheet: Sheet, name: str, form: re.Pattern[str], system: str | None) -> Dates:
-    def read(cell: Any) -> tuple[int, int]:
+    def read(cell: object) -> tuple[int, int]:
         if found := form.fullmatch(as_text(cell)):
             return int(found[1]), int(found[2])
         raise ValueError(cell)
@@ -210,19 +210,19 @@ def _months(days: list[Any]) -> Dates:
     return Dates(ends, list(ends.day))
 
 
-def _is_season(cell: Any) -> bool:
+def _is_season(cell: object) -> bool:
     found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", as_text(cell))
     return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
 
-def _month(cell: Any) -> Any:
+def _month(cell: object) -> Any:
     if not MONTH.fullmatch(text := as_text(cell)):
         raise ValueError(text)
     month, year = sorted(re.split(r"[-/ ]", text), key=lambda part: part.isdigit() * len(part))
     return datetime.date(int(year), _whole_number(month), 1)
 
 
-def _whole_number(cell: Any) -> int:
+def _whole_number(cell: object) -> int:
     text = as_text(cell).casefold()
     if text[:3] in MONTH_NAMES:
         return 1 + MONTH_NAMES.index(text[:3])

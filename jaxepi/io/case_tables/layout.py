@@ -44,7 +44,7 @@ def open_sheet(
     return _from_rows(rows, label, separator, header)
 
 
-def _from_frame(source: Any) -> Sheet:
+def _from_frame(source: object) -> Sheet:
     try:
         frame = pd.DataFrame(dict(source) if isinstance(source, Mapping) else source)
     except ValueError as error:

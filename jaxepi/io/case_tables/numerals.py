@@ -26,6 +26,7 @@ def read_numbers(
     name: str,
     decimal: str | None,
     codes: Sequence[tuple[Any, float]] = (),
+    remedy: str | None = None,
 ) -> np.ndarray:
     """A column as floats, with NaN where it is missing.
 
@@ -35,6 +36,7 @@ def read_numbers(
         name: the column.
         decimal: the decimal mark, if the user gave it.
         codes: cells that stand for a value, each with that value.
+        remedy: for a cell that is no number, in place of the options of `read_cases`.
     """
     cells = sheet.columns[name]
     known = {
@@ -46,11 +48,11 @@ def read_numbers(
     }
     for row, ways in readings.items():
         if not ways:
-            sheet.refuse(
-                f"{sheet.cite(row, name)} is not a number. Correct it, say what it stands for with "
-                f"missing=[{cells[row]!r}] or zeros=[{cells[row]!r}], or choose other columns "
-                "with series=."
+            remedy = remedy or (
+                f"Correct it, say what it stands for with missing=[{cells[row]!r}] or "
+                f"zeros=[{cells[row]!r}], or choose other columns with series=."
             )
+            sheet.refuse(f"{sheet.cite(row, name)} is not a number. {remedy}")
     telling = [row for row, ways in readings.items() if not _is_plain(ways)]
     mark = decimal or (_decimal_mark(whole, name, telling[0]) if telling else ".")
     for row in telling:

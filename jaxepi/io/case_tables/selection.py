@@ -88,7 +88,7 @@ def is_interval(name: str) -> bool:
     return name.casefold().partition("_")[0] == "interval"
 
 
-def series_columns(sheet: Sheet, series: Any, taken: Sequence[str]) -> dict[str, str]:
+def series_columns(sheet: Sheet, series: object, taken: Sequence[str]) -> dict[str, str]:
     """The column for each series, by the name that it is to have."""
     if series is None:
         # Beside a column `time`, as in a tidy table, any name is free for a series.

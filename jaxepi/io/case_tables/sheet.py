@@ -41,7 +41,7 @@ class Sheet:
         columns = {name: {row: cells[row] for row in rows} for name, cells in self.columns.items()}
         return dataclasses.replace(self, columns=columns)
 
-    def find(self, name: Any) -> str:
+    def find(self, name: object) -> str:
         """The column that the user means by `name`."""
         if isinstance(name, str) and name in self.columns:
             return name

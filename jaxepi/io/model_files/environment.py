@@ -66,8 +66,10 @@ def read_environment(table: dict[str, Any], numbers: Numbers) -> AbstractEnviron
         raise error_about(place_of(error) or _blamed(str(error), table), str(error)) from None
 
 
-def in_file(place: Place) -> Place:
-    """A place in a model as one in its file, where a hidden chain has no table of its own."""
+def in_file(place: Place, variables: Any) -> Place:
+    """A place in a model as one in its file, which has a table for variables, but no chains."""
+    if len(place) > 1 and place[0] == "initial" and place[1] in variables:
+        return ("variables", *place[1:])
     return (*_HERE, *place[2:]) if place[:2] == (*_HERE, "markov") else place
 
 
@@ -94,7 +96,7 @@ def _in_model(kind: str, key: str) -> Place:
     return (*_HERE, "markov", key) if (kind, key) == ("filtered", "generator") else (*_HERE, key)
 
 
-def _name_of(value: Any, classes: Mapping[str, type]) -> str:
+def _name_of(value: object, classes: Mapping[str, type]) -> str:
     for name, known in classes.items():
         if type(value) is known:
             return name
@@ -119,7 +121,7 @@ def _choice(table: Mapping[str, Any], key: str, known: Mapping[str, Any], place:
     raise error_about((*place, key), message)
 
 
-def _check_form(key: str, value: Any) -> None:
+def _check_form(key: str, value: object) -> None:
     def is_regime(regime: Any) -> bool:
         return type(regime) in (int, str)
 

@@ -13,11 +13,13 @@ from ...errors import DataError, ModelError, ModelWarning
 from ...expressions.places import error_about, excerpt, place_of
 from ...expressions.spelling import NAME, canonical, plain
 from ...model import Model
-from ...model.declaration import as_mapping, check_count
+from ...model.declaration import check_count
 from ...model.formulas import FormulaReader, in_order
+from ...model.names import as_mapping
 from ...model.values import read_parameters
 from ...modules import replaced
 from ..decoding import decode
+from .covariates import read_covariate
 from .environment import in_file, read_environment
 from .schema import FORMAT, KEYS, MOST_BYTES, SECTIONS, check_keys, check_numbers, misplaced
 from .source import Source
@@ -39,14 +41,14 @@ def read_file(
     path: str | os.PathLike[str], *, encoding: str | None = None, functions: _Functions = None
 ) -> ModelFile:
     """The model in a file. A parameter that nothing uses gives a warning."""
-    return _read(_text_of(path, encoding), os.fspath(path), True, functions)
+    return _read(_text_of(path, encoding), os.fspath(path), True, functions, Path(path).parent)
 
 
 def from_text(
     text: str, label: str = "the model's text", *, warn: bool = True, functions: _Functions = None
 ) -> Model:
     """The model in the text of a file. Messages call the text by its `label`."""
-    return _read(text, label, warn, functions).model
+    return _read(text, label, warn, functions, None).model
 
 
 def _text_of(path: str | os.PathLike[str], encoding: str | None) -> str:
@@ -66,15 +68,17 @@ def _text_of(path: str | os.PathLike[str], encoding: str | None) -> str:
         raise ModelError(str(error)) from None
 
 
-def _read(text: str, label: str, warn: bool, functions: _Functions) -> ModelFile:
-    if len(text) > MOST_BYTES:
-        raise ModelError(f"{label} {_TOO_LARGE}")
+def _read(
+    text: str, label: str, warn: bool, functions: _Functions, folder: Path | None
+) -> ModelFile:
     source = Source(text, label)
     try:
         _check_layout(source)
-        model = _model(source.tables, functions)
+        model = _model(source.tables, functions, folder)
     except ModelError as error:
-        raise ModelError(source.message(in_file(place_of(error)), str(error))) from None
+        raise ModelError(
+            source.message(in_file(place_of(error), source.tables.get("variables", ())), str(error))
+        ) from None
     for name in _unused_parameters(model) if warn else ():
         problem = f"Nothing uses the parameter {name!r}. Use it in a rate, or remove it."
         warnings.warn(source.message(("parameters", name), problem), ModelWarning, stacklevel=4)
@@ -98,7 +102,7 @@ def _check_layout(source: Source) -> None:
         "initial": "Add [initial], with a line such as S = 990 for each compartment.",
         "flows": 'Add flows = ["S -> I: beta * S * I"], above the first [section].',
     }.items():
-        if key not in tables and not (key == "flows" and "noise" in tables):
+        if key not in tables and not (key == "flows" and tables.keys() & {"noise", "events"}):
             raise error_about((), f"The file has no {key!r}. {remedy}")
     for key in ("title", "time_unit"):
         if not is_label(tables.get(key, "")):
@@ -128,9 +132,9 @@ def _check_misplaced(source: Source) -> None:
             place = (section, key)
             if key not in KEYS + SECTIONS or f'"{key}"' in source.row(place).partition("=")[0]:
                 continue
-            if key == "infections":
-                # Files may have this as a name, used or not, and only the key holds arrows.
-                is_meant = "->" not in plain(str(value))
+            if key in ("infections", "events", "variables", "covariates"):
+                # Files may have these as names, used or not, but then without arrows or colons.
+                is_meant = section == "covariates" or not re.search("->|:", plain(str(value)))
             elif section == "observations":
                 is_meant = key != "title" and isinstance(value, str) and "(" in value
             elif section == "environment":
@@ -141,7 +145,7 @@ def _check_misplaced(source: Source) -> None:
                 raise error_about(place, misplaced(key, section))
 
 
-def _words(value: Any) -> set[str]:
+def _words(value: object) -> set[str]:
     """The names in all the text within a value."""
     if isinstance(value, dict):
         value = [item for key, item in value.items() if key != "title"]
@@ -150,11 +154,11 @@ def _words(value: Any) -> set[str]:
     return set(map(canonical, re.findall(NAME, plain(value)))) if isinstance(value, str) else set()
 
 
-def _model(tables: dict[str, Any], functions: _Functions) -> Model:
+def _model(tables: dict[str, Any], functions: _Functions, folder: Path | None) -> Model:
     given = {key: tables[key] for key in tables.keys() - {"format", "title", "time_unit"}}
-    for section in ("initial", "parameters", "definitions", "observations"):
+    for section in ("initial", "variables", "parameters", "definitions", "observations"):
         for name, value in as_mapping(given.get(section), section).items():
-            if section in ("initial", "parameters"):
+            if section in ("initial", "variables", "parameters"):
                 check_numbers(value, (section, name))
             elif type(value) not in (str, int, float):
                 raise error_about(
@@ -163,11 +167,17 @@ def _model(tables: dict[str, Any], functions: _Functions) -> Model:
                     "a value for each regime goes below [parameters].",
                 )
     check_numbers(given.get("period", 1), ("period",))
+    covariates = as_mapping(given.get("covariates"), "covariates").items()
+    given["covariates"] = {name: read_covariate(name, table, folder) for name, table in covariates}
     if "environment" not in given:
         return Model(**given, functions=functions)
 
     parameters = given.get("parameters", {})
-    others = (*given["initial"], *given.get("definitions", ()))
+    others = [
+        n
+        for key in ("initial", "variables", "covariates", "definitions")
+        for n in given.get(key, ())
+    ]
     known = read_parameters(parameters, FormulaReader(parameters, others))
     reader = FormulaReader(parameters, others)
     numbers = functools.partial(reader.numbers, known=known)

@@ -10,9 +10,27 @@ from ...model.formulas import subject_of
 
 FORMAT = 1
 MOST_BYTES = 2_000_000
-KEYS = ("format", "title", "time_unit", "infected", "infections", "flows", "noise", "period")
+KEYS = (
+    "format",
+    "title",
+    "time_unit",
+    "infected",
+    "infections",
+    "flows",
+    "noise",
+    "events",
+    "period",
+)
 """Those that come before any section."""
-SECTIONS = ("initial", "parameters", "definitions", "observations", "environment")
+SECTIONS = (
+    "initial",
+    "variables",
+    "parameters",
+    "covariates",
+    "definitions",
+    "observations",
+    "environment",
+)
 
 
 def misplaced(key: str, section: str) -> str:
@@ -45,7 +63,7 @@ def check_keys(
             raise error_about(place, f"There is no {key!r} in {within}. Add it.")
 
 
-def check_numbers(value: Any, place: Place) -> None:
+def check_numbers(value: object, place: Place) -> None:
     """Refuse all but numbers, text and even lists of them. NumPy would take `true` for 1."""
     if isinstance(value, list):
         for at, item in enumerate(value):

@@ -14,21 +14,21 @@ from ...checks import is_traced
 from ...environments.base import is_label
 from ...errors import ModelError
 from ...expressions.places import Place
-from ...model import Model
+from ...model.base import AbstractModel, followed
 from ...model.declaration import Declaration
-from ...model.formulas import followed
 from ..files import cannot_write, write_atomically
+from .covariates import covariate_table
 from .environment import environment_table, in_file
 from .schema import FORMAT, KEYS, MOST_BYTES, SECTIONS
 
 _WIDTH = 80
 
 
-def to_text(model: Model, *, title: str = "", time_unit: str = "") -> str:
+def to_text(model: AbstractModel, *, title: str = "", time_unit: str = "") -> str:
     """The file of a model, from which `from_text` gives back the same model, bit for bit."""
     _check_savable(model, title, time_unit)
     declared = Declaration.of(model.equations)
-    formulas = {in_file(formula.place): formula.text for formula in model.formulas}
+    formulas = {in_file(formula.place, model.variables): formula.text for formula in model.formulas}
     top = {
         "format": FORMAT,
         "title": title or None,
@@ -37,12 +37,15 @@ def to_text(model: Model, *, title: str = "", time_unit: str = "") -> str:
         "infections": declared.infections or None,
         "flows": declared.flows,
         "noise": declared.noise or None,
+        "events": declared.events or None,
         "period": model.period,
     }
     sections = {
-        "initial": model.initial,
+        "initial": {name: model.initial[name] for name in model.compartments},
+        "variables": {name: model.initial[name] for name in model.variables},
         "definitions": dict(declared.definitions),
         "parameters": model.parameters,
+        "covariates": {name: covariate_table(each) for name, each in model.covariates.items()},
         "observations": dict(declared.observations),
         "environment": {} if model.environment is None else environment_table(model.environment),
     }
@@ -59,7 +62,7 @@ def to_text(model: Model, *, title: str = "", time_unit: str = "") -> str:
 
 
 def save(
-    model: Model, path: str | os.PathLike[str], *, title: str = "", time_unit: str = ""
+    model: AbstractModel, path: str | os.PathLike[str], *, title: str = "", time_unit: str = ""
 ) -> None:
     """Write the file of a model, whole or not at all."""
     content = to_text(model, title=title, time_unit=time_unit).encode()
@@ -74,7 +77,7 @@ def save(
         raise ModelError(cannot_write(path, error)) from None
 
 
-def _check_savable(model: Model, *labels: str) -> None:
+def _check_savable(model: AbstractModel, *labels: str) -> None:
     if model.functions:
         raise ModelError(
             f"A model file holds no code, so the Python functions {list(model.functions)} cannot "
@@ -108,7 +111,7 @@ def _line(key: str, value: Any, place: Place, formulas: Mapping[Place, str]) -> 
     return f"{key} = [\n{''.join(rows)}]\n"
 
 
-def _value(value: Any, place: Place, formulas: Mapping[Place, str]) -> str:
+def _value(value: object, place: Place, formulas: Mapping[Place, str]) -> str:
     value = formulas.get(place, value)
     if isinstance(value, str):
         return _string(value)

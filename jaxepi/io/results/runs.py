@@ -31,7 +31,7 @@ def as_dataset(run: Run) -> xarray.Dataset:
     if is_traced(run) or run.regime.ndim != (2 if run.over is None else 3):
         raise ValueError("Save one run at a time, outside jit, grad and vmap.")
     dataset, model, request = run.to_xarray(), run.model, run.request
-    axes = dataset[model.compartments[0]].dims
+    axes = dataset[model.state_names[0]].dims
     rest = {"path.steps": run.steps, "path.failed": run.failed, "step.longest": run.dt}
     if dataset[free_name("limited", model)].any():
         rest["limited.compartment"] = run._shortages
@@ -83,7 +83,7 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
 
     def amounts(name: str) -> jax.Array:
         values = dataset[name].values
-        if discrete and is_single():
+        if discrete and is_single() and name not in model.variables:
             values = np.nan_to_num(values, nan=NO_COUNT).astype(np.int32)
         return jnp.asarray(values)
 
@@ -114,7 +114,7 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
         failed=array("path.failed"),
         _amounts={
             name: amounts(f"scaled.{name}" if f"scaled.{name}" in dataset else name)
-            for name in model.compartments
+            for name in model.state_names
         },
         _exponents=tuple(array(f"depth.{at}", jnp.zeros_like(regime)) for at in range(len(groups))),
         _inflows={n: amounts(free_name(f"new_{n}", model)) for n in model.equations.targets},

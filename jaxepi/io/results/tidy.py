@@ -127,7 +127,7 @@ def _unused(name: str, taken: Mapping[str, Any]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
-def _inert(text: Any) -> Any:
+def _inert(text: Any) -> object:
     return f"'{text}" if isinstance(text, str) and text.startswith(_FORMULA_SIGNS) else text
 
 

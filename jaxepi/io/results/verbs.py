@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from ...errors import StoreError
@@ -77,7 +78,7 @@ def load(
         raise StoreError(f"Cannot load {path}, which is absent or damaged ({reason}).") from error
 
 
-def _module_for(path: Path) -> Any:
+def _module_for(path: Path) -> ModuleType:
     from . import netcdf, tidy
 
     return netcdf if path.suffix.lower() == ".nc" else tidy

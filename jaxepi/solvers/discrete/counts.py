@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ...checks import is_single, is_traced
 
@@ -38,7 +39,7 @@ def is_whole(value: Array) -> Array:
     return jnp.abs(value - jnp.round(value)) <= slack
 
 
-def as_shown(values: Array, among: Any) -> Any:
+def as_shown(values: Array, among: PyTree) -> Any:
     """Saved counts as floats, wide enough for them and for a sum of the arrays `among` them.
 
     Products of int32 would wrap around in silence, so that type is left only under a
@@ -46,7 +47,10 @@ def as_shown(values: Array, among: Any) -> Any:
     """
     if values.dtype != jnp.int32 or is_traced((values, among)):
         return values
-    counts = np.asarray(values)
-    if sum(int(np.asarray(each).max()) for each in jax.tree.leaves(among)) < FIRST_ROUNDED:
+    counts, counted = (
+        np.asarray(values),
+        [x for x in jax.tree.leaves(among) if x.dtype == jnp.int32],
+    )
+    if sum(int(np.asarray(each).max()) for each in counted) < FIRST_ROUNDED:
         return jnp.asarray(np.where(counts == NO_COUNT, np.nan, counts.astype(np.float32)))
     return np.where(counts == NO_COUNT, np.nan, counts)

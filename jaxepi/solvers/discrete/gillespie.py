@@ -8,10 +8,9 @@ from jax import Array
 
 from ..._backends.fusion import fusion_barrier
 from ..._numerics.random import exponential
-from ...simulation.step import Status
-from .bounds import has_opaque_forcing, rate_bounds
+from ..base import Status
 from .counts import as_counts
-from .propensities import Situation, total
+from .propensities import Situation, has_opaque_forcing, total
 
 Words = tuple[Array, Array]
 
@@ -22,7 +21,7 @@ _MOST_MISSED = 0.01
 _TICKETS = 2**30
 
 
-class Move(NamedTuple):
+class Transitions(NamedTuple):
     """The outcome of a step."""
 
     step: Array
@@ -36,13 +35,13 @@ class Move(NamedTuple):
     """Whether the moves are spread over the step, and not at its end."""
 
 
-def next_event(situation: Situation, room: Array, words: Words) -> Move:
+def next_event(situation: Situation, room: Array, words: Words) -> Transitions:
     """The next event, unless it is more than `room` away, at rates that do not depend on time."""
     rates = situation.rates(situation.time)
     ceiling = _padded(total(rates.values), len(rates.values))
     step = fusion_barrier(jnp.minimum(exponential(words[0]) / ceiling, room))
     moved = _choose(rates.values, ceiling, words, step < room)
-    return Move(step, moved, None, rates.status, rates.limited)
+    return Transitions(step, moved, None, rates.status, rates.limited)
 
 
 def next_candidate(
@@ -52,19 +51,19 @@ def next_candidate(
     window: Array,
     dt: Array,
     finest: Array,
-) -> Move:
+) -> Transitions:
     """Draw a candidate at a bound on the rates, and keep it with the chance rate / bound.
 
     The bound holds over `window`, which depends only on the past, so its length biases nothing.
     Over the `finest` window that the clock resolves, the rates are taken as constant.
     """
-    flows, now = situation.model.equations.flows, situation.time
+    flows, now = situation.model.equations.transitions, situation.time
     opaque, possible = has_opaque_forcing(situation.model), list(map(situation.is_possible, flows))
     if opaque:
         window = jnp.where(total(map(jnp.int32, possible)) > 0, jnp.minimum(window, dt), window)
     is_point = window <= finest
     reach = fusion_barrier(jnp.minimum(jnp.maximum(window, finest), room))
-    bounds = rate_bounds(situation, fusion_barrier(jnp.where(is_point, now, now + reach)))
+    bounds = situation.rate_bounds(fusion_barrier(jnp.where(is_point, now, now + reach)))
     pairs = list(zip(possible, bounds, strict=True))
     ceiling = total(jnp.where(can, jnp.maximum(bound.high, 0), 0) for can, bound in pairs)
     ceiling = fusion_barrier(_padded(ceiling, len(flows)))
@@ -88,7 +87,7 @@ def next_candidate(
         status = jnp.where(missed, jnp.int32(Status.UNBOUNDED), status)
     wanted = jnp.where(bounded, _CANDIDATES / ceiling, 0)
     window = jnp.clip(wanted, reach / 4, jnp.maximum(2 * reach, window))
-    return Move(step, moved, window, status, rates.limited)
+    return Transitions(step, moved, window, status, rates.limited)
 
 
 def _padded(rate: Array, flows: int) -> Array:

@@ -2,20 +2,24 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import sympy
 from jax import Array
+from sympy import Expr, Symbol
 
 from ..._backends.fusion import fusion_barrier
-from ...expressions.symbols import per_capita, symbols_in
+from ...environments import environment_of
+from ...expressions.evaluation import root
+from ...expressions.intervals import Enclosure, enclosures
+from ...expressions.symbols import Call, magnitude, per_capita, symbols_in
 from ...model import Flow, Model
-from ...model.jumps import watched
+from ...model.derivatives import object_to_jumps, watched
+from ...model.equations import incidence_matrix
 from ...model.rate_checks import may_be_negative
-from ...simulation.derivatives import object_to_jumps
-from ...simulation.step import Status
+from ..base import Status
 from ..flux_limiter import NOT_LIMITED
 from ..layout import layout_of
 from ..system import Amounts
@@ -37,6 +41,63 @@ class Situation(NamedTuple):
     regime: Array
     time: Array
     amounts: Amounts
+    modes: Mapping[str, Array] = {}
+
+    def evaluate(
+        self, expressions: Sequence[Expr], time: Array, amounts: Amounts | None = None
+    ) -> list[Array]:
+        """Expressions at a time, to which the variables have drifted."""
+        state = (amounts or self.amounts) | self.variables_after(time - self.time)
+        return self.model.evaluate(expressions, time, state | dict(self.modes), self.regime)
+
+    def variables_after(self, step: Array, normals: Sequence[Array] = ()) -> Amounts:
+        """The variables that drift, after a step in which the counts stay as they are.
+
+        Any noise comes between the two halves of the drift, each of which is a Runge–Kutta step.
+        """
+        equations = self.model.equations
+        if not (names := equations.drifting):
+            return {}
+
+        def at(
+            expressions: Sequence[Expr], offset: Any, values: Array, noise: bool = False
+        ) -> Array:
+            state = self.amounts | dict(self.modes) | dict(zip(names, values, strict=True))
+            time, regime = self.time + offset, self.regime
+            return jnp.stack(
+                self.model.evaluate(expressions, time, state, regime, amplitudes=noise)
+            )
+
+        def half(offset: Any, values: Array) -> Array:
+            drifts, slopes = list(map(equations.drift, names)), [0 * values]
+            for node in (0, 1 / 4, 1 / 4, 1 / 2):
+                slopes.append(at(drifts, offset + node * step, values + node * step * slopes[-1]))
+            return values + step * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 12
+
+        values = half(0.0, jnp.stack([self.amounts[name] for name in names]))
+        if normals:
+            amplitudes = at([term.rate for term in equations.noise], step / 2, values, noise=True)
+            moves = amplitudes * root(step) * jnp.stack(normals)
+            values += incidence_matrix(equations.noise, names) @ moves
+        return dict(zip(names, half(step / 2, values), strict=True))
+
+    def rate_bounds(self, end: Array) -> list[Enclosure]:
+        """Bounds on the rate of each transition, from now until the time `end`."""
+        model, equations = self.model, self.model.equations
+        weights = jnp.asarray(environment_of(model).mixture(self.regime))
+        if weights.ndim:
+            each = [self._replace(model=model.in_regime(k)) for k in range(len(weights))]
+            return jax.tree.map(
+                lambda *ends: sum(weights[at] * value for at, value in enumerate(ends)),
+                *(situation.rate_bounds(end) for situation in each),
+            )
+        return enclosures(
+            [flow.rate for flow in equations.transitions],
+            lambda node, time: self.evaluate([node], time)[0],
+            self.time,
+            end,
+            list(map(Symbol, equations.drifting)),
+        )
 
     def is_open(self, flow: Flow) -> Any:
         """Whether there is anyone for the flow to move."""
@@ -44,16 +105,12 @@ class Situation(NamedTuple):
 
     def rates(self, time: Array, amounts: Amounts | None = None) -> Rates:
         """The rates at a time, and perhaps at other amounts. No flow leaves an empty source."""
-        model, flows = self.model, self.model.equations.flows
+        model, flows = self.model, self.model.equations.transitions
         layout = layout_of(model.equations)
-        signed = [
-            f for f in flows if f in layout.reversible or may_be_negative(f, model.compartments)
-        ]
-        wanted = [flow.rate for flow in flows] + [_magnitude(flow.rate) for flow in signed]
+        signed = [f for f in flows if f in layout.reversible or may_be_negative(f, model.equations)]
+        wanted = [flow.rate for flow in flows] + [magnitude(flow.rate) for flow in signed]
         # A function may close over a number that is being differentiated, unseen in the model.
-        found = watched(
-            model.evaluate(wanted, time, amounts or self.amounts, self.regime), object_to_jumps
-        )
+        found = watched(self.evaluate(wanted, time, amounts), object_to_jumps)
         sizes = dict(zip(signed, found[len(flows) :], strict=True))
         values, negative, limited = [], jnp.array(False), jnp.int32(NOT_LIMITED)
         for flow, asked in zip(flows, found, strict=False):
@@ -65,14 +122,14 @@ class Situation(NamedTuple):
             negative |= values[-1] < 0
             if flow.source in layout.drainable:
                 blocked = ~self.is_open(flow) & (asked > 0)
-                limited = jnp.where(blocked, model.compartments.index(flow.source), limited)
+                limited = jnp.where(blocked, model.state_names.index(flow.source), limited)
         status = jnp.where(negative, Status.NEGATIVE_RATE, Status.MOVING)
         status = jnp.where(jnp.isfinite(total(values)), status, Status.NOT_FINITE)
         return Rates(values, status.astype(jnp.int32), limited)
 
     def is_possible(self, flow: Flow) -> Any:
         """False if the flow cannot happen at any time, until a count changes."""
-        names = sorted(self.amounts.keys() & map(str, symbols_in(flow.rate)))
+        names = sorted(set(self.model.compartments).intersection(map(str, symbols_in(flow.rate))))
         factors = (self.amounts[n] > 0 for n in names if per_capita(flow.rate, n) is not None)
         return functools.reduce(operator.and_, factors, self.is_open(flow))
 
@@ -83,9 +140,7 @@ def total(values: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, values) if values else jnp.zeros(())
 
 
-@functools.lru_cache(maxsize=2**12)
-def _magnitude(rate: Any) -> Any:
-    """The rate with no cancellation, which is the scale of its rounding error."""
-    if isinstance(rate, sympy.Mul | sympy.Add):
-        return rate.func(*map(_magnitude, rate.args))
-    return abs(rate) if rate.is_Number else sympy.Abs(rate, evaluate=False)
+def has_opaque_forcing(model: Model) -> bool:
+    """Whether a rate depends on time through a function that can only be sampled."""
+    calls = [call for flow in model.equations.transitions for call in flow.rate.atoms(Call)]
+    return model.depends_on_time(calls)

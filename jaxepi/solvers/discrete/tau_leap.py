@@ -14,13 +14,13 @@ from ...model import Equations
 from ..layout import layout_of
 from ..system import Amounts
 from .draws import binomial, poisson
-from .gillespie import Move
+from .gillespie import Transitions
 from .propensities import Rates, Situation, total
 
 
 def leap(
     situation: Situation, counts: Amounts, now: Rates, step: Array, words: Iterator[Array]
-) -> Move:
+) -> Transitions:
     """Draw how many leave each compartment within `step`, and share them among its exits."""
     equations = situation.model.equations
     halfway = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
@@ -30,7 +30,7 @@ def leap(
         for rate, first in zip(halfway.values, now.values, strict=True)
     ]
     moved, limited = {}, now.limited
-    for at, flow in enumerate(equations.flows):
+    for at, flow in enumerate(equations.transitions):
         if flow.source is None:
             moved[at] = poisson(next(words), middle[at] * step)
     for name, exits in _exits(equations).items():
@@ -41,7 +41,7 @@ def leap(
             # A quota does not slow down as its source empties.
             asked = poisson(next(words), mean)
             left = jnp.minimum(asked, counts[name])
-            limited = jnp.where(asked > left, equations.compartments.index(name), limited)
+            limited = jnp.where(asked > left, equations.state_names.index(name), limited)
         else:
             staying = jnp.maximum(situation.amounts[name] - mean, 0)
             left = binomial(next(words), counts[name], mean, staying)
@@ -49,7 +49,7 @@ def leap(
             moved[at] = binomial(next(words), left, rate, later)
             left -= moved[at]
         moved[exits[-1]] = left
-    return Move(step, [moved[at] for at in sorted(moved)], None, now.status, limited, True)
+    return Transitions(step, [moved[at] for at in sorted(moved)], None, now.status, limited, True)
 
 
 def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
@@ -59,7 +59,7 @@ def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
     for name, exits in _exits(equations).items():
         lasts = jnp.where(amounts[name] > 0, amounts[name] / total(rates[at] for at in exits), 0)
         spans[name] = jnp.minimum(step, lasts) / 2
-    for flow, rate in zip(equations.flows, rates, strict=True):
+    for flow, rate in zip(equations.transitions, rates, strict=True):
         for name in flow.ends:
             amounts[name] += flow.sign(name) * rate * spans[flow.source]
     return fusion_barrier(amounts)
@@ -68,7 +68,7 @@ def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
 def _exits(equations: Equations) -> dict[str, list[int]]:
     """The numbers of the flows out of each compartment that has any."""
     exits: dict[str, list[int]] = {}
-    for at, flow in enumerate(equations.flows):
+    for at, flow in enumerate(equations.transitions):
         if flow.source is not None:
             exits.setdefault(flow.source, []).append(at)
     return exits

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics import linalg
-from ...environments import Filtered, Markov, SemiMarkov
 from ...errors import ThresholdError
 from ...model.equations import incidence_matrix
 from ..invasion import Invasion
@@ -85,10 +83,10 @@ def growth_and_controls(
             jnp.log(jnp.where(totals > 0, totals, 1)),
         )
 
-    amounts = dict(zip(model.compartments, sample.state, strict=True))
+    amounts = dict(zip(model.state_names, sample.state, strict=True))
     flows = model.equations.flows
     rates = model.evaluate([flow.rate for flow in flows], sample.time, amounts, sample.regime)
-    drift = incidence_matrix(flows, model.compartments) @ jnp.array(rates, float)
+    drift = incidence_matrix(flows, model.state_names) @ jnp.array(rates, float)
     (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
     def curvature(direction: Array) -> tuple[Array, Array, Array]:
@@ -144,28 +142,7 @@ def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Arra
     environment = invasion.model.environment
     if environment is None or not invasion.model.switches or environment.size > _MOST_REGIMES:
         return jnp.ones(1), jnp.zeros(1)
-    if isinstance(environment, Filtered):
-        return sample.regime, sample.regime @ environment.markov.rates()
-    if isinstance(environment, Markov):
-        return jnp.eye(environment.size)[sample.regime], environment.rates()[sample.regime]
-    if not isinstance(environment, SemiMarkov):
-        return jnp.ones(1), jnp.zeros(1)
-
-    # Each function fades from a regime's indicator to the value that it is expected to have just
-    # after the next switch, so that the switch itself has no effect on average.
-    durations, weights = environment.holding_quadrature(257)
-    chain, identity = environment.jump_chain(), jnp.eye(environment.size)
-    values, rates = [], []
-    for slowness in (0.5, 2.0):
-        scales = slowness * environment.mean_holding()
-        faded = jnp.sum(jnp.exp(-durations / scales[:, None]) * weights, axis=1)
-        ends = linalg.solve(identity - chain * faded, chain * (1 - faded))
-        change = (ends - identity)[sample.regime] * jnp.exp(
-            -sample.remaining / scales[sample.regime]
-        )
-        values.append(identity[sample.regime] + change)
-        rates.append(change / scales[sample.regime])
-    return jnp.concatenate(values), jnp.concatenate(rates)
+    return environment.test_functions(sample.regime, sample.remaining)
 
 
 def _seasonal_factors(invasion: Invasion, time: Array) -> tuple[Array, Array]:

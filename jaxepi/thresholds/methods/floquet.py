@@ -13,13 +13,14 @@ from ...checks import is_single
 from ...environments import Schedule
 from ...model import Model
 from ...modules import replaced, stop_gradient
+from ...simulation.path import OutputInterval, Path
 from ...simulation.planning import choose_stepper
-from ...simulation.step import Engine, Path, select
+from ...simulation.step import Engine
 from ...solvers import underflow
-from ...solvers.system import State
-from ..disease_free import DiseaseFreeState, check_extinction, equilibrium, first_state, relative
+from ...solvers.base import select
+from ..disease_free import check_extinction, equilibrium, first_state, relative
 from ..faults import Fault, flag, is_refused, of_paths
-from ..invasion import Invasion, Solution
+from ..invasion import DiseaseFreeState, Invasion, Solution
 from ..perron import is_repeated, leading_eigenvalue, leading_pair
 
 _MOST_STEPS = 10**6
@@ -133,13 +134,13 @@ def flow_map(
     stepper = replaced(choose_stepper(model, zero, duration), tolerance=tolerance)
     engine = Engine(model, stepper, jnp.int32(_MOST_STEPS), holds_shares=holds_shares)
     streams = jax.vmap(as_stream(0).child)(jnp.arange(len(starts)))
-    paths = jax.vmap(engine.start, (0, None))(streams, zero)
-    sunk = 0 if holds_shares is None else underflow.BOTTOMLESS
-    paths = paths._replace(
-        state=State(dict(zip(model.compartments, starts.T, strict=True)), {}),
-        exponents=tuple(depth + sunk for depth in paths.exponents),
+    amounts = dict(zip(model.state_names, starts.T, strict=True))
+    paths = jax.vmap(lambda *own: engine.start(own[0], zero, own[1], resumes=True))(
+        streams, amounts
     )
-    return engine.advance(paths, streams, 0, duration, duration)
+    sunk = 0 if holds_shares is None else underflow.BOTTOMLESS
+    paths = paths._replace(exponents=tuple(exponent + sunk for exponent in paths.exponents))
+    return engine.advance(paths, streams, OutputInterval(0, duration, duration))
 
 
 def _periodic_orbit(
@@ -177,6 +178,12 @@ def _periodic_orbit(
         unsettled |= last.error[inside].sum() > 1e-2 * fixed[inside].sum() + _NO_ONE
         lost = (fixed[inside].sum() == 0) & jnp.all(last.monodromy[np.ix_(inside, inside)] == 0)
         unsettled |= lost & (start[inside].sum() > 0)
+    if model.equations.events:
+        # Flows stand in for events only roughly, so what they conserve or let grow is in doubt.
+        leak = jnp.abs(rest.conserved @ (last.end - fixed))
+        unsettled |= relative(leak, fixed, start) > 1e3 * tolerance
+        unsettled |= faults & int(Fault.UNBOUNDED) != 0
+        faults &= ~int(Fault.UNBOUNDED)
     faults &= ~int(Fault.LIMITED)
     faults |= flag(unsettled, Fault.UNSETTLED) | check_extinction(stop_gradient(invasion), fixed)
     return DiseaseFreeState(state, rest.conserved, precision, faults | last.faults)
@@ -198,7 +205,7 @@ def _newton_step(
 ) -> _Step:
     def advance(state: Array) -> tuple[Array, tuple[Array, ...]]:
         path = flow_map(model, state[None], duration, tolerance)
-        end = jnp.stack([path.state.amounts[name][0] for name in model.compartments])
+        end = jnp.stack([path.state.amounts[name][0] for name in model.state_names])
         return end, (end, path.steps[0], of_paths(path.status, path.limited, len(state)))
 
     monodromy, (end, steps, faults) = jax.jacfwd(advance, has_aux=True)(state)

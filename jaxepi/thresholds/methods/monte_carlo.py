@@ -5,15 +5,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.random import Purpose, Stream, uniform
+from ...expressions.symbols import Call, mentions, symbols_of
 from ...model import Model
+from ...model.discontinuities import rates_in_pieces, timing_of_jumps
+from ...model.seasons import panels
 from ...modules import stop_gradient
-from ...simulation.step import Engine, Path
+from ...simulation.path import OutputInterval, Path
+from ...simulation.rollout import rollout
+from ...simulation.step import Engine
 from ...solvers import underflow
 from ...solvers.fixed import FixedSteps
 from ...solvers.positive_heun import PositiveHeun
-from ..disease_free import DiseaseFreeState, attracts_all, equilibrium, first_state
+from ..disease_free import attracts_all, equilibrium, first_state
 from ..faults import OF_EQUILIBRIUM, Fault, flag, of_paths
-from ..invasion import Invasion, Solution
+from ..invasion import DiseaseFreeState, Invasion, Solution
 from .control_variates import SampledState, growth_and_controls
 from .cross_fitting import cross_fitted
 from .relaxation import surely_dies, surely_persists
@@ -26,7 +31,10 @@ from .sampling_plan import (
     SamplingPlan,
     sampling_plan,
 )
-from .time_average import holds_shares, is_random, log_amounts
+from .time_average import holds_shares, log_amounts, log_growth
+
+_SHORTEST_PULSE = 1e-3
+"""As a share of the period."""
 
 
 def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
@@ -34,48 +42,54 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     environment, structure = invasion.model.environment, invasion.structure
     cautious = isinstance(settings, FromStart)
     steady = invasion.is_surely_steady if cautious else invasion.is_steady
+    steady &= not invasion.needs_its_start
     invasion = invasion.in_environment(environment and environment.started_at_random())
     rest = equilibrium(invasion)
     if steady:
         invasion, usual, faults = invasion.resting_at(rest.state), rest.state, rest.faults
     else:
         invasion, usual, faults = _from_start(invasion, rest)
-    plan = sampling_plan(*stop_gradient((invasion, usual, rest.conserved)), steady, settings)
+    integrates = _integrates(invasion, cautious)
+    plan = sampling_plan(
+        *stop_gradient((invasion, usual, rest.conserved)), steady, integrates, settings
+    )
+    if not integrates and invasion.is_seasonal and (pieces := panels(invasion.model)):
+        faults |= flag(~pieces.complete | (pieces.shortest < _SHORTEST_PULSE), Fault.SHORT_PULSE)
 
     count, paths = len(invasion.names), 2 * -(-settings.paths // (2 * REPLICATES))
     # Only then may there be a cycle, or several states to end up in.
     open_ended = cautious or not (steady or structure.affine)
-    samples, (score, stretch, logs), failed = _sample(
-        invasion, plan, rough, stream, paths, settings, steady, open_ended
+    samples, (score, stretch, logs, gains), failed = _sample(
+        invasion, plan, rough, stream, paths, settings, steady, open_ended, integrates
     )
     failed |= flag(samples.state[-1, :, count:] == 0, Fault.UNDERFLOW)
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
     usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
     typical = _sizes(usual, plan.typical[count:])
-    samples, score, stretch, logs = jax.tree.map(
-        lambda leaf: leaf[DISCARDED:], (samples, score, stretch, logs)
+    samples, score, stretch, logs, gains = jax.tree.map(
+        lambda leaf: leaf[DISCARDED:], (samples, score, stretch, logs, gains)
     )
     persisting = None if steady else surely_persists(stop_gradient(invasion))
 
     def measure(sample: SampledState) -> tuple[Array, Array]:
         return growth_and_controls(invasion, sample, typical, persisting, settings.control_variates)
 
-    growth, controls = jax.vmap(jax.vmap(measure))(samples)
     # These weights are all 1, and carry the derivatives in the environment's own numbers.
     weights = stretch * jnp.exp(score - jax.lax.stop_gradient(score))
-    # The function behind a control is as much larger as the state that it follows is slower.
-    spread = jnp.maximum(plan.slowness / 100, 1)
-    residual = growth - cross_fitted(
-        growth, controls, spread, len(structure.residents) * (not steady)
-    )
+    residual = gains
+    if not integrates:
+        growth, controls = jax.vmap(jax.vmap(measure))(samples)
+        # The function behind a control is as much larger as the state that it follows is slower.
+        spread, residents = jnp.maximum(plan.slowness / 100, 1), len(structure.residents)
+        residual = growth - cross_fitted(growth, controls, spread, residents * (not steady))
     value = jnp.sum(weights * residual) / jnp.sum(weights)
 
-    fixed, memory = jax.lax.stop_gradient(residual), plan.memory
+    fixed, initial_bias = jax.lax.stop_gradient(residual), plan.initial_bias
     floor = plan.floor + rest.precision * invasion.rate_scale(rest.state) if steady else plan.floor
     if open_ended:
         early, late = (part.mean(0) - part.mean() for part in jnp.array_split(fixed, 3)[::2])
         forgets = plan.slowness * plan.dt < plan.interval
-        memory = memory._replace(
+        initial_bias = initial_bias._replace(
             drift=_trend(logs),
             covariance=forgets * jnp.mean(early * late),
             swings=jnp.cumsum(fixed.mean(1) - fixed.mean()) / SAMPLES,
@@ -84,7 +98,24 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     outlier = jnp.abs(fixed - fixed.mean()).max() / fixed.size
     rest = rest._replace(state=usual) if open_ended else rest
     return Solution(
-        value, floor, faults | failed, rest, _trend(fixed), plan.dt, horizon, outlier, memory
+        value, floor, faults | failed, rest, _trend(fixed), plan.dt, horizon, outlier, initial_bias
+    )
+
+
+def _integrates(invasion: Invasion, cautious: bool) -> bool:
+    """Whether to measure growth by the change between samples, and not by its rate at each.
+
+    That has more variance. But a rate at a moment shows neither an event nor the shift of a jump.
+    """
+    model = invasion.model
+    pieces = rates_in_pieces(model).equations
+    timing = timing_of_jumps(model)
+    movable = mentions(timing, symbols_of(model.parameters)) or any(x.has(Call) for x in timing)
+    return bool(
+        model.equations.events
+        or model.variables
+        or movable
+        or (cautious and (pieces.guards or pieces.exponents))
     )
 
 
@@ -98,9 +129,13 @@ def _from_start(invasion: Invasion, rest: DiseaseFreeState) -> tuple[Invasion, A
     )
     start = jnp.where(doomed & lasts & (rest.state < 1e-6 * start), 0, start)
     faults = rest.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
+    if invasion.model.equations.events:
+        faults &= ~int(Fault.UNBOUNDED)  # Flows stand in for events only roughly.
     background = invasion.background
+    if invasion.needs_its_start:
+        start = jnp.array(background.initial_values, float)
     if background.equations.noise or (
-        is_random(background) and background.depends_on_regime(background.equations.expressions)
+        background.is_random and background.depends_on_regime(background.equations.expressions)
     ):
         faults |= flag(rest.faults & int(Fault.PATH_DEPENDENT), Fault.LEFT_TO_CHANCE)
     return invasion.starting_from(start), jnp.where(lasts, rest.state, start), faults
@@ -128,14 +163,15 @@ def _sample(
     settings: MonteCarlo,
     steady: bool,
     open_ended: bool,
-) -> tuple[SampledState, tuple[Array, Array, Array], Array]:
-    """States shaped (samples, paths), their scores, stretches and logarithms, and any faults.
+    integrates: bool,
+) -> tuple[SampledState, tuple[Array, ...], Array]:
+    """States shaped (samples, paths), their scores, stretches, logarithms and growth, and faults.
 
     Each path is sampled at its own phase of the seasons, and of any other cycle.
     """
     count, period = len(invasion.names), invasion.period
     # A single infected compartment has no direction to follow.
-    alone = len(invasion.model.infected) == 1
+    alone = len(invasion.model.infected) == 1 and not integrates
     infected = plan.typical[count:] * underflow.faintest()
     started = invasion.starting_from(jnp.array(invasion.background.initial_values, float), infected)
 
@@ -151,7 +187,7 @@ def _sample(
     def engine(leading: Array) -> Engine:
         dt = jnp.where(leading, plan.lead_dt, plan.dt)
         stepper = FixedSteps(
-            PositiveHeun(stable_steps=True), dt * coarseness, plan.reach * coarseness
+            dt * coarseness, PositiveHeun(stable_steps=True), plan.reach * coarseness
         )
         holds = holds_shares(invasion.model, rough)
         return Engine(simulated(leading), stepper, budget, weighted=True, holds_shares=holds)
@@ -165,34 +201,42 @@ def _sample(
     if open_ended and not steady and period is not None and invasion.is_autonomous:
         # A cycle of its own meets every season in the end, but near resonance that takes centuries.
         starts = seasons * jax.lax.stop_gradient(period)
-    first = jax.vmap(engine(jnp.array(False)).start)(streams, starts)
+    # This is 1. It keeps samples at their phases as the period changes, so no event crosses one.
+    unit = period / jax.lax.stop_gradient(period) if integrates and period is not None else 1
+    first = jax.vmap(engine(jnp.array(False)).start)(streams, starts * unit)
     if not alone:
         first = first._replace(
             exponents=(first.exponents[0] + underflow.BOTTOMLESS, *first.exponents[1:])
         )
 
-    def interval(
-        path: Path, number: Array
-    ) -> tuple[Path, tuple[SampledState, tuple[Array, ...], Array]]:
-        duration = jnp.where(number == 0, plan.lead + delays, plan.interval)
-        ends = starts + delays + plan.lead + number * plan.interval
-        path = engine(number == 0).advance(path, streams, number, duration, ends)
+    def save(before: Path, path: Path) -> tuple[SampledState, tuple[Array, ...], Array]:
         assert path.weighting is not None
+        assert before.weighting is not None
         # A population that is magnified is too small to matter either way, and keeps its shares.
-        amounts = [path.state.amounts[name] for name in model.compartments]
+        amounts = [path.state.amounts[name] for name in model.state_names]
         shares = [jnp.ones(paths)] if alone else [x / sum(amounts[count:]) for x in amounts[count:]]
+        stretch, lag, score = path.weighting
         sample = SampledState(
             state=jnp.stack(amounts[:count] + shares, axis=1),
-            regime=path.regime if path.posterior is None else path.posterior,
-            remaining=jnp.nan_to_num(path.until_switch.left, posinf=0) * path.weighting.stretch,
-            time=ends + path.weighting.lag,
+            regime=path.environment.felt,
+            remaining=jnp.nan_to_num(path.environment.until_switch.left, posinf=0) * stretch,
+            time=path.end + lag,
         )
         log_shares = jnp.log(stop_gradient(sample.state[:, count:]) + 1e-30)
         logs = jnp.hstack([log_amounts(model, path, invasion.names), log_shares])
-        return path, (sample, (path.weighting.score, path.weighting.stretch, logs), path.limited)
+        gain = jnp.zeros(paths)
+        if integrates:
+            elapsed = plan.interval * unit + (lag - before.weighting.lag)
+            gain, stretch = log_growth(model, before, path, 0) / elapsed, elapsed / plan.interval
+        return sample, (score, stretch, logs, gain), path.limited
 
-    numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)
-    last, saved = jax.lax.scan(interval, first, numbers)
+    numbers = jnp.arange(int(steady), DISCARDED + SAMPLES + 1)[:, None]
+    durations = jnp.where(numbers == 0, plan.lead + delays, plan.interval)
+    ends = starts + delays + plan.lead + numbers * plan.interval
+    intervals = OutputInterval(numbers[:, 0], durations * unit, ends * unit)
+    last, saved = rollout(
+        lambda now: engine(jnp.equal(now.number, 0)), first, streams, intervals, save
+    )
     samples, extras, limited = jax.tree.map(lambda leaf: leaf[int(not steady) :], saved)
     # Otherwise a cut comes from a long step, and shows when the step is doubled.
     limitable = 0 if invasion.structure.smooth_at_zero else count

@@ -17,9 +17,9 @@ from numpy.polynomial import chebyshev
 from ..._numerics import linalg
 from ...environments import Markov
 from ...modules import stop_gradient
-from ..disease_free import DiseaseFreeState, equilibrium
+from ..disease_free import equilibrium
 from ..faults import Fault, flag
-from ..invasion import Invasion, Solution
+from ..invasion import DiseaseFreeState, Invasion, Solution
 from ..vector_field import Field, field, noise_directions
 
 # For each dimension, the fine and the rough total degree.

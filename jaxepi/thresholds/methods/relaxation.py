@@ -74,7 +74,11 @@ def _rare_growth(invasion: Invasion, group: tuple[str, ...]) -> Array:
     rates = [term.rate for term in invasion.structure.background.touching(group)]
     slopes = [at_zero(slope(rate, name), group) for rate in rates for name in group]
     # A timetable and seasons are not independent, so their joint mean is not the one below.
-    if mentions(slopes, symbols_of(invasion.names)) or len(invasion.periods()) == 2:
+    if (
+        mentions(slopes, symbols_of(invasion.names))
+        or len(invasion.periods()) > 1
+        or invasion.model.equations.events
+    ):
         return jnp.zeros(())
     start = jnp.array(invasion.background.initial_values, float)
     matrices, variances = _while_rare(invasion, group, start)

@@ -14,6 +14,7 @@ from ...model import Model
 from ...printing import as_call
 from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ...solvers.system import State
+from ..events import last_change
 from ..invasion import InitialBias, Invasion
 from ..perron import leading_pair
 from .relaxation import relaxation_rates
@@ -86,11 +87,16 @@ class SamplingPlan(NamedTuple):
     slowness: Array
     """The slowest time scale over the fastest."""
     floor: Array
-    memory: InitialBias
+    initial_bias: InitialBias
 
 
 def sampling_plan(
-    invasion: Invasion, usual: Array, conserved: Array, steady: bool, settings: MonteCarlo
+    invasion: Invasion,
+    usual: Array,
+    conserved: Array,
+    steady: bool,
+    integrates: bool,
+    settings: MonteCarlo,
 ) -> SamplingPlan:
     """A plan from the rates at the invasion's start, and in the `usual` state that it heads for."""
     model, period = invasion.model, invasion.period
@@ -100,7 +106,7 @@ def sampling_plan(
 
     def pace(model: Model, states: Array) -> tuple[Array, Array]:
         def at(state: Array, time: Array) -> Array:
-            amounts = dict(zip(model.compartments, state, strict=True))
+            amounts = dict(zip(model.state_names, state, strict=True))
             return fastest_in_any_regime(model, time, State(amounts, {}))
 
         fastest = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(states, invasion.phases(24)).max()
@@ -130,23 +136,25 @@ def sampling_plan(
     def affordable(dt: Array) -> Array:
         return settings.max_steps / (1 / dt + switching)
 
-    legs, slowest = SAMPLES + DISCARDED, rates.min()
-    if len(model.infected) == 1 and settings.dt is None:
+    intervals, slowest = SAMPLES + DISCARDED, rates.min()
+    if len(model.infected) == 1 and settings.dt is None and not integrates:
         # No infected are simulated, so only the accuracy of the rest is at stake.
-        dt = jnp.where(wanted(slowest) * legs > affordable(dt) / 4, lead_dt, dt)
+        dt = jnp.where(wanted(slowest) * intervals > affordable(dt) / 4, lead_dt, dt)
     # A population that starts far from its usual size needs time to get there.
     distance = jnp.abs(jnp.log(jnp.where((start > 0) & (usual > 0), start / usual, 1)))
     needed = (_RELAXATIONS_TO_BURN_IN + distance.max(initial=0)) / rates[::2].min()
     # If that takes long, the lead does it, and the many paths make up for a short time of sampling.
-    leads = (wanted(slowest) * legs > affordable(dt) / 4) & (not steady)
+    leads = (wanted(slowest) * intervals > affordable(dt) / 4) & (not steady)
     share = jnp.where(needed < affordable(lead_dt) / 2, 1 / 4, 1 / 2)
-    brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / legs)
+    brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / intervals)
     interval = jnp.minimum(jnp.where(leads, brief, jnp.inf), wanted(slowest))
-    interval = jnp.minimum(interval, affordable(dt) / legs)
+    interval = jnp.minimum(interval, affordable(dt) / intervals)
     if settings.horizon is not None:
-        interval = settings.horizon / legs
+        interval = settings.horizon / intervals
     lead = jnp.minimum(2 * power_of_two_below(needed), affordable(lead_dt) / 2)
     lead = jnp.where((needed > DISCARDED * interval) & (not steady), lead, 0)
+    if invasion.needs_its_start:
+        lead += last_change(model)
 
     scale = jax.vmap(invasion.rate_scale)(states).max()
     burn_in = interval * DISCARDED + jnp.array([1, 0, 1]) * lead
@@ -158,12 +166,12 @@ def sampling_plan(
     # The bias from a population that lingers near zero fades at least as fast as t^(−1/2).
     lingering = 2 + 4 * burn_in[0] / (interval * SAMPLES)
     per_trend = jnp.where(remembered > 0, per_trend.at[2].min(lingering), 0).max()
-    memory = InitialBias(scale * remembered.max(), per_trend, lingering)
+    initial_bias = InitialBias(scale * remembered.max(), per_trend, lingering)
     # With slow switching, the moments just after a switch may be too rare to be sampled at all.
     unsettled, samples = switching / slowest, settings.paths * SAMPLES
     missed = jnp.where(unsettled * samples < 100, jnp.minimum(unsettled, 3 / samples), 0)
     floor = scale * (missed + 32 * jnp.finfo(scale.dtype).eps)
     typical = jnp.append(usual, direction)
     return SamplingPlan(
-        typical, dt, reach, interval, lead, lead_dt, fastest / slowest, floor, memory
+        typical, dt, reach, interval, lead, lead_dt, fastest / slowest, floor, initial_bias
     )

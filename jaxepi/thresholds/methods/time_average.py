@@ -18,14 +18,20 @@ from ...checks import is_single
 from ...environments import Schedule
 from ...expressions.symbols import degree, mentions, symbols_of
 from ...model import Model
+from ...model.derivatives import guard_thresholds
+from ...model.discontinuities import jumps_with
 from ...modules import replaced, stop_gradient
+from ...simulation.path import OutputInterval, Path
 from ...simulation.planning import choose_stepper
-from ...simulation.step import Engine, Path, select
+from ...simulation.rollout import rollout
+from ...simulation.step import Engine
 from ...solvers import underflow
+from ...solvers.base import select
 from ...solvers.layout import layout_of
 from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ...solvers.system import State
 from ..disease_free import DiseaseFreeState
+from ..events import event_periods, last_change
 from ..faults import Fault, flag, is_refused, of_paths
 from ..invasion import Invasion, Solution
 from .floquet import step_tolerance
@@ -40,7 +46,7 @@ class Average(NamedTuple):
 
     latest: Array
     earlier: Array
-    """The same in the round before."""
+    """The same in the round before, or further back where convergence is erratic."""
     floor: Array
     """What a longer run might still change."""
     faults: Array
@@ -60,16 +66,11 @@ class _Progress(NamedTuple):
     faults: Array
 
 
-def is_random(model: Model) -> bool:
-    """Whether the paths of a model differ."""
-    by_chance = model.switches and not isinstance(model.environment, Schedule)
-    return by_chance or bool(model.equations.noise)
-
-
 def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solution:
     """λ without randomness. The `rough` value is from the round before the last."""
     pace, tolerance = jnp.ones(()), step_tolerance(rough)
-    if len(invasion.model.infected) == 1:
+    infected, actions = invasion.model.infected, invasion.model.equations.actions
+    if len(infected) == 1 and not any(infected[0] in action.ends for action in actions):
         # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
         slow = fastest_at_start(invasion.background) if invasion.names else 0
         pace = slow / fastest_at_start(seeded(invasion.model))
@@ -77,7 +78,15 @@ def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solutio
     model = seeded(invasion.at_pace(pace).magnified())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
     stepper = replaced(stepper, tolerance=tolerance)
+    # The phase of a cycle with corners drifts with the parameters, so samples must drift with it.
+    cornered = jumps_with(model.equations, symbols_of(invasion.names))
+    if cornered and (invasion.periods() or model.switches):
+        model, cornered = (
+            guard_thresholds(model, "together with seasons or repeating events"),
+            False,
+        )
     engine = Engine(model, stepper, jnp.int32(0), holds_shares=holds_shares(model, rough))
+    engine = replaced(engine, weighted=cornered, follows_events=cornered)
     found = time_average(engine, stream, 1, 100 * tolerance)
     value = jnp.where(rough, found.earlier, found.latest)[0] / pace
     start = jnp.array(invasion.background.initial_values, float)
@@ -104,14 +113,17 @@ def seeded(model: Model) -> Model:
 def first_leg(model: Model) -> Array:
     """A small part of the fastest time scale at the start, as a period times a power of two."""
     periods = _periods(model)
-    unit = periods[0] if periods else jnp.ones(())
+    # Triggers make cycles of round lengths, which legs of a round length would see at few phases.
+    unit = periods[0] if periods else jnp.full((), 0.5**0.5 if model.equations.events else 1.0)
     shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * fastest_at_start(model))
     return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
 
 
 def _periods(model: Model) -> list[Array]:
     schedule = model.environment.period if isinstance(model.environment, Schedule) else None
-    return [period for period in (model.period, schedule) if period is not None]
+    return [
+        period for period in (model.period, schedule, *event_periods(model)) if period is not None
+    ]
 
 
 def fastest_at_start(model: Model) -> Array:
@@ -127,16 +139,14 @@ def longest_step(model: Model) -> Array:
     return jnp.minimum(forcing_step(model, 2**24 * leg), 2**12 * leg)
 
 
-def time_average(
-    engine: Engine, stream: Stream, count: int, tolerance: Array, after: Array | float = 0.0
-) -> Average:
-    """Follow `count` paths of a `seeded` model, until rounds that begin `after` a time agree.
+def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -> Average:
+    """Follow `count` paths of a `seeded` model, until rounds after its last change agree.
 
     `tolerance` is for the growth rate, in units of the fastest rate.
     """
     streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
     # A round shorter than the seasons would say nothing of them.
-    after = jnp.maximum(after, jnp.max(jnp.array([0, *_periods(engine.model)], float)))
+    after = jnp.max(jnp.array([last_change(engine.model), *_periods(engine.model)], float))
     allowed = tolerance * fastest_at_start(engine.model)
 
     def attempt(last: _Progress) -> _Progress:
@@ -183,39 +193,45 @@ def time_average(
     # Unless it is far smaller, the last change may be small by chance.
     last, before = jnp.abs(means[:2])
     floor = 3 * ~end.settled * jnp.where(last < before / 20, last, jnp.maximum(last, before / 2))
+    if jumps_with(engine.model.equations, symbols_of(_watched(engine.model))):
+        # A cycle that thresholds make has corners, so its average converges erratically.
+        floor = 3 * jnp.max(jnp.abs(means[:3]) / 2.0 ** jnp.arange(3))
     faults = end.faults | flag(drifting & ~is_refused(end.faults), Fault.DRIFTING)
-    return Average(end.rates[0], end.rates[1], floor + allowed, faults)
+    earlier = end.rates[jnp.minimum(3, end.rounds - 1) if engine.follows_events else 1]
+    return Average(end.rates[0], earlier, floor + allowed, faults)
 
 
 def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tuple[_Progress, Array]:
     """One more round, and how much the logarithm of each population that matters drifted in it."""
     model, groups = engine.model, layout_of(engine.model.equations).groups
-    healthy, watched = len(model.compartments) - len(model.infected), _watched(model)
+    healthy, watched = len(model.state_names) - len(model.infected), _watched(model)
     duration = jnp.where(last.done, 0, leg)
 
-    def gain(before: Path, after: Path, at: int) -> Array:
-        totals = (sum(path.state.amounts[name] for name in groups[at]) for path in (after, before))
-        sunk = underflow.log_scale(after.exponents[at] - before.exponents[at])
-        return jnp.log(jnp.divide(*totals)) + sunk
-
-    def advance(carry: tuple[Path, Array], number: Array) -> tuple[tuple[Path, Array], tuple]:
-        before, time = carry
-        if model.period is not None and is_single():
-            time = jnp.mod(time, model.period)  # Or else the phase would lose its digits.
-        after = engine.advance(before, streams, number, duration, time + duration)
-        gains = jnp.stack([gain(before, after, at) for at in _infected(model)])
+    def save(before: Path, after: Path) -> tuple[Array, ...]:
+        gains = jnp.stack([log_growth(model, before, after, at) for at in _infected(model)])
         drift = log_amounts(model, after, watched) - log_amounts(model, before, watched)
-        return (after, time + duration), (gains, drift, after.limited)
+        lag = (
+            after.weighting.lag - before.weighting.lag
+            if after.weighting and before.weighting
+            else 0
+        )
+        return gains, drift, after.limited, leg + lag
 
-    numbers = last.rounds * _LEGS + jnp.arange(_LEGS)
-    (paths, time), (gains, drifts, limited) = jax.lax.scan(
-        advance, (last.paths, last.time), numbers
+    counts = jnp.arange(_LEGS)
+    starts = last.time + counts * duration
+    if model.period is not None and is_single() and not model.equations.events:
+        # Or else the phase would lose its digits.
+        starts = jnp.mod(last.time + counts * jnp.mod(duration, model.period), model.period)
+    intervals = OutputInterval(
+        last.rounds * _LEGS + counts, duration + 0 * starts, starts + duration
     )
+    paths, (gains, drifts, limited, lengths) = rollout(engine, last.paths, streams, intervals, save)
+    time = intervals.end[-1]
     middles = (np.arange(_LEGS) + 0.5) / _LEGS
     # Noise is averaged best by even weights, and a cycle by weights that fade early.
     fading = 4 if len(paths.steps) == 1 else 0.25
     weights = jax.nn.softmax(jnp.asarray(-fading / (middles * (1 - middles)), float))
-    by_group = jnp.tensordot(weights, gains, 1) / leg
+    by_group = jnp.tensordot(weights, gains, 1) / jnp.tensordot(weights, lengths, 1)
     rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
     faults = of_paths(paths.status, limited[_LEGS // 2 :], healthy)
     faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
@@ -229,7 +245,7 @@ def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tupl
 
 def _watched(model: Model) -> list[str]:
     """The uninfected compartments that a rate depends on."""
-    healthy = (name for name in model.compartments if name not in model.infected)
+    healthy = (name for name in model.state_names if name not in model.infected)
     return [name for name in healthy if mentions(model.equations.expressions, symbols_of([name]))]
 
 
@@ -249,14 +265,19 @@ def _infected(model: Model) -> list[int]:
     return [at for at, group in enumerate(groups) if group[0] in model.infected]
 
 
+def log_growth(model: Model, before: Path, after: Path, group: int) -> Array:
+    """The change in the logarithm of a magnified group's total."""
+    names = layout_of(model.equations).groups[group]
+    totals = (sum(path.state.amounts[name] for name in names) for path in (after, before))
+    sunk = underflow.log_scale(after.exponents[group] - before.exponents[group])
+    return jnp.log(jnp.divide(*totals)) + sunk
+
+
 def log_amounts(model: Model, paths: Path, names: list[str] | tuple[str, ...]) -> Array:
     """The logarithm of each named compartment, shaped (paths, names). It is 0 for an empty one."""
-    groups = [layout_of(model.equations).group_of(name) for name in names]
+    layout, amounts = layout_of(model.equations), paths.state.amounts
     logs = [
-        underflow.true_logarithm(
-            paths.state.amounts[name], None if at is None else paths.exponents[at]
-        )
-        for name, at in zip(names, groups, strict=True)
+        underflow.true_logarithm(amounts[n], layout.exponent_of(n, paths.exponents)) for n in names
     ]
     table = jnp.array(stop_gradient(logs), float).reshape(len(names), len(paths.steps)).T
     return jnp.where(jnp.isfinite(table), table, 0)

@@ -1,4 +1,4 @@
-"""What a model and the arguments must be for a finite population, and the engine for them."""
+"""What a model and the arguments must be for a finite population, and the steps for them."""
 
 import functools
 import warnings
@@ -11,28 +11,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.linalg import any_in_batch
-from ...checks import as_positive, concrete, error_if, in_working_precision, is_single
-from ...environments import Filtered
-from ...errors import AccuracyWarning, ModelError
-from ...model import Model
-from ..step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
-from .bounds import has_opaque_forcing
-from .counts import FIRST_ROUNDED, is_whole, largest_count
-from .solver import DiscreteEngine
+from .._numerics.linalg import any_in_batch
+from ..checks import as_positive, concrete, error_if, in_working_precision, is_single
+from ..environments import environment_of
+from ..errors import AccuracyWarning, ModelError
+from ..model import Model
+from ..solvers.discrete.counts import FIRST_ROUNDED, is_whole, largest_count
+from ..solvers.discrete.propensities import has_opaque_forcing
+from ..solvers.discrete.solver import DiscreteSteps
+from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forcing_step
 
 
 def check_discrete(
     model: Model, settings: Mapping[str, Array], ts: Array, method: str, **given: Any
 ) -> Array:
     """The times, provided that the method can follow this model with the arguments `given`."""
-    if model.equations.noise:
+    if noise := [term for term in model.equations.noise if term.ends[0] not in model.variables]:
         raise ModelError(
             f"{method} moves whole individuals, so it cannot follow the Brownian noise "
-            f"{model.equations.noise[0].text!r}. Leave the noise out, let the rate switch at "
+            f"{noise[0].text!r}. Leave the noise out, let the rate switch at "
             'random instead (see diffusion_chain), or use method="continuous".'
         )
-    if isinstance(model.environment, Filtered):
+    if environment_of(model).is_noisy:
         raise ModelError(
             f"{method} cannot follow a Filtered environment, whose rates move with Brownian noise. "
             'Use model.with_environment(model.environment.markov), or method="continuous".'
@@ -40,27 +40,26 @@ def check_discrete(
     for name in ("solver", "tolerance"):
         if given[name] is not None:
             raise ValueError(f"{name} is for differential equations, so leave it out of {method}.")
-    if method == "gillespie" and given["dt"] is not None and not has_opaque_forcing(model):
+    has_steps = method != "gillespie" or has_opaque_forcing(model) or model.equations.drifting
+    if given["dt"] is not None and not has_steps:
         raise ValueError('gillespie is exact, and has no step. Leave dt out, or use "tau-leap".')
-    for name, value in model.initial.items():
-        ts = _check_count(name, settings.get(f"initial.{name}", value), ts)
+    for name in model.compartments:
+        ts = _check_count(name, settings.get(f"initial.{name}", model.initial[name]), ts)
     return ts
 
 
-def discrete_engine(
-    model: Model, ts: Array, method: str, dt: ArrayLike | None, max_steps: Array
-) -> DiscreteEngine:
-    """The engine for "gillespie" or "tau-leap"."""
+def discrete_stepper(model: Model, ts: Array, method: str, dt: ArrayLike | None) -> DiscreteSteps:
+    """The steps of "gillespie" or "tau-leap"."""
     if dt is not None:
         step = as_positive(dt, "dt")
-    elif method == "gillespie":
-        step = forcing_step(model, ts[-1] - ts[0])
+    elif method == "gillespie" and not model.equations.drifting:
+        step = forcing_step(model, ts[-1] - ts[0], sets_the_draws=True)
     else:
         # A leap misjudges variances to first order, so it is shorter than a continuous step.
         step = default_step(model, ts[0], ts[-1]) / 2
     reach = jnp.array(ACCURATE_REACH if dt is None else STABLE_REACH, float)
-    leaps = method == "tau-leap" and model.equations.flows
-    return DiscreteEngine(model, jax.lax.stop_gradient(step), reach if leaps else None, max_steps)
+    leaps = method == "tau-leap" and model.equations.transitions
+    return DiscreteSteps(jax.lax.stop_gradient(step), reach if leaps else None)
 
 
 def _check_count(name: str, values: Array, ts: Array) -> Array:

@@ -1,24 +1,20 @@
-"""Bounds on rates over a window of time, by interval arithmetic.
+"""Bounds on expressions over a window of time, by interval arithmetic.
 
-The counts and the regime are fixed within the window, so only the parts of a rate that mention `t`
-are intervals. A bound may be loose, but closes in on the rate as the window shrinks.
+A bound may be loose, but closes in on the value as the window shrinks.
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import sympy
 from jax import Array
+from sympy import Expr, Symbol
 
-from ...environments import Averaged
-from ...expressions.arithmetic import Floor
-from ...expressions.symbols import TIME, Call, Choice, cosh, mentions, sinh, tanh
-from ...model import Model
-from .propensities import Situation
+from .arithmetic import Floor
+from .symbols import CLOCK, TIME, Bracketed, Call, Choice, cosh, mentions, sinh, tanh
 
 
 class Enclosure(NamedTuple):
@@ -28,48 +24,37 @@ class Enclosure(NamedTuple):
     high: Array
 
 
-def has_opaque_forcing(model: Model) -> bool:
-    """Whether a rate depends on time through one of the user's functions."""
-    calls = [call for flow in model.equations.flows for call in flow.rate.atoms(Call)]
-    return model.depends_on_time(calls)
+def enclosures(
+    expressions: Sequence[Expr],
+    at: Callable[[Expr, Array], Array],
+    start: Array,
+    end: Array,
+    drifting: Sequence[Symbol] = (),
+) -> list[Enclosure]:
+    """Bounds from `start` to `end`, where `at(node, time)` is the value of any part.
 
-
-def rate_bounds(situation: Situation, end: Array) -> list[Enclosure]:
-    """Bounds on the rate of each flow, from now until the time `end`."""
-    model = situation.model
-    if isinstance(model.environment, Averaged):
-        weights = model.environment.weights
-        each = [
-            rate_bounds(situation._replace(model=model.in_regime(regime)), end)
-            for regime in range(len(weights))
-        ]
-        return jax.tree.map(
-            lambda *ends: sum(weights[at] * value for at, value in enumerate(ends)), *each
-        )
-
-    def at(node: Any, time: Array) -> Array:
-        return model.evaluate([node], time, situation.amounts, situation.regime)[0]
+    Only the time and the `drifting` symbols change within the window.
+    """
+    varying = {TIME, CLOCK, *drifting}
 
     @functools.cache
-    def enclose(node: Any) -> Enclosure:
-        if not mentions([node], [TIME]):
-            return Enclosure(*[at(node, situation.time)] * 2)
-        if node == TIME:
-            return Enclosure(situation.time, end)
-        if isinstance(node, Call):
-            return _sampled(
-                [at(node, t) for t in (situation.time, (situation.time + end) / 2, end)]
-            )
+    def enclose(node: Expr) -> Enclosure:
+        if not mentions([node], varying):
+            return Enclosure(*[at(node, start)] * 2)
+        if node in (TIME, CLOCK):
+            return Enclosure(start, end)
+        if isinstance(node, Call | Symbol):
+            return _sampled([at(node, t) for t in (start, (start + end) / 2, end)])
         if isinstance(node, sympy.Add | sympy.Mul):
-            varying = [part for part in node.args if mentions([part], [TIME])]
-            steady = [part for part in node.args if part not in varying]
-            parts = map(enclose, [node.func(*steady), *varying] if steady else varying)
+            moving = [part for part in node.args if mentions([part], varying)]
+            steady = [part for part in node.args if part not in moving]
+            parts = map(enclose, [node.func(*steady), *moving] if steady else moving)
             return functools.reduce(_sum if node.is_Add else _product, parts)
         if isinstance(node, sympy.Pow) and node.exp.is_Number and float(node.exp).is_integer():
             return _whole_power(enclose(node.base), int(node.exp))
         return _RULES[type(node)](*map(enclose, node.args))
 
-    return [enclose(flow.rate) for flow in model.equations.flows]
+    return list(map(enclose, expressions))
 
 
 def _hull(*values: Array) -> Enclosure:
@@ -172,4 +157,5 @@ _RULES: dict[type, Callable[..., Enclosure]] = {
     sympy.sign: _rising(jnp.sign),
     Floor: _rising(jnp.floor),
     Choice: _choice,
+    Bracketed: lambda x: x,
 }

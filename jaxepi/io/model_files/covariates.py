@@ -1,0 +1,91 @@
+"""The [covariates] section, in both directions."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...environments import Series
+from ...errors import DataError, ModelError
+from ...expressions.places import Place, about, error_about, excerpt
+from ...model.formulas import FormulaReader
+from .schema import check_keys, check_numbers
+
+_OPTIONS = ("interpolation", "period")
+_FORM = '{ times = [0, 1], values = [3, 5] } or { file = "rain.csv" }'
+
+
+def read_covariate(name: str, table: object, folder: Path | None) -> Series:
+    """The series that an entry gives, or that it names in a table within the `folder`."""
+    place = ("covariates", name)
+    if not isinstance(table, dict):
+        raise error_about(
+            place, f"The covariate {name} is written as {_FORM}, not {excerpt(table)}."
+        )
+    if "file" in table:
+        check_keys(table, place, ["file"], ["times", "values", *_OPTIONS])
+        given = _from_file(name, table, folder, place)
+    else:
+        check_keys(table, place, ["times", "values"], ["file", *_OPTIONS])
+        given = {key: _numbers(table[key], (*place, key)) for key in ("times", "values")}
+    if "period" in table:
+        given["period"] = _numbers(table["period"], (*place, "period"))
+    try:
+        return Series(**given, interpolation=table.get("interpolation", "linear"))
+    except ModelError as error:
+        raise error_about(place, f"In the covariate {name}: {error}") from None
+
+
+def covariate_table(series: Series) -> dict[str, Any]:
+    """The keys of an entry, with its data inline."""
+    table = {key: getattr(series, key) for key in ("times", "values", *_OPTIONS)}
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _numbers(value: object, place: Place) -> Any:
+    check_numbers(value, place)
+    reader = FormulaReader(())
+    with about(*place):
+        return reader.numbers(value, place)
+
+
+def _from_file(
+    name: str, table: dict[str, Any], folder: Path | None, place: Place
+) -> dict[str, Any]:
+    """By default the times are the first column, and the values the other one, or its namesake."""
+    from ..case_tables.cells import is_date
+    from ..case_tables.layout import open_sheet
+    from ..case_tables.numerals import read_numbers
+
+    for key in ("file", "times", "values"):
+        if not isinstance(table.get(key, ""), str):
+            what = "the name of a file" if key == "file" else "the name of a column"
+            raise error_about((*place, key), f"With a file, {key} must be {what}, in quotes.")
+    path = Path(table["file"])
+    # A stranger's model must not be able to read, and quote, any file on the machine.
+    if folder is None or path.is_absolute() or ".." in path.parts:
+        raise error_about(place, f"{path} must be in the model file's folder, or below it.")
+    try:
+        sheet = open_sheet(folder / path, sheet=None, encoding=None, separator=None, header=None)
+        times = sheet.find(table.get("times", next(iter(sheet.columns))))
+        others = [column for column in sheet.columns if column != times]
+        values = sheet.find(table.get("values", others[0] if len(others) == 1 else name))
+        if sheet.share(times, is_date) > 0.5:
+            sheet.refuse(
+                f"the column {times!r} holds dates. Add a column with the time on the model's "
+                'clock, such as the days since the start, and name it: times = "day".'
+            )
+        found = {}
+        for key, column in (("times", times), ("values", values)):
+            found[key] = read_numbers(sheet, sheet, column, None, remedy="Correct it.")
+            for at in np.flatnonzero(np.isnan(found[key]))[:1]:
+                sheet.refuse(
+                    f"{sheet.cite(sheet.rows[at], column)} is missing. Fill it in, or delete the "
+                    "row to interpolate over it."
+                )
+    except OSError as error:
+        raise error_about(place, f"Cannot read {folder / path}: {error.strerror}.") from None
+    except DataError as error:
+        raise error_about(place, str(error)) from None
+    sheet.warn()
+    return found

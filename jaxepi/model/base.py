@@ -1,0 +1,188 @@
+"""What a model holds, and the values of its expressions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+from sympy import Expr, Symbol
+
+from .._numerics.types import Regime, ScalarLike
+from ..environments import AbstractEnvironment, Series, environment_of, pick
+from ..expressions.evaluation import evaluate, root
+from ..expressions.symbols import CLOCK, TIME, mentions, symbols_in, symbols_of
+from ..modules import replaced
+from .equations import Equations
+from .formulas import Formula, derived, put_at, without
+
+M = TypeVar("M", bound="AbstractModel")
+
+# The midpoint rule over a period is exact for harmonics below this number.
+_PHASES = 256
+
+
+class Quadrature(NamedTuple):
+    """For each regime, times within the period and weights that sum to one."""
+
+    times: Float[Array, "regimes nodes"]
+    weights: Float[Array, "regimes nodes"]
+
+
+class AbstractModel(eqx.Module):
+    """A `Model` without its constructor and its changed copies, whose checks build on this."""
+
+    equations: Equations = eqx.field(static=True)
+    formulas: tuple[Formula, ...] = eqx.field(static=True)
+    initial_values: tuple[Array, ...]
+    parameter_values: tuple[Array, ...]
+    function_values: tuple[Callable, ...]
+    environment: AbstractEnvironment | None
+    period: Array | None
+    covariate_values: tuple[Series, ...]
+    quadrature: Quadrature | None
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments, in order."""
+        return self.equations.compartments
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the states that are not populations."""
+        return self.equations.variables
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The compartments and the variables."""
+        return self.equations.state_names
+
+    @property
+    def covariates(self) -> dict[str, Series]:
+        """The data that the model reads."""
+        return dict(zip(self.equations.covariates, self.covariate_values, strict=True))
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The names of the infected compartments."""
+        return self.equations.infected
+
+    @property
+    def initial(self) -> dict[str, Array]:
+        """The initial value of each compartment and variable."""
+        return dict(zip(self.state_names, self.initial_values, strict=True))
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Each parameter: a scalar, or one value per regime."""
+        return dict(zip(self.equations.parameters, self.parameter_values, strict=True))
+
+    @property
+    def functions(self) -> dict[str, Callable]:
+        """The user's functions."""
+        return dict(zip(self.equations.functions, self.function_values, strict=True))
+
+    @property
+    def regimes(self) -> tuple[str, ...]:
+        """The names of the regimes. A model without an environment has one."""
+        return ("0",) if self.environment is None else self.environment.names
+
+    @property
+    def switches(self) -> bool:
+        """Whether the regime can change."""
+        return len(self.regimes) > 1 and environment_of(self).has_jumps
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether Brownian noise drives it, directly or through a hidden regime."""
+        return bool(self.equations.noise) or environment_of(self).is_noisy
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two of its continuous paths can differ."""
+        return bool(self.equations.noise) or (self.switches and environment_of(self).is_random)
+
+    def occupancy(self) -> Array:
+        """The share of time spent in each regime in the long run."""
+        return jnp.ones(1) if self.environment is None else self.environment.occupancy()
+
+    def depends_on_regime(self, expressions: Sequence[Expr]) -> bool:
+        """Whether any of the expressions has a parameter with one value per regime."""
+        switching = (name for name, value in self.parameters.items() if value.ndim)
+        return mentions(expressions, symbols_of(switching))
+
+    def depends_on_time(self, expressions: Sequence[Expr]) -> bool:
+        """Whether the value of any of the expressions changes with `t`."""
+        return not environment_of(self).mixes_seasons and mentions(expressions, [TIME])
+
+    def evaluate(
+        self,
+        expressions: Sequence[Expr],
+        time: Any,
+        state: Mapping[str, Any],
+        regime: Any,
+        *,
+        amplitudes: bool = False,
+    ) -> list[Array]:
+        """The values of expressions at one time and state.
+
+        `regime` is a regime's number, or weights to average over the regimes with. Noise
+        `amplitudes` are averaged by their squares.
+        """
+        # Working formulas out here gives a gradient in the whole model its chain rule.
+        parameters, equations = derived(self.parameters, self.formulas), self.equations
+        # λ depends on the shares of a population that has died out, so it must see their NaN.
+        may_be_empty = frozenset(
+            () if equations.is_linearised else symbols_of(equations.compartments)
+        )
+
+        def at(phase: ScalarLike, regime: Regime, wanted: Sequence[Expr]) -> list[Array]:
+            values = {Symbol(name): value for name, value in state.items()} | {
+                TIME: phase,
+                CLOCK: time,
+            }
+            used = set().union(*(symbols_in(expression) for expression in wanted))
+            for name, value in parameters.items():
+                if Symbol(name) in used:
+                    values[Symbol(name)] = pick(value, regime) if value.ndim else value
+            states = frozenset(symbols_of(state))
+            return evaluate(wanted, values, self.functions | self.covariates, states, may_be_empty)
+
+        environment = environment_of(self)
+        regime = environment.mixture(regime)
+        if jnp.ndim(regime) == 0:
+            return at(time, regime, expressions)
+
+        times, weights, varying = jnp.reshape(time, 1), None, []
+        if environment.mixes_seasons and self.period is not None:
+            midpoints = (jnp.arange(_PHASES) + 0.5) * self.period / _PHASES
+            times, weights = self.quadrature or (midpoints, None)
+            varying = [e for e in expressions if mentions([e], [TIME])]
+        varying += [e for e in expressions if self.depends_on_regime([e]) and e not in varying]
+        steady = [e for e in expressions if e not in varying]
+        results = dict(zip(steady, at(time, 0, steady), strict=True))
+        over_regimes = jax.vmap(lambda t, k: at(t, k, varying), (None if weights is None else 0, 0))
+        tables = jax.vmap(over_regimes, (0, None))(times.T, jnp.arange(len(regime)))
+        for expression, table in zip(varying, tables, strict=True):
+            table = table**2 if amplitudes else table
+            means = table.mean(0) if weights is None else jnp.sum(table * weights.T, 0)
+            results[expression] = (
+                root(jnp.sum(means * regime)) if amplitudes else jnp.sum(means * regime)
+            )
+        return [results[expression] for expression in expressions]
+
+
+def followed(model: M) -> M:
+    """The model with every formula worked out afresh, unchecked."""
+    if not model.formulas:
+        return model
+    parameters = derived(model.parameters, model.formulas)
+    model = replaced(model, parameter_values=tuple(parameters.values()))
+    for formula in without(model.formulas, ("parameters",)):
+        place: Any = formula.place
+        if place[0] == "initial":
+            place = ("initial_values", model.state_names.index(place[1]))
+        model = put_at(model, place, formula.value(parameters))
+    return model

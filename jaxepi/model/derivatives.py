@@ -1,0 +1,77 @@
+"""Objects to derivatives that automatic differentiation would get wrong in silence."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from ..errors import AccuracyWarning
+from ..expressions.symbols import symbols_of
+from .discontinuities import jumps_with
+from .model import Model
+
+T = TypeVar("T")
+
+
+def guard_thresholds(model: Model, circumstance: str) -> Model:
+    """The model, which objects to every derivative if something jumps with its state."""
+    equations = model.equations
+    moving = [name for name in equations.state_names if equations.touching([name])]
+
+    def check(_: Model) -> None:
+        raise ValueError(
+            f"A rate jumps or an event fires when a compartment crosses a level, and "
+            f"{circumstance} derivatives would miss the shift of that moment. Use a smooth switch, "
+            "such as (1 + tanh(x / width)) / 2."
+        )
+
+    return watched(model, check) if jumps_with(equations, symbols_of(moving)) else model
+
+
+def object_to(problem: str, tangent: Model) -> None:
+    """Raise an error, or only warn if the whole model is differentiated, as is usual in Equinox."""
+    if any(part is None for part in tangent.initial_values + tangent.parameter_values):
+        raise ValueError(problem)
+    warnings.warn(f"{problem} Ignore that part of this gradient.", AccuracyWarning, stacklevel=2)
+
+
+def object_to_jumps(tangents: PyTree) -> None:
+    """Refuse any derivative that reaches a path of counts."""
+    if jax.tree.leaves(tangents):
+        raise ValueError(
+            "A path of whole individuals moves in jumps, so it is not differentiable: its gradient "
+            'would be zero, though that of its mean is not. Use method="continuous", or '
+            "differences between sets of parameters in over=."
+        )
+
+
+def watched(tree: T, check: Callable[[T], None]) -> T:
+    """The tree. Differentiating it shows `check` its tangent, with None in place of zeros."""
+    return _identity(tree, check=check)
+
+
+@eqx.filter_custom_jvp
+def _identity(tree: PyTree, *, check: Callable[[Any], None]) -> PyTree:
+    return tree
+
+
+@_identity.def_jvp
+def _identity_jvp(
+    primals: PyTree, tangents: PyTree, *, check: Callable[[Any], None]
+) -> tuple[PyTree, PyTree]:
+    check(tangents[0])
+    return primals[0], with_zeros(primals[0], tangents[0])
+
+
+def with_zeros(tree: PyTree, tangent: PyTree) -> PyTree:
+    """An Equinox tangent as JAX takes it, with a symbolic zero in place of each None."""
+
+    def filled(primal: Any, part: Any) -> PyTree:
+        if part is not None or not eqx.is_array(primal):
+            return part
+        return jax.custom_derivatives.zero_from_primal(primal, symbolic_zeros=True)
+
+    return jax.tree.map(filled, tree, tangent)

@@ -1,0 +1,150 @@
+"""The text of an event, `"WHEN: ACTION; ACTION"`, to an `Event`."""
+
+import itertools
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from ..errors import ModelError, suggestion
+from ..expressions.arithmetic import Floor, choice
+from ..expressions.limits import MOST_DEPTH
+from ..expressions.parsing import parse
+from ..expressions.places import excerpt
+from ..expressions.spelling import NAME, plain
+from ..expressions.symbols import TIME, ZERO, mentions, symbols_of
+from .equations import Assignment, Event, Move, Term
+from .names import check_alike, lookup, read_ends
+
+_Read = Callable[[str], Any]
+
+_FORMS = '"at 20: ...", "every 365: ...", "every 365 from 100: ..." or "when I > 50: ..."'
+_ACTIONS = (
+    'an action is written as "S -> V: amount", "-> I: amount", "I -> : amount" or "x = value"'
+)
+_ONE = sympy.S.One
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    ">=": lambda a, b: choice(a, b, ZERO, _ONE),
+    "<=": lambda a, b: choice(b, a, ZERO, _ONE),
+    "==": lambda a, b: choice(a, b, ZERO, _ONE) * choice(b, a, ZERO, _ONE),
+    "!=": lambda a, b: choice(a, b, _ONE, ZERO) + choice(b, a, _ONE, ZERO),
+    ">": lambda a, b: choice(b, a, _ONE, ZERO),
+    "<": lambda a, b: choice(a, b, _ONE, ZERO),
+}
+_SIGNS = str.maketrans({"≥": ">=", "≤": "<=", "≠": "!="})
+
+
+def read_event(
+    text: str,
+    states: Sequence[str],
+    variables: Sequence[str],
+    values: Mapping[str, Expr],
+    functions: Collection[str],
+) -> Event:
+    """Parse an event. `values` says what each declared name stands for."""
+    where, text = f"the event {excerpt(text)}", plain(text).translate(_SIGNS)
+
+    def read(part: str) -> Expr:
+        return parse(part, where, values, functions)
+
+    def read_time(part: str) -> Expr:
+        if mentions([time := read(part)], {TIME, *symbols_of(states)}):
+            raise ModelError(
+                f"In {where}: a time or a period is made of numbers and parameters. For one that "
+                'depends on the state, use a condition, as in "when t > start + 14: ...".'
+            )
+        return time
+
+    head, colon, body = text.partition(":")
+    opening = re.fullmatch(rf"({NAME})(.*)", head.strip())
+    word, rest = opening.groups() if opening and colon else ("", "")
+    if word not in ("at", "every", "when") or not rest.strip():
+        raise ModelError(f"In {where}: {_misuse(word)}An event is written as {_FORMS}.")
+    parts = [part.strip() for part in body.split(";") if part.strip()] or [""]
+    actions = tuple(_action(part, states, variables, read, where) for part in parts)
+    _check_unambiguous(actions, where)
+
+    if word == "when":
+        return Event(_condition(rest, read, where), actions, text)
+    if word == "at":
+        times = tuple(map(read_time, _split(rest, ",")[::2]))
+        return Event(
+            sympy.Add(*(choice(TIME, time, ZERO, _ONE) for time in times)), actions, text, times
+        )
+    period, *first = map(read_time, re.split(r"(?<=[\w).])\s+from\b", rest, maxsplit=1))
+    if period.is_number and not period > 0:
+        raise ModelError(f"In {where}: the period must be positive, not {float(period):g}.")
+    start = first[0] if first else period
+    counter = choice(TIME, start, ZERO, passed(start, period))
+    return Event(counter, actions, text, (start,), period)
+
+
+def passed(start: Expr, period: Expr) -> Expr:
+    """How many of start, start + period, … have passed. Before the start it counts backwards."""
+    count: Any = Floor((TIME - start) / period)
+    return count + 1
+
+
+def _misuse(word: str) -> str:
+    if word == "rate":
+        return "events at a random rate are not supported. Use a flow, or an environment. "
+    if word in ("", "at", "every", "when"):
+        return ""
+    return f"unknown word {excerpt(word)}. {suggestion(word, ('at', 'every', 'when'))} "
+
+
+def _action(
+    text: str, states: Sequence[str], variables: Sequence[str], read: _Read, where: str
+) -> Term:
+    head, colon, amount = text.partition(":")
+    if colon:
+        move = Move(*read_ends(head, states, where, _ACTIONS), read(amount), text)
+        check_alike(move.ends, variables, where)
+        return move
+    if not (sides := re.fullmatch(rf"({NAME})\s*=([^=]+)", text)):
+        raise ModelError(f"In {where}: {_ACTIONS}.")
+    try:
+        name = lookup(sides[1], states, "compartment or variable", where)
+    except ModelError as error:
+        raise ModelError(f"{error} To let events change a number, list it in variables.") from None
+    return Assignment(None, name, read(sides[2]), text)
+
+
+def _check_unambiguous(actions: Sequence[Term], where: str) -> None:
+    targets = [action.target for action in actions]
+    for action in actions:
+        if isinstance(action, Assignment) and targets.count(action.target) > 1:
+            raise ModelError(
+                f"In {where}: {action.target} is set, and also set again or added to. The actions "
+                "of one event happen together, so use two events to put them in order."
+            )
+
+
+def _condition(text: str, read: _Read, where: str) -> Expr:
+    """An expression that is 1 where the condition holds, and 0 elsewhere."""
+    if len(parts := _split(text, r"\bor\b")[::2]) > 1:
+        return 1 - sympy.Mul(*(1 - _condition(part, read, where) for part in parts))
+    if len(parts := _split(text, r"\band\b")[::2]) > 1:
+        return sympy.Mul(*(_condition(part, read, where) for part in parts))
+    if len(parts := _split(text, "|".join(_COMPARISONS))) > 1:
+        pairs = zip(parts[1::2], itertools.pairwise(map(read, parts[::2])), strict=True)
+        return sympy.Mul(*(_COMPARISONS[sign](*sides) for sign, sides in pairs))
+    if (inner := re.fullmatch(r"\s*\((.*)\)\s*", text)) and text.count("(") <= MOST_DEPTH:
+        return _condition(inner[1], read, where)
+    raise ModelError(
+        f'In {where}: a condition compares two sides by >, <, >=, <=, == or !=, as in "when I > '
+        '50". Join several by "and" or "or".'
+    )
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """The parts, with the separators between them, ignoring any within brackets."""
+    parts, start, depth = [], 0, 0
+    for found in re.finditer(rf"[()]|{separator}", text):
+        depth += (found[0] == "(") - (found[0] == ")")
+        if depth == 0 and found[0] != ")":
+            parts += [text[start : found.start()], found[0]]
+            start = found.end()
+    return [*parts, text[start:]]

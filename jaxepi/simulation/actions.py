@@ -1,0 +1,121 @@
+"""What an event does to the state."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.random import uniform
+from .._numerics.types import Count, Flag, Scalar
+from ..expressions.symbols import at_zero, per_capita
+from ..model.equations import Assignment, Event, Term
+from ..modules import replaced
+from ..solvers import underflow
+from ..solvers.discrete.counts import as_counts, as_reals, largest_count
+from ..solvers.discrete.draws import binomial
+from ..solvers.flux_limiter import NOT_LIMITED, at_least_zero, share
+from ..solvers.system import State, System
+
+
+class Outcome(NamedTuple):
+    """The state just after an event."""
+
+    state: State
+    exponents: tuple[Count, ...]
+    limited: Count
+    failed: Flag
+    """Whether an amount was negative, undefined or too large to count."""
+
+
+def carry_out(
+    event: Event,
+    system: System,
+    state: State,
+    exponents: tuple[Count, ...],
+    words: Iterator[Array] | None,
+) -> Outcome:
+    """All amounts are read from the state before, and a move takes no more than is there.
+
+    With random `words`, the compartments hold whole individuals.
+    """
+    equations, layout = system.model.equations, system.layout
+    if exponents:
+        imports = [
+            [at_zero(a.rate, group) for a in event.actions if set(a.ends) & set(group)]
+            for group in layout.groups
+        ]
+        amounts, exponents = underflow.restored(system, state.amounts, exponents, imports)
+        state = State(amounts, state.inflows)
+        system = replaced(system, scales=tuple(map(underflow.scale, exponents)))
+    before = as_reals(state.amounts)
+    transfers = dict(enumerate(system.transfers(event.actions, 0.0, before)))
+    failed, limited = jnp.array(False), jnp.int32(NOT_LIMITED)
+    for action, (taken, given) in zip(event.actions, transfers.values(), strict=True):
+        failed |= ~jnp.isfinite(taken + given)
+        if action.ends[0] not in equations.variables:
+            failed |= (taken < 0) | (words is not None and given > largest_count())
+
+    # What is `left` is worked out by itself, so that taking everything leaves exactly nothing.
+    amounts, inflows = dict(state.amounts), dict(state.inflows)
+    for name in dict.fromkeys(action.source for action in event.actions if action.source):
+        exits = {at: action for at, action in enumerate(event.actions) if action.source == name}
+        wanted = sum((transfers[at][0] for at in exits), jnp.zeros(()))
+        if name in equations.variables:
+            amounts[name] -= wanted
+            continue
+        held = at_least_zero(before[name])
+        part, short = share(wanted, held)
+        cut = wanted > held * (1 + 8 * jnp.finfo(held.dtype).eps)
+        limited = jnp.where(cut, equations.state_names.index(name), limited)
+        transfers |= {at: (transfers[at][0] * part, transfers[at][1] * part) for at in exits}
+        if words is None:
+            amounts[name] -= jnp.where(short, held, wanted)
+        else:
+            sizes = {at: transfers[at][0] for at in exits}
+            counts, amounts[name] = _leaving(name, exits, sizes, amounts[name], words)
+            transfers |= {at: (count, count) for at, count in counts.items()}
+
+    for at, action in enumerate(event.actions):
+        if (name := action.target) is None:
+            continue
+        given = transfers[at][1]
+        if words is not None and action.source is None and name not in equations.variables:
+            given = _rounded(given, next(words))
+        if isinstance(action, Assignment):
+            amounts[name] = given
+        else:
+            amounts[name] += given
+            if name in inflows:
+                inflows[name] += given if words is not None else given * system.scale(name)
+    return Outcome(State(amounts, inflows), exponents, limited, failed)
+
+
+def _leaving(
+    source: str,
+    exits: dict[int, Term],
+    sizes: dict[int, Scalar],
+    count: Array,
+    words: Iterator[Array],
+) -> tuple[dict[int, Array], Array]:
+    """How many take each exit, and how many stay. Shares of the source are multinomial."""
+    is_share = {at: per_capita(action.rate, source) is not None for at, action in exits.items()}
+    # Fixed numbers go first, and the shares are drawn from the rest with their means kept.
+    leaving = {}
+    for at in itertools.filterfalse(is_share.get, exits):
+        leaving[at] = jnp.minimum(_rounded(sizes[at], next(words)), count)
+        count -= leaving[at]
+    staying = as_reals(count)
+    for at in filter(is_share.get, exits):
+        staying = jnp.maximum(staying - sizes[at], 0)
+        leaving[at] = binomial(next(words), count, sizes[at], staying)
+        count -= leaving[at]
+    return leaving, count
+
+
+def _rounded(amount: Scalar, word: Array) -> Array:
+    """Up or down at random, with the mean kept."""
+    whole = jnp.floor(jax.lax.stop_gradient(amount))
+    return as_counts(whole) + as_counts(uniform(word) < amount - whole)

@@ -1,0 +1,144 @@
+"""What every way of advancing the state provides."""
+
+import abc
+import dataclasses
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._numerics.random import Stream
+from .._numerics.types import Count, Flag, Scalar
+from ..checks import is_single
+from ..model import Model
+from ..model.discontinuities import with_guards
+from ..modules import replaced
+from . import underflow
+from .layout import layout_of
+from .system import State, System
+
+
+class Status(enum.IntEnum):
+    """Where a path stands. Anything past `ARRIVED` is a failure, and the path stays frozen."""
+
+    MOVING = 0
+    ARRIVED = 1
+    OUT_OF_STEPS = 2
+    NEGATIVE_RATE = 3
+    NOT_FINITE = 4
+    NEGATIVE_AMOUNT = 5
+    STALLED = 6
+    TOO_FEW = 7
+    TOO_MANY = 8
+    FRACTIONAL = 9
+    UNBOUNDED = 10
+    BAD_ACTION = 11
+    ENDLESS_EVENTS = 12
+
+
+class Attempt(NamedTuple):
+    """The outcome of a step."""
+
+    state: State
+    solver_state: PyTree
+    accepted: Flag | bool
+    limited: Count
+    """A compartment whose outflows were cut to what it held, or `NOT_LIMITED`."""
+    status: Count | int = Status.MOVING
+    """Anything else ends the path, or with `ARRIVED` this output interval."""
+    duration: Scalar | None = None
+    """How far it got, if it may stop short of the step that was offered."""
+    gradual: Flag | bool = True
+    """Whether the change is spread over the step, and not at its end."""
+
+
+class AbstractStepper(eqx.Module):
+    """Advances the state between the stops of a path: switches, events and outputs."""
+
+    dt: eqx.AbstractVar[Scalar]
+    """The longest step."""
+
+    is_discrete: ClassVar[bool] = False
+    """Whether it moves whole individuals."""
+    is_adaptive: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def init(self, system: System, state: State) -> Attempt:
+        """The state at the start, in the form in which it is stepped."""
+
+    @abc.abstractmethod
+    def longest(self, system: System, state: State, solver_state: PyTree) -> Scalar:
+        """The length of the next step, unless a stop comes first."""
+
+    @abc.abstractmethod
+    def attempt(
+        self,
+        system: System,
+        state: State,
+        solver_state: PyTree,
+        step: Scalar,
+        noise: Stream,
+        position: Count,
+    ) -> Attempt:
+        """Try a step from the system's time zero, with the random numbers at `position`."""
+
+    def prepared(self, model: Model) -> Model:
+        """The model, with guards for the discontinuities that this stepper must stop at."""
+        moving = [name for name in model.state_names if model.equations.touching([name])]
+        # A trace of infection that is rescaled for ever has no true size to compare with a level.
+        rescaled = (
+            model.infected if model.equations.is_linearised or model.equations.magnified else ()
+        )
+        untracked = moving if model.is_noisy else rescaled
+        guarded = with_guards(model, [n for n in moving if n not in untracked], untracked)
+        if guarded is model:
+            return model
+        # Results are read with the groups of the model as declared.
+        groups = layout_of(model.equations).groups
+        return replaced(guarded, equations=dataclasses.replace(guarded.equations, magnified=groups))
+
+    def restarted(self, solver_state: PyTree, noise: Stream) -> PyTree:
+        """Its own state at the start of an output interval, for a batch of paths."""
+        return solver_state
+
+    def carried(self, moving: Flag, new: PyTree, old: PyTree) -> PyTree:
+        """Its own state after a step, which a path that is not `moving` only pretends to take."""
+        return select(moving, new, old)
+
+    def after_event(self, solver_state: PyTree) -> PyTree:
+        """Its own state once an event has changed the amounts."""
+        return solver_state
+
+    def slack(self, step: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+        """How far past a step a stop may lie and still be taken, which spares a sliver after it."""
+        return step * (1e-4 if is_single() else 1e-9)
+
+
+def status_of(failures: dict[Status, Flag]) -> Count:
+    """The last of these that happened, as the most telling, or else `MOVING`."""
+    status = jnp.int32(Status.MOVING)
+    for failure, happened in failures.items():
+        status = jnp.where(happened, jnp.int32(failure), status)
+    return status
+
+
+def select(condition: Flag, chosen: PyTree, otherwise: PyTree) -> Any:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def continuous_failures(system: System, state: State, step: Scalar) -> dict[Status, Flag]:
+    """The failures that a step of differential equations can see before it starts."""
+    reversible, before = system.layout.reversible, state.amounts
+    rounding, negative = 16 * jnp.finfo(step.dtype).eps, jnp.array(False)
+    # At a guard, rounding may leave a rate just below zero.
+    time = step / 2 if system.modes else 0.0
+    for flow, rates in zip(reversible, system.transfers(reversible, time, before), strict=True):
+        for name, rate in zip((flow.source, flow.target), rates, strict=True):
+            negative |= name is not None and rate * step < -rounding * jnp.abs(before[name])
+    if system.modes:
+        negative &= step > 64 * rounding * jnp.abs(system.origin)
+    return {Status.TOO_FEW: underflow.is_lost(system, before), Status.NEGATIVE_RATE: negative}

@@ -1,0 +1,146 @@
+"""What becomes of a model's events while the infection is rare."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import sympy
+from jax import Array
+from sympy import Expr
+
+from ..environments import Schedule
+from ..errors import ThresholdError
+from ..expressions.symbols import TIME, Choice, at_zero, mentions, symbols_in, symbols_of
+from ..model import Equations, Model, Term
+from ..model.equations import Assignment, Event
+from ..model.events import passed
+
+_TRACE = sympy.Float(1e-30)
+
+
+def without_seeding(equations: Equations) -> Equations:
+    """The equations without what one-off events do to the infected, which cannot change λ."""
+
+    def kept(event: Event) -> Event:
+        if event.period is not None or not event.times:
+            return event
+        healthy = (a for a in event.actions if not set(a.ends) & set(equations.infected))
+        return dataclasses.replace(event, actions=tuple(healthy))
+
+    events = (event for event in map(kept, equations.events) if event.actions)
+    return dataclasses.replace(equations, events=tuple(events))
+
+
+@functools.lru_cache(maxsize=256)
+def while_rare(equations: Equations) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
+    """The events that go on, and those that only set variables at the start, if at all.
+
+    Conditions are read with a trace of the infected, and a repeating event has always repeated.
+    """
+    infected, lasting, initial = symbols_of(equations.infected), [], []
+    others = {TIME, *symbols_of(equations.state_names)} - infected
+    for event in without_seeding(equations).events:
+        if event.period is not None:
+            lasting.append(dataclasses.replace(event, counter=passed(event.times[0], event.period)))
+            continue
+        choices: Any = event.counter.atoms(Choice)
+        gaps = [choice.args[0] - choice.args[1] for choice in choices]
+        for gap in (gap for gap in gaps if len(symbols_in(gap) & infected) > 1):
+            if at_zero(gap, equations.infected) in (0, sympy.nan) and not _is_one_signed(gap):
+                raise ThresholdError(
+                    f"λ cannot be computed: the event {event.text!r} compares infected "
+                    "compartments with one another, however few they hold. Compare with a level."
+                )
+        rare = dataclasses.replace(
+            event, counter=event.counter.xreplace(dict.fromkeys(infected, _TRACE))
+        )
+        sets_variables = all(
+            isinstance(action, Assignment)
+            and action.target in equations.variables
+            and not mentions([action.rate], others | infected)
+            for action in event.actions
+        )
+        is_decided = all(mentions([gap], infected) for gap in gaps) and not mentions(gaps, others)
+        if rare.counter != 0:
+            (initial if sets_variables and is_decided else lasting).append(rare)
+    changed = {name for event in lasting for action in event.actions for name in action.ends}
+    # The order of events matters where several act on one variable.
+    if any(action.target in changed for event in initial for action in event.actions):
+        texts = [event.text for event in equations.events]
+        return tuple(sorted(lasting + initial, key=lambda e: texts.index(e.text))), ()
+    return tuple(lasting), tuple(initial)
+
+
+def _is_one_signed(gap: Expr) -> bool:
+    return len({term.could_extract_minus_sign() for term in sympy.Add.make_args(gap)}) == 1
+
+
+def variables_at_start(model: Model) -> dict[str, Array]:
+    """The variables, once the conditions that a rare infection decides have had their effect."""
+    values = {name: model.initial[name] for name in model.variables}
+    for event in while_rare(model.equations)[1]:
+        amounts = [action.rate for action in event.actions]
+        if model.depends_on_regime(amounts):
+            raise ThresholdError(
+                f"λ cannot be computed: the event {event.text!r} sets a variable to a value that "
+                "depends on the regime at that moment. Put that parameter in the rate instead."
+            )
+        holds, *found = model.evaluate([event.counter, *amounts], 0.0, {}, 0)
+        for action, value in zip(event.actions, found, strict=True):
+            values[action.ends[0]] = jnp.where(holds > 0.5, value, values[action.ends[0]])
+    return values
+
+
+def imports(equations: Equations) -> list[Term]:
+    """Each lasting action on the infected, with what it does to them while there are none."""
+    found, varying = [], {TIME, *symbols_of(equations.state_names)}
+    for event in while_rare(equations)[0]:
+        fires: Any = 1 if mentions([event.counter], varying) else event.counter
+        for action in (a for a in event.actions if set(a.ends) & set(equations.infected)):
+            amount = fires * at_zero(action.rate, equations.infected)
+            found.append(dataclasses.replace(action, rate=amount, text=event.text))
+    return found
+
+
+def events_within(
+    events: tuple[Event, ...], names: tuple[str, ...], amount: Callable[[Term], Expr] | None = None
+) -> tuple[Event, ...]:
+    """What the events do to these states, with other ends cut off, and perhaps other amounts."""
+
+    def cut(action: Term) -> Term:
+        source, target = (end if end in names else None for end in (action.source, action.target))
+        rate = action.rate if amount is None else amount(action)
+        return dataclasses.replace(action, source=source, target=target, rate=rate)
+
+    def restricted(event: Event) -> Event:
+        actions = (cut(action) for action in event.actions if set(action.ends) & set(names))
+        kept = (action for action in actions if action.rate != 0 or isinstance(action, Assignment))
+        return dataclasses.replace(event, actions=tuple(kept))
+
+    return tuple(event for event in map(restricted, events) if event.actions)
+
+
+def as_flows(equations: Equations, repeating_only: bool = False) -> Equations:
+    """The equations with flows in place of events, which show what feeds what and is conserved."""
+    events = (e for e in equations.events if e.period is not None or not repeating_only)
+    flows = (*equations.flows, *(flow for event in events for flow in event.as_flows()))
+    return dataclasses.replace(equations, flows=flows, events=()) if equations.events else equations
+
+
+def event_periods(model: Model) -> list[Array]:
+    """The period of each repeating event."""
+    periods = dict.fromkeys(e.period for e in model.equations.events if e.period is not None)
+    return model.evaluate(list(periods), 0.0, {}, 0) if periods else []
+
+
+def last_change(model: Model) -> Array:
+    """The time of the last one-off event, or switch of a schedule that ends."""
+    once = [
+        time for event in model.equations.events if event.period is None for time in event.times
+    ]
+    times, schedule = [jnp.zeros(()), *model.evaluate(once, 0.0, {}, 0)], model.environment
+    if isinstance(schedule, Schedule) and schedule.period is None:
+        times.append(schedule.times.max(initial=0))
+    return jnp.max(jnp.stack(times))
