@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jaxtyping import PyTree
 
 from .errors import ModelError
 
 T = TypeVar("T")
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while `jit` or `vmap` hides it."""
     if isinstance(value, Tracer):
         value = jax.lax.stop_gradient(value)
@@ -29,7 +30,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def refuse(
+def error_if(
     result: T,
     bad: Any,
     message: str,
@@ -60,7 +61,7 @@ def warn_if(bad: Any, message: str, category: type[Warning]) -> None:
     return jax.debug.callback(warn, bad) if known is None else warn(known)
 
 
-def as_floats(value: Any, label: str) -> Array:
+def as_floats(value: object, label: str) -> Array:
     """Finite numbers as an array in JAX's current precision."""
     try:
         if is_traced(value):
@@ -75,13 +76,13 @@ def as_floats(value: Any, label: str) -> Array:
         raise ModelError(f"{label} must be made of real numbers, not {value!r}.") from None
     finite = jnp.isfinite(array) if is_traced(array) else np.isfinite(array)
     message = f"{label} must be finite in {array.dtype}, but has NaN or infinity."
-    array = refuse(array, ~finite, message)
+    array = error_if(array, ~finite, message)
     # Known numbers stay known inside `jit`, so later checks on them need no callback to the host.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array)
 
 
-def as_scalar(value: Any, label: str) -> Array:
+def as_scalar(value: object, label: str) -> Array:
     """One finite number."""
     array = as_floats(value, label)
     if array.ndim:
@@ -89,12 +90,12 @@ def as_scalar(value: Any, label: str) -> Array:
     return array
 
 
-def as_positive(value: Any, label: str) -> Array:
+def as_positive(value: object, label: str) -> Array:
     """One finite number above zero."""
     array = as_scalar(value, label)
     message, known = f"{label} must be positive", concrete(array)
     bad = (array if known is None else known) <= 0
-    return refuse(array, bad, message, detail=lambda: f"{message}, not {known}.")
+    return error_if(array, bad, message, detail=lambda: f"{message}, not {known}.")
 
 
 def as_count(value: Any, label: str, least: int = 1) -> int:
@@ -108,7 +109,7 @@ def as_count(value: Any, label: str, least: int = 1) -> int:
     return count
 
 
-def as_times(value: Any, label: str) -> Array:
+def as_times(value: object, label: str) -> Array:
     """A strictly increasing list of times."""
     times = as_floats(value, label)
     if times.ndim != 1:
@@ -121,7 +122,7 @@ def as_times(value: Any, label: str) -> Array:
         at, values = int(np.argmax(unsorted)), np.asarray(known)
         return f"{message}, but {label}[{at + 1}] = {values[at + 1]:g} follows {values[at]:g}."
 
-    return refuse(times, unsorted, message, detail=detail)
+    return error_if(times, unsorted, message, detail=detail)
 
 
 def is_single() -> bool:
@@ -133,7 +134,7 @@ def in_working_precision(tree: T) -> T:
     """Cast floating leaves, which may date from before `jax_enable_x64` was changed."""
     dtype = jnp.result_type(float)
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Any) -> PyTree:
         real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
 

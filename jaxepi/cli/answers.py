@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..files import write_atomically
+from ..io.files import write_atomically
 
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -61,7 +61,7 @@ def pictures(plot: Callable[..., Any]) -> dict[str, Writer]:
     return dict.fromkeys(PICTURES, write)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: Any) -> object:
     """Plain values, with null for a number that JSON does not have."""
     if isinstance(value, Mapping):
         return {name: _finite(item) for name, item in value.items()}

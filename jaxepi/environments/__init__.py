@@ -1,10 +1,11 @@
 """Processes that decide which regime holds at each time."""
 
-from .base import AbstractEnvironment, Spell, endless_spell, pick
+from .base import AbstractEnvironment, EnvironmentState, Sojourn, environment_of, pick
+from .covariates import Series
 from .diffusion import diffusion_chain
-from .filtered import Filtered
-from .holding import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
-from .renewal import AbstractRenewal, Markov, SemiMarkov
+from .hidden_markov import Filtered
+from .holding_times import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
+from .markov import AbstractRenewal, Markov, SemiMarkov
 from .schedule import Averaged, Schedule
 from .wonham import FilterResult, wonham_filter
 
@@ -13,6 +14,7 @@ __all__ = [
     "AbstractHoldingLaw",
     "AbstractRenewal",
     "Averaged",
+    "EnvironmentState",
     "Exponential",
     "FilterResult",
     "Filtered",
@@ -22,10 +24,11 @@ __all__ = [
     "Markov",
     "Schedule",
     "SemiMarkov",
-    "Spell",
+    "Series",
+    "Sojourn",
     "Weibull",
     "diffusion_chain",
-    "endless_spell",
+    "environment_of",
     "pick",
     "wonham_filter",
 ]

@@ -1,17 +1,24 @@
 """Environments that are known in advance."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..checks import as_positive, as_times, concrete, is_traced, refuse
+from .._numerics.random import Stream
+from .._numerics.types import Numbers, Regime
+from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
-from ..streams import Stream
-from .base import AbstractEnvironment, Spell, endless_spell, regime_index, regime_names
+from .base import (
+    AbstractEnvironment,
+    AbstractSteady,
+    Sojourn,
+    regime_index,
+    regime_names,
+)
 
 
 class Schedule(AbstractEnvironment):
@@ -32,7 +39,7 @@ class Schedule(AbstractEnvironment):
 
     def __init__(
         self,
-        times: Any,
+        times: Numbers,
         regimes: Any,
         names: Sequence[str] | None = None,
         period: ArrayLike | None = None,
@@ -52,7 +59,7 @@ class Schedule(AbstractEnvironment):
         self.period = None if period is None else as_positive(period, "period")
         if self.period is not None:
             message = "The times of a repeating Schedule must lie between 0 and its period."
-            times = refuse(times, (times <= 0) | (times >= self.period), message)
+            times = error_if(times, (times <= 0) | (times >= self.period), message)
         self.times = times
 
     def occupancy(self) -> Array:
@@ -63,14 +70,16 @@ class Schedule(AbstractEnvironment):
     def switching_rate(self) -> Array:
         return jnp.zeros(()) if self.period is None else len(self.regimes) / self.period
 
-    def first_spell(self, stream: Stream, time: Array) -> Spell:
+    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
         phase = time if self.period is None else time % self.period
         number = jnp.sum(self.times <= phase, dtype=jnp.int32)
-        return Spell(number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(()))
+        return Sojourn(
+            number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(())
+        )
 
-    def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
+    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
         number = (number + 1) % len(self.regimes)
-        return Spell(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
+        return Sojourn(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
 
     def durations(self) -> Array:
         """How long each of `regimes` lasts."""
@@ -81,7 +90,7 @@ class Schedule(AbstractEnvironment):
         return jnp.concatenate([jnp.zeros(1), self.times, jnp.full(1, end)])
 
 
-class Averaged(AbstractEnvironment):
+class Averaged(AbstractSteady):
     """The environment of `Model.averaged`: every rate is a fixed mixture over the regimes.
 
     With `seasons`, rates are also averaged over the model's period.
@@ -91,17 +100,17 @@ class Averaged(AbstractEnvironment):
     names: tuple[str, ...] = eqx.field(static=True)
     seasons: bool = eqx.field(static=True)
 
-    def occupancy(self) -> Array:
+    mixes_regimes: ClassVar[bool] = True
+
+    @property
+    def mixes_seasons(self) -> bool:
+        return self.seasons
+
+    def mixture(self, regime: Regime) -> Array:
         return self.weights
 
-    def switching_rate(self) -> Array:
-        return jnp.zeros(())
-
-    def first_spell(self, stream: Stream, time: Array) -> Spell:
-        return endless_spell()
-
-    def next_spell(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Spell:
-        return endless_spell()
+    def occupancy(self) -> Array:
+        return self.weights
 
 
 def _count(regimes: Any) -> int:

@@ -1,17 +1,18 @@
 """The Wonham filter on a series that was observed."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..checks import as_times, concrete, in_working_precision, refuse
-from ..compiling import in_full_precision
+from .._backends.compiling import in_full_precision
+from .._numerics.types import Numbers
+from ..checks import as_times, concrete, error_if, in_working_precision
 from ..errors import AccuracyWarning, ModelError
 from ..printing import format_numbers
-from .filtered import Filtered, condition
+from .hidden_markov import Filtered, condition
 
 _MOST_SQUARINGS = 64
 
@@ -29,7 +30,7 @@ class FilterResult(NamedTuple):
         return f"Filter with log-likelihood {total}, and the posterior {last} at the last time"
 
 
-def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
+def wonham_filter(environment: Filtered, ts: Numbers, y: Numbers) -> FilterResult:
     """Filter observations of dy = signal[regime] dt + dW. It is differentiable in the environment.
 
     The chain moves exactly between times. Each increment of y is put down to the regime in the
@@ -50,7 +51,7 @@ def wonham_filter(environment: Filtered, ts: Any, y: Any) -> FilterResult:
     )
     if y.shape != ts.shape or not len(y):
         raise ModelError(f"y must have one value per time, {ts.shape}, but has shape {y.shape}.")
-    y = refuse(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
+    y = error_if(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
     result, coarse = _filter(environment, ts, y)
     if concrete(coarse):
         warnings.warn(

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._backends.compiling import is_transformed
+from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import as_count
-from ..compiling import is_transformed
 from ..errors import FitError, FitWarning
 from ..model import Model, as_model
-from ..model.dials import checked, find_dial
+from ..model.references import checked, find_reference
 from ..modules import replaced
 from ..progress import stages
-from ..streams import as_stream
-from . import doubts
-from .climbing import climb, highest
+from . import diagnostics as doubts
 from .fitted import Fit
-from .iterating import iterate, smoothed_highest
+from .if2 import iterate, smoothed_highest
 from .likelihood import (
     Likelihood,
     as_particle_count,
@@ -28,6 +28,7 @@ from .likelihood import (
     reported_on,
     stacked,
 )
+from .maximum_likelihood import climb, highest
 from .reports import as_reports
 from .sampling import sample
 from .surface import Surface
@@ -42,7 +43,7 @@ def fit(
     data: Any,
     bounds: Mapping[str, Any],
     *,
-    key: Any = 0,
+    key: Key = 0,
     method: str = "continuous",
     particles: int = 1024,
     starts: int = 4,
@@ -94,22 +95,22 @@ def fit(
     start, generator = unknowns.point_of(model), np.random.default_rng(as_stream(key).seed)
     surface = Surface(observer_at(start), particles if random else None, generator)
     with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
-        summits = (
+        maxima = (
             iterate(surface, start, starts, iterations) if random else climb(surface, start, starts)
         )
-        if summits.heights.max() == -np.inf:
-            raise FitError(_why_impossible(surface, summits.centre))
+        if maxima.logliks.max() == -np.inf:
+            raise FitError(_why_impossible(surface, maxima.centre))
         finish_stage()
-        surface.observer = observer_at(summits.centre)
-        found = sample(surface, summits.centre, summits.covariance, wanted)
+        surface.observer = observer_at(maxima.centre)
+        found = sample(surface, maxima.centre, maxima.covariance, wanted)
     if random:
-        best = smoothed_highest(found.points, found.heights, found.weights)
+        best = smoothed_highest(found.points, found.logliks, found.weights)
     else:
-        best = highest(surface, found.points, found.heights)
+        best = highest(surface, found.points, found.logliks)
 
     likelihood = _likelihood_at(surface, best)
     failures = list(doubts.failures(found, best, wanted, random))
-    notes = (*failures, *doubts.weaknesses(found, summits, unknowns))
+    notes = (*failures, *doubts.weaknesses(found, maxima, unknowns))
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     values = unknowns.settings(best)
@@ -119,7 +120,7 @@ def fit(
             name: np.asarray(
                 values[name]
                 if name in values
-                else find_dial(likelihood.model, name).read(likelihood.model)
+                else find_reference(likelihood.model, name).read(likelihood.model)
             )
             for name in bounds
         },

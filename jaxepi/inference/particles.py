@@ -1,4 +1,4 @@
-"""Takes a cloud of paths through the reports, and weighs each path against them."""
+"""Takes a particles of paths through the reports, and weighs each path against them."""
 
 from typing import Any, NamedTuple
 
@@ -6,27 +6,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
+from .._numerics.random import Stream
 from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
 from ..environments.chains import off_diagonal
 from ..model import Model
 from ..model.observations import inflow
-from ..model.probing import has_bad_rate
+from ..model.rate_checks import has_bad_rate
 from ..modules import replaced
-from ..simulation.lanes import whole_if_small
-from ..simulation.layout import layout_of
-from ..simulation.path import Status
-from ..simulation.underflow import true_amount
-from ..streams import Stream
+from ..simulation.chunks import whole_if_small
+from ..simulation.path import OutputInterval, Path
+from ..simulation.step import Engine
+from ..solvers.base import Status
+from ..solvers.layout import layout_of
+from ..solvers.underflow import true_amount
 from .densities import DENSITIES, Weighed
 from .reports import Reports, Stop
 from .unknowns import Unknowns
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Everything that is copied when particles are resampled. Each array has one row for each."""
 
-    paths: Any
+    paths: Path
     totals: tuple[dict[str, Array], ...]
     """For each observation, the inflows since its reporting interval began."""
     ages: Array
@@ -38,11 +41,11 @@ class Cloud(NamedTuple):
 class Observer(eqx.Module):
     """A model's engine, with the reports that its paths are held against."""
 
-    engine: Any
+    engine: Engine
     reports: Reports
     unknowns: Unknowns | None = None
 
-    def start(self, streams: Stream, points: Array | None) -> Cloud:
+    def start(self, streams: Stream, points: Array | None) -> Particles:
         """A particle for each stream, at time 0."""
         paths = jax.vmap(lambda stream, point: self._engine_at(point).start(stream, jnp.zeros(())))(
             streams, points
@@ -53,13 +56,15 @@ class Observer(eqx.Module):
             for seen in self.engine.model.equations.observations
         )
         fresh = getattr(self.engine.model.environment, "start", None) is not None
-        return Cloud(paths, totals, zeros if fresh else zeros + jnp.inf, points)
+        return Particles(paths, totals, zeros if fresh else zeros + jnp.inf, points)
 
-    def advance(self, cloud: Cloud, streams: Stream, stop: Stop, whole: bool = False) -> Cloud:
+    def advance(
+        self, particles: Particles, streams: Stream, stop: Stop, whole: bool = False
+    ) -> Particles:
         """The particles at the next stop. A loop compiled `whole` cannot be transformed."""
-        paths, models = cloud.paths, None
-        if cloud.points is not None:
-            models = eqx.filter_vmap(self.model_at)(cloud.points)
+        paths, models = particles.paths, None
+        if particles.points is not None:
+            models = eqx.filter_vmap(self.model_at)(particles.points)
             outside = eqx.filter_vmap(_is_outside)(models)
             paths = paths._replace(status=jnp.where(outside, Status.NEGATIVE_RATE, paths.status))
         arguments = (self.engine, stop), (paths, streams, models)
@@ -68,24 +73,24 @@ class Observer(eqx.Module):
         )
         totals = tuple(
             {name: total + paths.state.inflows[name] for name, total in own.items()}
-            for own in cloud.totals
+            for own in particles.totals
         )
-        return cloud._replace(paths=paths, totals=totals)
+        return particles._replace(paths=paths, totals=totals)
 
-    def weigh(self, cloud: Cloud, stop: Stop) -> tuple[Cloud, Weighed]:
-        """The cloud with its totals reset as needed, and laws shaped (particles, observations).
+    def weigh(self, particles: Particles, stop: Stop) -> tuple[Particles, Weighed]:
+        """The particles with its totals reset as needed, and laws shaped (particles, observations).
 
         A missing report has a log-density of zero, and so counts for nothing.
         """
         missing = jnp.isnan(stop.values)
-        laws = jax.vmap(lambda one: self._laws(one, stop))(cloud)
-        arrived = (cloud.paths.status == Status.ARRIVED)[:, None]
+        laws = jax.vmap(lambda one: self._laws(one, stop))(particles)
+        arrived = (particles.paths.status == Status.ARRIVED)[:, None]
         logs = jnp.where(missing, 0, jnp.where(laws.valid, laws.log_density, -jnp.inf))
         totals = tuple(
             {name: jnp.where(stop.restarts[at], 0, total) for name, total in own.items()}
-            for at, own in enumerate(cloud.totals)
+            for at, own in enumerate(particles.totals)
         )
-        return cloud._replace(totals=totals), laws._replace(
+        return particles._replace(totals=totals), laws._replace(
             log_density=jnp.where(arrived, logs, -jnp.inf), valid=laws.valid | missing | ~arrived
         )
 
@@ -94,16 +99,18 @@ class Observer(eqx.Module):
         model = self.engine.model
         return model if self.unknowns is None else self.unknowns.model_at(model, point)
 
-    def _engine_at(self, point: Array | None) -> Any:
+    def _engine_at(self, point: Array | None) -> Engine:
         return replaced(self.engine, model=self.model_at(point))
 
-    def _laws(self, one: Cloud, stop: Stop) -> Weighed:
+    def _laws(self, one: Particles, stop: Stop) -> Weighed:
         model, path, amounts = self.model_at(one.points), one.paths, {}
-        for name, stored in path.state.amounts.items():
-            group = layout_of(model.equations).group_of(name) if path.depths else None
-            depth = None if group is None else path.depths[group]
-            amounts[name] = true_amount(stored.astype(float), depth)
-        regime, laws = path.regime if path.posterior is None else path.posterior, []
+        for name, stored in self.engine.shown(path.state).amounts.items():
+            exponent = layout_of(model.equations).exponent_of(name, path.exponents)
+            amounts[name] = true_amount(stored.astype(float), exponent)
+        regime, laws = (
+            path.environment.felt,
+            [],
+        )
         for seen, totals, value in zip(
             model.equations.observations, one.totals, stop.values, strict=True
         ):
@@ -119,7 +126,7 @@ class Observer(eqx.Module):
         return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)
 
 
-def _frozen_if(condition: Array, tree: Any) -> Any:
+def _frozen_if(condition: Array, tree: PyTree) -> PyTree:
     reals, rest = eqx.partition(tree, eqx.is_inexact_array)
     reals = jax.tree.map(lambda x: jnp.where(condition, jax.lax.stop_gradient(x), x), reals)
     return eqx.combine(reals, rest)
@@ -127,20 +134,20 @@ def _frozen_if(condition: Array, tree: Any) -> Any:
 
 def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -> Any:
     engine, stop = shared
-    leg = (stop.number, stop.duration, stop.time)
+    interval = OutputInterval(stop.number, stop.duration, stop.time)
 
     def alone(path: Any, stream: Stream, model: Model) -> Any:
         batch = jax.tree.map(lambda leaf: leaf[None], (path, stream))
         return jax.tree.map(
-            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, *leg)
+            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, interval)
         )
 
-    return engine.advance(*own[:2], *leg) if own[2] is None else eqx.filter_vmap(alone)(*own)
+    return engine.advance(*own[:2], interval) if own[2] is None else eqx.filter_vmap(alone)(*own)
 
 
 def _is_outside(model: Model) -> Array:
     """Bounds on each number alone may leave a − b negative, or two times out of order."""
-    sizes = [*model.initial_values, *_sizes_in(model.environment)]
+    sizes = [*(model.initial[name] for name in model.compartments), *_sizes_in(model.environment)]
     sizes += [] if model.period is None else [model.period]
     return has_bad_rate(model) | jnp.any(jnp.concatenate([jnp.ravel(x) for x in sizes]) < 0)
 

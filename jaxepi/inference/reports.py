@@ -8,9 +8,9 @@ import numpy as np
 import pandas
 
 from ..errors import DataError, DataWarning, ModelError, suggestion
+from ..expressions.spelling import canonical
 from ..model import Model
 from ..model.observations import Observation
-from ..model.spelling import canonical
 
 # Times that differ by less than this share of the last one are the same but for rounding.
 _SAME = 1e-9
@@ -45,7 +45,7 @@ class Reports(NamedTuple):
 def counted(model: Model) -> tuple[str, ...]:
     """The compartments whose inflow some observation needs."""
     observations = model.equations.observations
-    return tuple(n for n in model.compartments if any(seen.counts(n) for seen in observations))
+    return tuple(n for n in model.state_names if any(seen.counts(n) for seen in observations))
 
 
 def as_reports(model: Model, data: Any) -> Reports:
@@ -63,7 +63,7 @@ def as_reports(model: Model, data: Any) -> Reports:
         raise DataError("Every report in the table is missing.")
     starts = np.full(values.shape, np.nan)
     for at, seen in enumerate(observations):
-        if any(map(seen.counts, model.compartments)):
+        if any(map(seen.counts, model.state_names)):
             present = ~np.isnan(values[:, at])
             starts[present, at] = table.starts(seen.name, present)
             if times[0] == 0 and present[0] and values[0, at] != 0:

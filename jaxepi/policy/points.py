@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backends.compiling import is_transformed
+from .._numerics.random import Stream
 from ..checks import as_floats, concrete
-from ..compiling import is_transformed
 from ..errors import ModelError
-from ..jobs.chunks import across_devices, power_of_two_above
-from ..jobs.job import Job, Piece, run_job
-from ..jobs.kernels import Function
-from ..jobs.machine import cores
-from ..jobs.store import Store, fingerprint
 from ..model import Model
-from ..model.dials import checked, find_dial, turned
 from ..model.identity import as_json, identity, probes
-from ..model.settings import at_setting, count_rows, row, telling_rows
-from ..streams import Stream
+from ..model.parameter_sets import at_setting, count_rows, row, telling_rows
+from ..model.references import checked, find_reference, set_parameters
+from ..parallel.chunks import across_devices, joined, padded_rows, power_of_two_above
+from ..parallel.job import Job, Piece, run_job
+from ..parallel.kernels import Function
+from ..parallel.machine import cores
+from ..parallel.store import Store, fingerprint
 from ..thresholds.estimate import Threshold
 from ..thresholds.faults import is_of_method, is_refused, refuse_faults
-from ..thresholds.routes import METHODS, Method
+from ..thresholds.method_choice import METHODS, Method
 from ..thresholds.solving import method_for, prepared, solve, tabulate, with_pace
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ class _Sources(NamedTuple):
 
 
 def as_bounds(model: Model, name: str, bounds: Any) -> tuple[Array, Array]:
-    """The lower and upper bound of a dial."""
-    find_dial(model, name)
+    """The lower and upper bound of a reference."""
+    find_reference(model, name)
     if not hasattr(bounds, "__len__") or isinstance(bounds, str) or len(bounds) != 2:
         raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), not {bounds!r}.")
     low, high = (as_floats(bound, f"A bound of {name!r}") for bound in bounds)
@@ -60,7 +60,7 @@ def as_bounds(model: Model, name: str, bounds: Any) -> tuple[Array, Array]:
 def vetted(model: Model, settings: Mapping[str, Any]) -> Model:
     """The model at these settings, after every check that comes before computing λ."""
     with at_setting(settings):
-        return prepared(checked(turned(model, settings)))
+        return prepared(checked(set_parameters(model, settings)))
 
 
 def thresholds_at(
@@ -83,8 +83,7 @@ def thresholds_at(
     here = client is None and store is None
     shares = max(cores(), jax.local_device_count()) if here else _SHARES
     size = min(_LARGEST_CHUNK[name], power_of_two_above(count / shares))
-    rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    chunks = [row(settings, at) for at in rows]
+    chunks = [row(settings, at) for at in padded_rows(count, size)]
     pieces = across_devices(chunks)
 
     sources, kept = _Sources(model, method, stream), None
@@ -95,8 +94,7 @@ def thresholds_at(
         kept = Store(store, {"job": "sweep", **about}, probes(model))
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
-        found = list(run_job(Job(function, sources, _joined), pieces, label, client, store))
-        return row(_joined(sources, chunks, found), slice(count))
+        return joined(run_job(Job(function, sources, _piece), pieces, label, client, store), count)
 
     if name == "monte-carlo":
         # The same step and horizon everywhere keep the noise the same, and so the curve smooth.
@@ -118,13 +116,15 @@ def thresholds_at(
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 
-def _joined(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Columns:
-    return {name: np.concatenate([part[name] for part in results]) for name in results[0]}
+def _piece(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Columns:
+    return joined(results, sum(map(count_rows, piece)))
 
 
 def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:
     def at(setting: _Settings) -> _Columns:
-        estimate, faults = solve(turned(sources.model, setting), sources.method, sources.stream)
+        estimate, faults = solve(
+            set_parameters(sources.model, setting), sources.method, sources.stream
+        )
         return {"threshold": estimate.value, "error": estimate.error, "faults": faults}
 
     if count_rows(settings) == 1:
@@ -135,7 +135,7 @@ def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:
 
 def _paces(sources: _Sources, settings: _Settings) -> _Columns:
     """The step and horizon that Monte Carlo would choose; the sampling itself is dead code."""
-    model = turned(sources.model, jax.tree.map(lambda values: values[0], settings))
+    model = set_parameters(sources.model, jax.tree.map(lambda values: values[0], settings))
     tables, _ = tabulate(model, sources.method, sources.stream)
     dt = jnp.min(jnp.stack([table.dt.min() for table in tables]))
     horizon = jnp.max(jnp.stack([table.horizon.max() for table in tables]))

@@ -10,30 +10,31 @@ import numpy as np
 from jax import Array
 from sympy import Symbol
 
-from .. import linalg
-from ..compiling import is_transformed, jit
+from .._backends.compiling import is_transformed, jit
+from .._numerics import linalg
+from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key, ScalarLike
+from ..expressions.symbols import mentions
 from ..model import Model
-from ..model.symbols import mentions
-from ..modules import frozen
-from ..streams import Stream, as_stream
+from ..modules import stop_gradient
+from .differentiability import guard_totals
+from .disease_free import equilibrium
 from .driving import arrays, as_argument, at_each
-from .equilibrium import equilibrium
 from .estimate import Estimate
 from .faults import Fault, flag, refuse_faults
-from .fragility import guard_totals
 from .invasion import Solution, invasions
 from .linearisation import INFECTIVITY, blocks
+from .method_choice import Method, follows_start
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
-from .routes import Method, follows_start
 from .solving import (
+    chosen_methods,
     combined,
     compiled,
     largest,
     method_for,
     prepared,
-    routed,
     tabulate,
     with_second_choice,
 )
@@ -46,7 +47,7 @@ Tabulator = Callable[[Model, Method, Stream, Any], tuple[list[Solution], str]]
 
 
 def r0(
-    model: Model, *, method: Method = "auto", key: Any = 0, target_error: float | None = None
+    model: Model, *, method: Method = "auto", key: Key = 0, target_error: float | None = None
 ) -> Estimate:
     """The factor by which the new infections must be divided to make λ = 0.
 
@@ -84,7 +85,7 @@ def _largest(found: list[_Result], method: str) -> tuple[Estimate, Array]:
 
 
 def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> _Result:
-    def growth(inputs: tuple[Model, Method, Stream], factor: Any) -> _Result:
+    def growth(inputs: tuple[Model, Method, Stream], factor: ScalarLike) -> _Result:
         tables, name = tabulator(*inputs, factor)
         rate, faults = combined([tables[at]], name)
         return rate.value, rate.error, faults
@@ -99,7 +100,7 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
     if _is_constant(model, method, at):
         return _by_next_generation(model, at, growth(inputs, 1.0)[2])
 
-    fixed, exp = frozen(inputs), arrays().exp
+    fixed, exp = stop_gradient(inputs), arrays().exp
     root = find_root(lambda log: growth(fixed, exp(log)), open_bracket())
     log = implicit(
         inputs,
@@ -111,8 +112,8 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
 
 @jit
 def _is_constant(model: Model, method: Method, at: int) -> bool:
-    invasion, route = routed(model, method)[at]
-    return route.method == "exact" and model.environment is None and not invasion.is_seasonal
+    invasion, chosen = chosen_methods(model, method)[at]
+    return chosen.method == "exact" and model.environment is None and not invasion.is_seasonal
 
 
 @jit

@@ -1,21 +1,20 @@
 """λ, the growth rate of a rare infection."""
 
-from typing import Any
-
+from .._numerics.random import as_stream
+from .._numerics.types import Key
 from ..checks import is_traced
 from ..model import Model
 from ..modules import replaced
-from ..streams import as_stream
+from .differentiability import guard_kink
 from .estimate import Threshold
 from .faults import refuse_faults
-from .fragility import guard_kink
+from .method_choice import Method
 from .refinement import refine
-from .routes import Method
 from .solving import prepared, solve
 
 
 def threshold(
-    model: Model, *, method: Method = "auto", key: Any = 0, target_error: float | None = None
+    model: Model, *, method: Method = "auto", key: Key = 0, target_error: float | None = None
 ) -> Threshold:
     """λ: the top Lyapunov exponent of the infected, linearised along the disease-free process.
 

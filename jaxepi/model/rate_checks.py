@@ -1,0 +1,130 @@
+"""Catches a negative or undefined rate when a model is made, before any work is spent on it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy
+from jax import Array
+
+from .._backends.compiling import jit
+from ..checks import concrete, error_if
+from ..expressions.places import about, error_about
+from ..expressions.symbols import mentions, per_capita, symbols_in, symbols_of
+from ..modules import replaced, stop_gradient
+from .base import AbstractModel
+from .equations import Equations, Flow
+
+_PHASES = 24
+
+
+def may_be_negative(flow: Flow, equations: Equations) -> bool:
+    """Whether a flow is a variable's drift, or a net growth rate such as r S (1 − S / K)."""
+    is_net = flow.source is None and mentions([flow.rate], symbols_of(equations.compartments))
+    return is_net or flow.ends[0] in equations.variables
+
+
+def has_bad_rate(model: AbstractModel) -> Array:
+    """Whether `with_rates_checked` would refuse the model."""
+    bad = _probe(model)[0].any() if model.equations.flows else jnp.array(False)
+    return bad | jnp.any(_bad_periods(model))
+
+
+def _with_events_checked(model: AbstractModel) -> tuple[Array, ...]:
+    events = model.equations.events
+    for at, event in enumerate(events):
+        if event.times and model.depends_on_regime([event.counter]):
+            raise error_about(
+                ("events", at),
+                f"In the event {event.text!r}: a time or a period must be one number, and not have "
+                "a value for each regime.",
+            )
+    if not any(event.period is not None and symbols_in(event.period) for event in events):
+        return model.parameter_values
+    bad = _bad_periods(model)
+
+    def detail() -> str:
+        event: Any = events[int(np.argmax(bad))]
+        (period,) = stop_gradient(model).evaluate([event.period], 0.0, {}, 0)
+        return f"In the event {event.text!r}: the period must be positive, not {period:g}."
+
+    with about("events"):
+        message = "The period of an event must be positive."
+        return error_if(model.parameter_values, bad, message, detail=detail)
+
+
+def _bad_periods(model: AbstractModel) -> Array:
+    periods = [sympy.S.One if e.period is None else e.period for e in model.equations.events]
+    return ~(jnp.array(stop_gradient(model).evaluate(periods, 0.0, {}, 0), float) > 0)
+
+
+def with_rates_checked(model: AbstractModel) -> tuple[Array, ...]:
+    """The model's parameters, provided that no rate is negative at the initial state.
+
+    Nor may the period of an event be.
+    """
+    model = replaced(model, parameter_values=_with_events_checked(model))
+    if not model.equations.flows:
+        return model.parameter_values
+    bad, rates = _probe(model)
+
+    def detail() -> str:
+        at, regime = np.argwhere(np.asarray(bad))[0]
+        flow, rate = model.equations.flows[at], np.asarray(concrete(rates))[at, regime]
+        values = ", ".join(
+            f"{name} = {np.asarray(concrete(value)).flat[regime if value.ndim else 0]:g}"
+            for name, value in model.parameters.items()
+            if mentions([flow.rate], symbols_of([name]))
+        )
+        return (
+            f"The flow {flow.text!r} has {'a negative' if rate < 0 else 'an undefined'} rate "
+            f"({rate:g}) at the initial state"
+            + (f" in regime {model.regimes[regime]}" if len(model.regimes) > 1 else "")
+            + (f", with {values}" if values else "")
+            + ". A rate must be zero or positive; to move mass the other way, add another flow."
+        )
+
+    message = "A flow has a negative or undefined rate at the initial state."
+    known = concrete(bad)
+    if known is None and not model.parameter_values:
+        return ()  # There is nothing to tie the check to. A simulation still makes its own.
+    with about("flows", 0 if known is None else int(known.any(1).argmax())):
+        return error_if(model.parameter_values, bad, message, detail=detail)
+
+
+@jit
+def _probe(model: AbstractModel) -> tuple[Array, Array]:
+    """Which flows are at fault in which regimes, and their lowest rates there."""
+    model = stop_gradient(model)
+    flows = model.equations.flows
+    # An empty compartment would hide the sign of the rates that it multiplies.
+    total = sum(model.initial[name] for name in model.compartments)
+    trace = 1e-9 * jnp.where(total > 0, total, 1)
+    state = model.initial
+    state |= {name: jnp.where(state[name] > 0, state[name], trace) for name in model.compartments}
+    times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
+
+    def rates_at(time: Array, regime: Array) -> Array:
+        return jnp.stack(model.evaluate([flow.rate for flow in flows], time, state, regime))
+
+    table = jax.vmap(jax.vmap(rates_at, (None, 0), 1), (0, None))(
+        times, jnp.arange(len(model.regimes))
+    )
+    rates = table.min(0)
+    rounding = 16 * jnp.finfo(rates.dtype).eps * jnp.abs(table).max(0)
+
+    def is_checked(flow: Flow) -> Array:
+        if model.period is None and model.depends_on_time([flow.rate]):
+            return jnp.array(False)  # A simulation need not start at t = 0.
+        if flow.ends[0] in model.variables:
+            return jnp.array(False)
+        if not may_be_negative(flow, model.equations):
+            return jnp.array(True)
+        if flow.target is not None and per_capita(flow.rate, flow.target) is not None:
+            return jnp.array(False)  # Such a loss never takes more than is there.
+        used = [v for n, v in model.parameters.items() if mentions([flow.rate], symbols_of([n]))]
+        return jnp.any(jnp.array([jnp.any(value < 0) for value in used], bool))
+
+    checked = jnp.stack([is_checked(flow) for flow in flows])[:, None]
+    return checked & ((rates < -rounding) | ~jnp.isfinite(rates)), rates

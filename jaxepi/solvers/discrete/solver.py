@@ -1,0 +1,172 @@
+"""Steps of a finite population: one transition at a time, or many in a leap."""
+
+import itertools
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backends.fusion import fusion_barrier
+from ..._numerics.random import Purpose, Stream
+from ..._numerics.types import Count, Flag, Scalar
+from ...model import Model
+from ...model.discontinuities import with_guards
+from ..base import AbstractStepper, Attempt, Status, select, status_of
+from ..flux_limiter import NOT_LIMITED
+from ..step_size import ACCURATE_REACH, shortened
+from ..system import State, System
+from .counts import as_counts, as_reals, is_whole, largest_count
+from .gillespie import Transitions, Words, next_candidate, next_event
+from .propensities import Situation, total
+from .tau_leap import leap
+
+INFECTIONS = "new infections"
+"""Can be counted like the inflow of a compartment: the model's `new_cases`."""
+
+# A leap that would hold fewer events than this saves no work, so an exact step is taken instead.
+_FEWEST_IN_A_LEAP = 1
+
+
+class DiscreteState(NamedTuple):
+    """What `DiscreteSteps` carries from one step to the next."""
+
+    words: Words
+    """Those of the next step. Drawn a step ahead, they get full vectors of their own."""
+    window: Scalar | None
+    """How far ahead to bound rates that change between transitions."""
+
+
+class DiscreteSteps(AbstractStepper):
+    """Gillespie's method, or tau-leaping wherever a leap would hold several transitions."""
+
+    dt: Scalar
+    """The longest leap, and the longest time for which a rate with no bound goes unseen."""
+    reach: Scalar | None
+    """How much the fastest rate may change the state in a leap. With None there are no leaps."""
+    most_infections: Scalar | None = None
+    """If given, a path halts when its infected die out, or at this many `INFECTIONS`."""
+
+    is_discrete: ClassVar[bool] = True
+
+    def prepared(self, model: Model) -> Model:
+        # Thinning passes over no jump in a built-in function, since it has bounds on those.
+        kind = "calls" if self.reach is None else "jumps"
+        return with_guards(model, untracked=model.equations.drifting, kind=kind)
+
+    def init(self, system: System, state: State) -> Attempt:
+        model = system.model
+        sizes = {name: state.amounts[name] for name in model.compartments}
+        counts = as_counts({name: jnp.round(size) for name, size in sizes.items()})
+        status = status_of(
+            {
+                Status.FRACTIONAL: ~is_whole(jnp.stack([*sizes.values()])).all(),
+                Status.TOO_MANY: jnp.stack([*sizes.values()]).max() > largest_count(),
+            }
+        )
+        rates = [flow.rate for flow in model.equations.transitions]
+        varies = model.depends_on_time(rates) or model.equations.drifting
+        own = DiscreteState((jnp.uint32(0),) * 2, self.dt if varies else None)
+        state = State(state.amounts | counts, as_counts(state.inflows))
+        return Attempt(state, own, True, jnp.int32(NOT_LIMITED), status)
+
+    def restarted(self, solver_state: DiscreteState, noise: Stream) -> DiscreteState:
+        return solver_state._replace(words=noise.words(Purpose.EVENT, 0))
+
+    def carried(self, moving: Flag, new: DiscreteState, old: DiscreteState) -> DiscreteState:
+        # The words are drawn again for each interval.
+        return new._replace(window=select(moving, new.window, old.window))
+
+    def slack(self, step: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+        rounding = 2 * jnp.finfo(end.dtype).eps * jnp.abs(end) + 1e-11 * duration
+        return jnp.minimum(rounding, 1e-4 * duration)
+
+    def longest(self, system: System, state: State, solver_state: DiscreteState) -> Scalar:
+        if not system.model.equations.drifting:
+            return jnp.full((), jnp.inf, float)
+        return shortened(self.dt, jnp.array(ACCURATE_REACH), system, as_reals(state))
+
+    def attempt(
+        self,
+        system: System,
+        state: State,
+        solver_state: DiscreteState,
+        step: Scalar,
+        noise: Stream,
+        position: Count,
+    ) -> Attempt:
+        amounts = as_reals(state.amounts)
+        situation = Situation(system.model, system.regime, system.origin, amounts, system.modes)
+        later = (noise.words(Purpose.EVENT, position, slot) for slot in itertools.count(1))
+        draws = itertools.chain(solver_state.words, itertools.chain.from_iterable(later))
+        move = self._move(system, situation, state, solver_state.window, step, draws)
+
+        status = jnp.where(self._overflows(system, state, move), Status.TOO_MANY, Status.MOVING)
+        status = jnp.where(move.status != Status.MOVING, move.status, status)
+        halted = self._is_halted(system, state)
+        after = _changed(system, state, move.moved)
+        normals = noise.normals(Purpose.NOISE, position, len(system.model.equations.noise))
+        after.amounts.update(situation.variables_after(move.step, normals))
+        # Thinning meets a faulty rate at the end of its step, so that is the time to report.
+        met = 0 if move.window is None else jnp.where(move.gradual, 0, move.step)
+        return Attempt(
+            state=after,
+            solver_state=DiscreteState(noise.words(Purpose.EVENT, position + 1), move.window),
+            accepted=~halted,
+            limited=jnp.where(move.step > 0, move.limited, NOT_LIMITED)
+            if system.layout.drainable
+            else move.limited,
+            status=jnp.where(halted, Status.ARRIVED, status).astype(jnp.int32),
+            duration=jnp.where(move.status == Status.MOVING, move.step, met),
+            gradual=move.gradual,
+        )
+
+    def _move(
+        self,
+        system: System,
+        situation: Situation,
+        state: State,
+        window: Scalar | None,
+        room: Scalar,
+        draws: Iterator[Array],
+    ) -> Transitions:
+        words = next(draws), next(draws)
+        if window is None:
+            event = next_event(situation, room, words)
+        else:
+            finest = jnp.finfo(room.dtype).eps * abs(situation.time) + 1e-14 * room
+            event = next_candidate(situation, room, words, window, self.dt, finest)
+        if self.reach is None:
+            return event
+
+        longest = shortened(self.dt, self.reach, system, State(situation.amounts, {}))
+        step = fusion_barrier(jnp.where(room <= 1.0001 * longest, room, longest))
+        now = situation.rates(situation.time)
+        leapt = leap(situation, state.amounts, now, step, draws)
+        crowded = fusion_barrier(total(now.values) * step > _FEWEST_IN_A_LEAP)
+        return select(crowded, leapt._replace(window=window), event)
+
+    def _overflows(self, system: System, state: State, move: Transitions) -> Flag:
+        """A leap is tried in floats, which cannot wrap around. One event has room to spare."""
+        after = state if self.reach is None else _changed(system, *as_reals((state, move.moved)))
+        counts = [*(after.amounts[n] for n in system.model.compartments), *after.inflows.values()]
+        return total(jnp.int32(count > largest_count()) for count in counts) > 0
+
+    def _is_halted(self, system: System, state: State) -> Flag:
+        if self.most_infections is None:
+            return jnp.array(False)
+        infected = total(as_reals(state.amounts[name]) for name in system.model.infected)
+        return (infected == 0) | (state.inflows.get(INFECTIONS, 0) >= self.most_infections)
+
+
+def _changed(system: System, state: State, moved: list[Array]) -> State:
+    equations = system.model.equations
+    (amounts, inflows), cases = map(dict, state), set(equations.new_cases)
+    for flow, count in zip(equations.transitions, moved, strict=True):
+        for name in flow.ends:
+            amounts[name] += flow.sign(name) * count
+        if flow.target in inflows:
+            inflows[flow.target] += count
+        if INFECTIONS in inflows and flow in cases:
+            inflows[INFECTIONS] += count
+    return State(amounts, inflows)

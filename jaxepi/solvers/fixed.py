@@ -1,0 +1,106 @@
+"""The steps of a set length that noise needs."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from .._backends.fusion import fusion_barrier
+from .._numerics.random import Purpose, Stream
+from ..expressions.evaluation import root
+from ..model import Model
+from ..modules import replaced
+from .base import AbstractStepper, Attempt, Status, continuous_failures, status_of
+from .flux_limiter import NOT_LIMITED
+from .overdraft import overdrawn
+from .positive_heun import HeunState, PositiveHeun
+from .step_size import shortened
+from .system import FlowTerm, Increment, State, StratonovichFlowTerm, System, terms_of
+
+
+class FixedSteps(AbstractStepper):
+    """Steps of `dt`, shortened where the fastest rate would change the state by over `reach`.
+
+    The length is set before the noise is drawn and no step is rejected, so nothing is biased.
+    """
+
+    dt: Array
+    solver: diffrax.AbstractSolver
+    reach: Array
+
+    def prepared(self, model: Model) -> Model:
+        model, names = super().prepared(model), overdrawn(model.equations)
+        equations = dataclasses.replace(model.equations, overdrawn=names)
+        return replaced(model, equations=equations) if names else model
+
+    def init(self, system: System, state: State) -> Attempt:
+        own = None
+        if isinstance(self.solver, PositiveHeun):
+            own = self.solver.init(None, 0.0, 0.0, state, system)._replace(limited=None)
+        return Attempt(state, own, True, jnp.int32(NOT_LIMITED))
+
+    def longest(self, system: System, state: State, solver_state: PyTree) -> Array:
+        return shortened(self.dt, self.reach, system, state)
+
+    def after_event(self, solver_state: HeunState | None) -> HeunState | None:
+        return solver_state and solver_state._replace(
+            residues=jax.tree.map(jnp.zeros_like, solver_state.residues)
+        )
+
+    def attempt(
+        self,
+        system: System,
+        state: State,
+        solver_state: PyTree,
+        step: Array,
+        noise: Stream,
+        position: Array,
+    ) -> Attempt:
+        equations, limited = system.model.equations, jnp.int32(NOT_LIMITED)
+        normals = noise.normals(Purpose.NOISE, position, len(equations.noise))
+        spread = step if system.noise_step is None else system.noise_step
+        brownian = Increment([root(spread) * normal for normal in normals]) if normals else None
+        stratonovich = isinstance(self.solver, diffrax.AbstractStratonovichSolver)
+        terms = terms_of(brownian, stratonovich)
+        if isinstance(solver_state, HeunState):
+            after, _, _, own, _ = self.solver.step(
+                terms, 0.0, step, state, system, solver_state._replace(limited=limited), False
+            )
+            solver_state, limited = own._replace(limited=None), own.limited
+        else:
+            after, _, solved = fresh_step(self.solver, terms, system, state, step)
+            after = jax.tree.map(lambda value: jnp.where(solved, value, jnp.nan), after)
+            if stratonovich and normals and spread is not step:
+                # The correction to the drift belongs to the noise.
+                drifts = (
+                    term.vf(0.0, state, system) for term in (StratonovichFlowTerm(), FlowTerm())
+                )
+                after = jax.tree.map(lambda x, a, b: x + (spread - step) * (a - b), after, *drifts)
+
+        amounts = fusion_barrier(after.amounts)
+        negative = (x < 0 for name, x in amounts.items() if name not in equations.signed)
+        failures = {
+            Status.NEGATIVE_AMOUNT: functools.reduce(jnp.logical_or, negative, jnp.array(False)),
+            Status.NOT_FINITE: ~jnp.isfinite(sum(amounts.values(), jnp.zeros(()))),
+        }
+        status = status_of(failures | continuous_failures(system, state, step))
+        return Attempt(State(amounts, after.inflows), solver_state, True, limited, status)
+
+
+def fresh_step(
+    solver: diffrax.AbstractSolver,
+    terms: diffrax.AbstractTerm,
+    system: System,
+    state: Any,
+    step: Array,
+) -> tuple[Any, Any, Array]:
+    """One step that reuses nothing from the last, since the regime or units may have changed."""
+    start = jnp.zeros(())
+    memory = solver.init(terms, start, step, state, system)
+    after, error, _, _, result = solver.step(terms, start, step, state, system, memory, False)
+    return after, error, result == diffrax.RESULTS.successful
