@@ -16,7 +16,7 @@ from .sources import Rows, text_rows, workbook_rows
 
 UNNAMED = re.compile(r"column \d+|Unnamed: \d+")
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|insgesamt):?", re.IGNORECASE)
-_TIME_NAMES = {"date", "time", "day", "week", "year", "t"}
+TIME_NAMES = {"date", "time", "day", "week", "year", "t"}
 
 
 def open_sheet(
@@ -115,7 +115,7 @@ def _header_line(rows: Rows, label: str) -> int:
         words = [
             c for c in cells if c != "" and not is_value(c) and not (counts[line] and is_missing(c))
         ]
-        return len(words), any(name_key(word) in _TIME_NAMES for word in words), line
+        return len(words), any(name_key(word) in TIME_NAMES for word in words), line
 
     header = max(counts, key=merit)
     if not merit(header)[0] or any(map(is_date, rows[header])):

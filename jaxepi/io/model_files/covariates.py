@@ -52,9 +52,9 @@ def _numbers(value: object, place: Place) -> Any:
 def _from_file(
     name: str, table: dict[str, Any], folder: Path | None, place: Place
 ) -> dict[str, Any]:
-    """By default the times are the first column, and the values the other one, or its namesake."""
-    from ..case_tables.cells import is_date
-    from ..case_tables.layout import open_sheet
+    """The times and values in two columns of a table."""
+    from ..case_tables.cells import is_date, name_key
+    from ..case_tables.layout import TIME_NAMES, open_sheet
     from ..case_tables.numerals import read_numbers
 
     for key in ("file", "times", "values"):
@@ -67,7 +67,12 @@ def _from_file(
         raise error_about(place, f"{path} must be in the model file's folder, or below it.")
     try:
         sheet = open_sheet(folder / path, sheet=None, encoding=None, separator=None, header=None)
-        times = sheet.find(table.get("times", next(iter(sheet.columns))))
+        wanted = name_key(table.get("values", name))
+        ranked = sorted(
+            sheet.columns,
+            key=lambda c: (name_key(c) == wanted, name_key(c) not in TIME_NAMES - {"date", "year"}),
+        )
+        times = sheet.find(table.get("times", ranked[0]))
         others = [column for column in sheet.columns if column != times]
         values = sheet.find(table.get("values", others[0] if len(others) == 1 else name))
         if sheet.share(times, is_date) > 0.5:

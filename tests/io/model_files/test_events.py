@@ -48,6 +48,9 @@ def test_a_covariate_inline_or_in_a_table_and_saved_again(tmp_path):
     assert eqx.tree_equal(je.load(tmp_path / "again.toml"), declared)
     assert eqx.tree_equal(je.load(written(tmp_path)), declared)
     assert eqx.tree_equal(je.load(written(tmp_path, IN_TABLE)), declared)
+    assert eqx.tree_equal(
+        je.load(written(tmp_path, IN_TABLE, "mm,day\n2,0\n4.5,1\n0,3\n")), declared
+    )
     named = '{ file = "rain.csv", times = "t", interpolation = "constant" }'
     assert eqx.tree_equal(
         je.load(written(tmp_path, named, "heat;t;rain\n9;0;2\n9;1;4,5\n9;3;0\n")), declared
