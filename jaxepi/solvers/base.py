@@ -140,5 +140,6 @@ def continuous_failures(system: System, state: State, step: Scalar) -> dict[Stat
         for name, rate in zip((flow.source, flow.target), rates, strict=True):
             negative |= name is not None and rate * step < -rounding * jnp.abs(before[name])
     if system.modes:
-        negative &= step > 64 * rounding * jnp.abs(system.origin)
+        # The middle of a step that is all rounding may lie on either side of the guard.
+        negative &= step > (1 if is_single() else 64) * rounding * jnp.abs(system.origin)
     return {Status.TOO_FEW: underflow.is_lost(system, before), Status.NEGATIVE_RATE: negative}

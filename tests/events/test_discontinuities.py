@@ -312,3 +312,12 @@ def test_noise_into_an_inert_compartment_does_not_depend_on_it():
     assert_mean(run["I"][0, :, -1] == 0, fades, max_error=0.006, bias=0.01)
     assert run["R"].min() == 0
     assert_allclose(sum(run[name][0] for name in "SIR"), 1000, rtol=1e-12)
+
+
+@slow
+def test_a_negative_rate_late_in_a_run_with_a_jump_is_reported_in_float32(float32):
+    model = je.Model(
+        {"X": 1000, "U": 1}, ["X -> : 1e-4 * (1 - 2 * step(t - 2000)) * X"], noise=["U: 0.01 * U"]
+    )
+    with pytest.raises(je.SimulationError, match="negative rate"):
+        je.simulate(model, [0, 2100], key=0, dt=0.125)
