@@ -6,7 +6,6 @@ import numpy as np
 import sympy
 
 from .._backends.compiling import jit
-from ..environments import Schedule
 from ..expressions.symbols import TIME, mentions, per_capita, symbols_of
 from ..model import Model
 from ..thresholds.events import event_periods, last_change
@@ -37,8 +36,6 @@ def default_horizon(model: Model) -> float:
     )
     spans = [model.period, getattr(model.environment, "period", None), *event_periods(model)]
     spans.append(last_change(model))
-    if isinstance(schedule := model.environment, Schedule):
-        spans.append(np.asarray(schedule.times).max(initial=0))
     horizon = max([float(f"{horizon:.1g}"), *(2 * float(s) for s in spans if s is not None)])
     ends = (float(each.times[-1]) for each in model.covariate_values if each.period is None)
     return min([horizon, *(end for end in ends if end > 0)])

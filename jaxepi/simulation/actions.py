@@ -58,7 +58,7 @@ def carry_out(
         if action.ends[0] not in equations.variables:
             failed |= (taken < 0) | (words is not None and given > largest_count())
 
-    # What is `left` is worked out by itself, so that taking everything leaves exactly nothing.
+    # A source pays all its moves at once, so that taking everything leaves exactly nothing.
     amounts, inflows = dict(state.amounts), dict(state.inflows)
     for name in dict.fromkeys(action.source for action in event.actions if action.source):
         exits = {at: action for at, action in enumerate(event.actions) if action.source == name}
