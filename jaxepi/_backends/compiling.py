@@ -10,8 +10,9 @@ import enum
 import functools
 import os
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +28,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _CACHE_BYTES = 2**30
+# Its annotations leave out the keywords that it passes on to `jax.jit`.
+_filter_jit: Callable = eqx.filter_jit
 
 
 class Effort(enum.Enum):
@@ -64,7 +67,7 @@ def brief_jobs(brief: bool = True) -> Iterator[None]:
         _loop_effort.reset(token)
 
 
-def options(effort: Effort) -> dict[str, Any] | None:
+def options(effort: Effort) -> dict[str, int] | None:
     """The `compiler_options` for this effort."""
     if jax.default_backend() != "cpu":
         return None
@@ -92,16 +95,20 @@ def traced_once(function: Callable[P, T]) -> Callable[P, T]:
 
     JAX transforms a recorded program several times faster than the Python that made it.
     """
-    settings: dict[str, Any] = {"inline": True}
-    return eqx.filter_jit(function, **settings)
+    return _filter_jit(function, inline=True)
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Stops a GPU from rounding the factors of a float32 matrix product to three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Stops a GPU from rounding the factors of a float32 matrix product to three digits."""
+    """The function, traced in `full_precision`."""
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             return function(*arguments, **keywords)
 
     return call
@@ -133,6 +140,5 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], effort: Effort | None) -> Callable[..., Any]:
-    settings: dict[str, Any] = {"compiler_options": options(effort)} if effort else {}
-    return eqx.filter_jit(in_full_precision(function), **settings)
+def _jitted(function: Callable[P, T], effort: Effort | None) -> Callable[P, T]:
+    return _filter_jit(in_full_precision(function), compiler_options=effort and options(effort))

@@ -6,9 +6,10 @@ XLA compiles a loop to one piece of machine code only if it is tiny, by marking 
 loops get the same mark, where that is known to be safe. Elsewhere only the speed differs.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
 from ..compat import SMALL_CALLS, subjaxprs
 
@@ -42,11 +43,20 @@ _PLAIN = frozenset(
 )
 
 
-def in_blocks(follow: Callable[[Any, Any], T], shared: PyTree, paths: Any, block: int = BLOCK) -> T:
-    """`follow(shared, paths)`, where `paths` and the result have one row for each path.
+def in_blocks(
+    function: Callable[[PyTree, PyTree], T], block: int | None
+) -> Callable[[PyTree, PyTree], T]:
+    """`function(shared, paths)`, run on one `block` of paths at a time, or as it is with None.
 
-    Not for use under `vmap` or a derivative. `follow` may close over no traced value.
+    `paths` and the result have one row for each path. Not for use under `vmap` or a derivative, and
+    the function may close over no traced value.
     """
+    return function if block is None else functools.partial(_in_blocks, function, block)
+
+
+def _in_blocks(
+    function: Callable[[PyTree, PyTree], T], block: int, shared: PyTree, paths: PyTree
+) -> T:
     count = len(jax.tree.leaves(paths)[0])
     size = count if count <= block else math.gcd(count, block)
     supported = jax.default_backend() == "cpu" and SMALL_CALLS
@@ -54,16 +64,16 @@ def in_blocks(follow: Callable[[Any, Any], T], shared: PyTree, paths: Any, block
     packable = [jnp.result_type(kind) for kind in (float, jnp.float32, jnp.int32, jnp.uint32, bool)]
     supported &= all(leaf.dtype in packable for leaf in jax.tree.leaves((arrays, paths)))
     if not supported or size < min(count, FEWEST_PATHS):
-        return follow(shared, paths)
+        return function(shared, paths)
 
-    function = jax.jit(lambda arrays, rows: follow(eqx.combine(arrays, static), rows))
+    jitted = jax.jit(lambda arrays, rows: function(eqx.combine(arrays, static), rows))
     blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), paths)
-    traced = function.trace(arrays, jax.tree.map(lambda leaf: leaf[0], blocks))
+    traced = jitted.trace(arrays, jax.tree.map(lambda leaf: leaf[0], blocks))
     if _is_plain(traced.jaxpr.jaxpr):
-        results = jax.lax.map(lambda rows: _marked(function, arrays, rows), blocks)
+        results = jax.lax.map(lambda rows: _marked(jitted, arrays, rows), blocks)
     else:
         # This steps all the blocks together, from the loop that is already traced.
-        results = jax.vmap(function, (None, 0))(arrays, blocks)
+        results = jax.vmap(jitted, (None, 0))(arrays, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 
@@ -74,14 +84,14 @@ def _is_plain(jaxpr: Jaxpr) -> bool:
     return names <= _PLAIN and short and all(map(_is_plain, subjaxprs(jaxpr)))
 
 
-def _marked(function: Callable[..., T], *arguments: Any) -> T:
+def _marked(function: Callable[..., T], *arguments: PyTree) -> T:
     """XLA aborts on a marked call with an unused argument, so it gets just two: reals and words."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = [float if eqx.is_inexact_array(leaf) else jnp.int32 for leaf in leaves]
     pairs = list(zip(leaves, kinds, strict=True))
 
     @jax.jit
-    def call(reals: Array, words: Array) -> T:
+    def call(reals: Float[Array, " reals"], words: Int[Array, " words"]) -> T:
         left, unpacked = {float: reals, jnp.int32: words}, []
         for leaf, kind in pairs:
             taken, left[kind] = left[kind][: leaf.size], left[kind][leaf.size :]

@@ -2,15 +2,18 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
 
 import diffrax
 import jax
+import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .fusion import fusion_barrier
+
+_Time = Float[Array | np.ndarray, ""] | float
 
 
 class Unrolled(diffrax.AbstractAdaptiveSolver):
@@ -23,21 +26,31 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     method: diffrax.AbstractERK
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.AbstractTerm) -> int | None:
         return self.method.order(terms)
 
-    def error_order(self, terms: diffrax.AbstractTerm) -> Any:
+    def error_order(self, terms: diffrax.AbstractTerm) -> _Time | None:
         return self.method.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: _Time, t1: _Time, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
-        tableau: Any = self.method.tableau
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: _Time,
+        t1: _Time,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: ArrayLike,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+        tableau = self.method.tableau
+        assert isinstance(tableau, diffrax.ButcherTableau)
         control = terms.contr(t0, t1)
         # The stages share one trace.
         stage = jax.jit(lambda t, y: fusion_barrier(terms.vf_prod(t, y, args, control)))
@@ -48,12 +61,12 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         error = _combined(tableau.b_error, stages)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> PyTree:
+    def func(self, terms: diffrax.AbstractTerm, t0: _Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
-def _combined(weights: Sequence[Any], trees: Sequence[Any]) -> PyTree:
-    def combine(*leaves: Any) -> Array:
+def _combined(weights: Iterable[float], trees: Sequence[PyTree]) -> PyTree:
+    def combine(*leaves: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         terms = (float(w) * leaf for w, leaf in zip(weights, leaves, strict=True) if w)
         return functools.reduce(operator.add, terms)
 

@@ -6,19 +6,24 @@ matrix, and small systems avoid it altogether.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Complex, Float
+
+from .types import Count, Flag
 
 T = TypeVar("T")
+Matrix = Float[Array, "rows columns"]
+_Columns = Float[Array, "rows *columns"]
 
 _LARGEST_SMALL = 8
 
 
 @jax.jit
-def solve(matrix: Array, target: Array) -> Array:
+def solve(matrix: Matrix, target: _Columns) -> _Columns:
     """`jnp.linalg.solve` for one matrix, and a vector or a matrix on the right."""
     fixed = jax.lax.stop_gradient(matrix)
     method = _eliminate if len(matrix) <= _LARGEST_SMALL else _one_at_a_time(jnp.linalg.solve)
@@ -30,64 +35,64 @@ def solve(matrix: Array, target: Array) -> Array:
     )
 
 
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Matrix) -> Matrix:
     """The inverse of a matrix."""
     return solve(matrix, jnp.eye(len(matrix)))
 
 
-def eigenvalues(matrix: Array) -> Array:
+def eigenvalues(matrix: Matrix) -> Complex[Array, " rows"]:
     """The eigenvalues, with no derivative. Entries that are not finite count as zero."""
     return _one_at_a_time(jnp.linalg.eigvals)(_finite(matrix))
 
 
-def eigenvectors(matrix: Array) -> tuple[Array, Array]:
+def eigenvectors(matrix: Matrix) -> tuple[Complex[Array, " rows"], Complex[Array, "rows rows"]]:
     """The same, with the right eigenvectors as columns."""
-    return _one_at_a_time(lambda matrix: tuple(jnp.linalg.eig(matrix)))(_finite(matrix))
+    return _one_at_a_time(jnp.linalg.eig)(_finite(matrix))
 
 
-def left_singular_pairs(matrix: Array) -> tuple[Array, Array]:
+def left_singular_pairs(matrix: Matrix) -> tuple[Float[Array, "rows rows"], Float[Array, " rank"]]:
     """The left singular vectors and the singular values, with no derivative."""
-    return _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix))[:2])(_finite(matrix))
+    return _one_at_a_time(jnp.linalg.svd)(_finite(matrix))[:2]
 
 
-def qr(matrix: Array) -> tuple[Array, Array]:
+def qr(matrix: Matrix) -> tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]:
     """The thin QR factors, with no derivative."""
-    return _one_at_a_time(lambda m: tuple(jnp.linalg.qr(m)))(jax.lax.stop_gradient(matrix))
+    return _one_at_a_time(jnp.linalg.qr)(jax.lax.stop_gradient(matrix))
 
 
-def unless(obvious: Array, compute: Callable[[], T], otherwise: T) -> T:
+def unless(obvious: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()`, skipped in favour of `otherwise` when the whole batch is `obvious`."""
     found = jax.lax.cond(any_in_batch(~obvious), compute, lambda: otherwise)
     return jax.tree.map(lambda a, b: jnp.where(obvious, a, b), otherwise, found)
 
 
 @jax.custom_batching.custom_vmap
-def any_in_batch(flags: Array) -> Array:
+def any_in_batch(flags: Bool[Array, "*batch"]) -> Flag:
     """`jnp.any` that also reduces over `vmap`, where `cond` would otherwise run both branches."""
     return jnp.any(flags)
 
 
 @any_in_batch.def_vmap
-def _any_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+def _any_batched(size: int, batched: list[bool], flags: Bool[Array, "*batch"]) -> tuple[Flag, bool]:
     return any_in_batch(flags), False
 
 
-def _finite(matrix: Array) -> Array:
+def _finite(matrix: Matrix) -> Matrix:
     return jnp.nan_to_num(jax.lax.stop_gradient(matrix), posinf=0, neginf=0)
 
 
-def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def _one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     on_cpu = jax.default_backend() == "cpu"
     return jax.custom_batching.sequential_vmap(function) if on_cpu else function
 
 
 @jax.jit
-def _eliminate(matrix: Array, target: Array) -> Array:
+def _eliminate(matrix: Matrix, target: _Columns) -> _Columns:
     """Gauss–Jordan elimination with partial pivoting."""
     size = len(matrix)
     rows = jnp.arange(size)[:, None]
 
-    def clear(at: Array, table: Array) -> Array:
+    def clear(at: Count, table: _Columns) -> _Columns:
         best = jnp.argmax(jnp.where(rows[:, 0] >= at, jnp.abs(table[:, at]), -1))
         chosen = jnp.sum(jnp.where(rows == best, table, 0), axis=0)
         chosen /= chosen[at]

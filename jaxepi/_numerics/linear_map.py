@@ -5,7 +5,6 @@ point to be constant, so it cannot serve a batch or a second derivative.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,11 @@ Map = Callable[[list[Array], list[Array]], list[Array]]
 
 
 def linear_map(
-    forward: Map, backward: Map, point: list[Array], vector: list[Array], like: Sequence[Any]
+    forward: Map,
+    backward: Map,
+    point: list[Array],
+    vector: list[Array],
+    like: Sequence[Array | ShapedArray],
 ) -> list[Array]:
     """`forward(point, vector)`, which reverse mode transposes by calling `backward`.
 
@@ -32,18 +35,22 @@ def linear_map(
     )
 
 
-def _evaluate(*arguments: Array, forward: Map, split: int, **_: Any) -> list[Array]:
+def _evaluate(*arguments: Array, forward: Map, split: int, **_: object) -> list[Array]:
     return forward(list(arguments[:split]), list(arguments[split:]))
 
 
 def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any
+    primals: Sequence[Array], tangents: PyTree, *, forward: Map, split: int, **_: object
 ) -> tuple[PyTree, PyTree]:
     tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
-    return jax.jvp(lambda *values: _evaluate(*values, **parameters), list(primals), tangents)
+    return jax.jvp(
+        lambda *values: _evaluate(*values, forward=forward, split=split), list(primals), tangents
+    )
 
 
-def _transpose(cotangents: list[Any], *arguments: Any, backward: Map, split: int, **_: Any) -> Any:
+def _transpose(
+    cotangents: PyTree, *arguments: Array, backward: Map, split: int, **_: object
+) -> list[Array | None]:
     found = backward(list(arguments[:split]), [ad.instantiate_zeros(c) for c in cotangents])
     pairs = zip(found, arguments[split:], strict=True)
     return [None] * split + [c if ad.is_undefined_primal(given) else None for c, given in pairs]

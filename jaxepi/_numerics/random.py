@@ -7,22 +7,25 @@ change it. The generator is JAX's Threefry-2x32, unrolled so that XLA fuses it w
 import enum
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 from scipy.special import erfinv
 
 from .._backends.fusion import fusion_barrier
-from .._numerics.types import Key
+from .._numerics.types import Count, Key, ScalarLike, Word
 from ..checks import is_single
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _SHIFT = 8
+
+_Draw = Float[Array, "*batch"]
 
 
 class Purpose(enum.IntEnum):
@@ -40,10 +43,10 @@ class Purpose(enum.IntEnum):
 class Stream(NamedTuple):
     """A Threefry key."""
 
-    high: Array
-    low: Array
+    high: Word
+    low: Word
 
-    def bits(self, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    def bits(self, first: ArrayLike, second: ArrayLike) -> tuple[Word, Word]:
         """Two random 32-bit words for each counter `(first, second)`."""
         keys = (self.high, self.low, self.high ^ self.low ^ _KEY_PARITY)
         x = jnp.asarray(first).astype(jnp.uint32) + keys[0]
@@ -65,11 +68,13 @@ class Stream(NamedTuple):
         """An independent stream, such as that of path `index`."""
         return Stream(*self.bits(0, index))
 
-    def words(self, purpose: Purpose, position: ArrayLike, slot: Any = 0) -> tuple[Array, Array]:
+    def words(
+        self, purpose: Purpose, position: ArrayLike, slot: Count | int = 0
+    ) -> tuple[Word, Word]:
         """The two words at an address."""
         return self.bits(position, (int(purpose) << 24) + slot)
 
-    def normals(self, purpose: Purpose, position: ArrayLike, count: int) -> list[Array]:
+    def normals(self, purpose: Purpose, position: ArrayLike, count: int) -> list[_Draw]:
         """`count` independent standard normals."""
         pairs = (self.words(purpose, position, slot) for slot in range((count + 1) // 2))
         return [normal(word) for pair in pairs for word in pair][:count]
@@ -90,27 +95,27 @@ def as_stream(key: Key) -> Stream:
     raise ValueError(f"key must be a non-negative integer or one JAX key, not {key!r}.")
 
 
-def _upper_bits(word: Array, count: int) -> Array:
+def _upper_bits(word: Word, count: int) -> Int[Array, "*batch"]:
     return (word >> np.uint32(32 - count)).astype(jnp.int32)
 
 
-def uniform(word: Array) -> Array:
+def uniform(word: Word) -> _Draw:
     """A uniform number strictly between 0 and 1."""
     count = 23 if is_single() else 31
     return (_upper_bits(word, count).astype(float) + 0.5) * 2.0**-count
 
 
-def fine_uniform(word: Array) -> Array:
+def fine_uniform(word: Word) -> _Draw:
     """A uniform float32 above 0 and up to 1, which resolves chances as small as 2⁻³¹."""
     return (_upper_bits(word, 31).astype(jnp.float32) + 0.5) * 2.0**-31
 
 
-def exponential(word: Array) -> Array:
+def exponential(word: Word) -> _Draw:
     """A standard exponential, with single-precision digits. Its tail ends at 22.2."""
     return -jnp.log(jnp.minimum(fine_uniform(word), 1 - 2.0**-24)).astype(float)
 
 
-def normal(word: Array) -> Array:
+def normal(word: Word) -> _Draw:
     """A standard normal, with single-precision digits. Its tails end at ±5.42."""
     odd = 2 * _upper_bits(word, 24) - (2**24 - 1)
     level = fusion_barrier(odd.astype(jnp.float32) * 2.0**-24)
@@ -125,7 +130,7 @@ def normal(word: Array) -> Array:
 
 
 @functools.cache
-def _quantile_series() -> tuple[list[float], list[Any]]:
+def _quantile_series() -> tuple[list[float], list[ScalarLike]]:
     """√2 erf⁻¹(x) / x as a polynomial in √(shift − ln(1 − x²)), mapped onto [−1, 1].
 
     One polynomial for the centre and the tails costs far less than `lax.erf_inv`, which has two.

@@ -6,20 +6,22 @@ the number of steps.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree, Shaped
 
-from .._backends.compiling import in_full_precision
+from .._backends.compiling import full_precision
 from .linalg import any_in_batch
 from .linear_map import linear_map
+from .types import Count
 
 T = TypeVar("T")
-_Leaves = list[Array]
+_Leaves = list[Shaped[Array, "..."]]
+_Flags = Bool[Array, "*batch"]
 
 # Steps are undone in blocks of 32³, within which each is replayed thrice. Reaching a later block
 # means replaying those before it.
@@ -27,8 +29,8 @@ _CHECKPOINTS, _LEVELS = 32, 3
 
 
 def while_loop(
-    step: Callable[[T, Any], T],
-    unfinished: Callable[[T], Array],
+    step: Callable[[T, PyTree], T],
+    unfinished: Callable[[T], _Flags],
     state: T,
     constants: PyTree,
     differentiable: bool = True,
@@ -41,12 +43,12 @@ def while_loop(
     leaves, structure = jax.tree.flatten(state)
     fixed, fixed_structure = jax.tree.flatten(arrays)
 
-    @in_full_precision
     def flat_step(leaves: _Leaves, fixed: _Leaves) -> _Leaves:
         constants = eqx.combine(jax.tree.unflatten(fixed_structure, fixed), static)
-        return jax.tree.leaves(step(jax.tree.unflatten(structure, leaves), constants))
+        with full_precision():
+            return jax.tree.leaves(step(jax.tree.unflatten(structure, leaves), constants))
 
-    def flat_unfinished(leaves: _Leaves) -> Array:
+    def flat_unfinished(leaves: _Leaves) -> _Flags:
         return unfinished(jax.tree.unflatten(structure, leaves))
 
     # The jit lets every copy of the step in a derivative share one trace.
@@ -58,10 +60,10 @@ def while_loop(
 
 class _Loop(NamedTuple):
     step: Callable[[_Leaves, _Leaves], _Leaves]
-    unfinished: Callable[[_Leaves], Array]
+    unfinished: Callable[[_Leaves], _Flags]
 
 
-def _plain_run(loop: _Loop, state: _Leaves, fixed: _Leaves) -> tuple[_Leaves, Array]:
+def _plain_run(loop: _Loop, state: _Leaves, fixed: _Leaves) -> tuple[_Leaves, Count]:
     """The last state, and the number of steps."""
     state, count = jax.lax.while_loop(
         lambda carry: any_in_batch(loop.unfinished(carry[0])),
@@ -137,14 +139,14 @@ def _rewind(
     step: Callable[[_Leaves], _Leaves],
     undo: Callable[[_Leaves, T], T],
     state: _Leaves,
-    count: Array,
+    count: Count,
     carry: T,
 ) -> T:
     """Apply `undo` to the `count` states from `state` onwards, last first."""
     block = _CHECKPOINTS**_LEVELS
     blocks = -(-count // block)
 
-    def rewind_block(back: Array, carry: T) -> T:
+    def rewind_block(back: Count, carry: T) -> T:
         first = (blocks - 1 - back) * block
         length = jnp.minimum(block, count - first)
         return _unwind(step, undo, _advance(step, state, first), length, carry, _LEVELS)
@@ -152,7 +154,7 @@ def _rewind(
     return jax.lax.fori_loop(0, blocks, rewind_block, carry)
 
 
-def _advance(step: Callable[[_Leaves], _Leaves], state: _Leaves, steps: Array) -> _Leaves:
+def _advance(step: Callable[[_Leaves], _Leaves], state: _Leaves, steps: Count) -> _Leaves:
     return jax.lax.fori_loop(0, steps, lambda _, state: step(state), state)
 
 
@@ -160,7 +162,7 @@ def _unwind(
     step: Callable[[_Leaves], _Leaves],
     undo: Callable[[_Leaves, T], T],
     state: _Leaves,
-    count: Array,
+    count: Count,
     carry: T,
     level: int,
 ) -> T:
@@ -169,14 +171,14 @@ def _unwind(
     stride = _CHECKPOINTS ** (level - 1)
     used = -(-count // stride)
 
-    def record(at: Array, pair: tuple[_Leaves, _Leaves]) -> tuple[_Leaves, _Leaves]:
+    def record(at: Count, pair: tuple[_Leaves, _Leaves]) -> tuple[_Leaves, _Leaves]:
         state = _advance(step, pair[0], jnp.where(at > 0, stride, 0))
         return state, [store.at[at].set(leaf) for store, leaf in zip(pair[1], state, strict=True)]
 
     empty = [jnp.zeros((_CHECKPOINTS, *leaf.shape), leaf.dtype) for leaf in state]
     _, stores = jax.lax.fori_loop(0, used, record, (state, empty))
 
-    def rewind(back: Array, carry: T) -> T:
+    def rewind(back: Count, carry: T) -> T:
         at = used - 1 - back
         start, length = [store[at] for store in stores], jnp.minimum(stride, count - at * stride)
         if level > 1:

@@ -1,4 +1,4 @@
-"""What a model does in the long run: its stationary law, equilibria and reachable set."""
+"""What a model does in the long run: its stationary distribution, equilibria and reachable set."""
 
 from .brackets import Brackets, brackets
 from .distribution import StationaryLaw

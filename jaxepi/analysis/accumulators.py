@@ -1,9 +1,14 @@
-"""Running sums and histograms of samples, in memory that does not grow with their number."""
+"""Running sums and histograms of samples, in memory that does not grow with their number.
+
+Unlike a `QuantileSketch`, these have their bins fixed in advance. So they can be subtracted as well
+as added, which a jackknife over groups of paths needs, and cost little for each regime.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import expit
 
 from .ensemble import Samples, resolution
@@ -19,20 +24,22 @@ class Grid(NamedTuple):
 
     centre: float
     """Moments are taken about this, so that a large mean does not swamp a small spread."""
-    ladder: np.ndarray
+    quantile_edges: Float[np.ndarray, " _edges"]
     """Edges that follow the mass, for quantiles."""
-    edges: np.ndarray
+    edges: Float[np.ndarray, " bins+1"]
     """Even edges, for densities."""
     automatic: bool
     """Whether those were chosen from earlier values, and not by the user."""
 
 
-def grid_for(pilot: np.ndarray, bins: int, span: tuple[float, float] | None) -> Grid:
+def grid_for(
+    pilot: Float[np.ndarray, "paths samples"], bins: int, span: tuple[float, float] | None
+) -> Grid:
     """Bins that suit earlier values of a quantity."""
     pilot = np.sort(pilot, axis=None)
     steps, repeats = np.unique(pilot[(_LEVELS * len(pilot)).astype(int)], return_counts=True)
     # A value that is taken with positive probability gets a bin to itself.
-    ladder = np.union1d(steps, np.nextafter(steps[repeats > 1], np.inf))
+    quantile_edges = np.union1d(steps, np.nextafter(steps[repeats > 1], np.inf))
     least, low, centre, high, most = np.quantile(pilot, [0, 0.001, 0.5, 0.999, 1])
     automatic = span is None
     if span is None:
@@ -42,7 +49,7 @@ def grid_for(pilot: np.ndarray, bins: int, span: tuple[float, float] | None) -> 
         above = min(most + width / 20, high + width / 4)
         is_share = least >= 0 and low < most <= 1
         span = (max(below, 0) if least >= 0 else below, min(above, 1) if is_share else above)
-    return Grid(centre, ladder, np.linspace(*span, bins + 1), automatic)
+    return Grid(centre, quantile_edges, np.linspace(*span, bins + 1), automatic)
 
 
 class Accumulators:
@@ -57,7 +64,7 @@ class Accumulators:
         self.sums = np.zeros((*shape, count))
         self.squares = np.zeros((*shape, count))
         self.least, self.most = np.full(count, np.inf), np.full(count, -np.inf)
-        self.ladders = [np.zeros((*shape, len(grid.ladder) + 1)) for grid in grids]
+        self.quantile_counts = [np.zeros((*shape, len(grid.quantile_edges) + 1)) for grid in grids]
         self.histograms: dict[tuple[int, ...], np.ndarray] = {
             (at,): np.zeros((*shape, len(grid.edges) + 1)) for at, grid in enumerate(grids)
         }
@@ -66,7 +73,7 @@ class Accumulators:
         self.path_sums = np.zeros((paths, 2, count))
         """The sums over each half of the window, for the convergence check."""
         self.path_ranks = np.zeros((paths, 2, count))
-        """The same for the rungs of the ladder, which are bounded whatever the tails."""
+        """The same for the ranks among the quantile bins, which are bounded whatever the tails."""
 
     def add(self, samples: Samples, half: int) -> None:
         """Count a block of samples from the first or second half of the window."""
@@ -78,13 +85,16 @@ class Accumulators:
         bins: dict[int, np.ndarray] = {}
         for at, grid in enumerate(self.grids):
             value = values[..., at]
-            offset, rung = value - grid.centre, np.searchsorted(grid.ladder, value, side="right")
+            offset, rank = (
+                value - grid.centre,
+                np.searchsorted(grid.quantile_edges, value, side="right"),
+            )
             for sums, terms in ((self.sums, offset), (self.squares, offset**2)):
                 total = np.bincount(cells.ravel(), terms.ravel(), self.counts.size)
                 sums[..., at] += total.reshape(self.counts.shape)
             self.path_sums[:, half, at] += offset.sum(1)
-            self.path_ranks[:, half, at] += rung.sum(1)
-            _count(self.ladders[at], cells, rung)
+            self.path_ranks[:, half, at] += rank.sum(1)
+            _count(self.quantile_counts[at], cells, rank)
             bins[at] = _bin_of(value, grid.edges)
         self._add_to_histograms(cells, bins)
 

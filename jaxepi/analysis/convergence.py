@@ -19,7 +19,7 @@ class Convergence:
     """The outcome of the check. It is true if nothing is amiss.
 
     Attributes:
-        problems: a phrase for each sign that the law has not been reached.
+        problems: a phrase for each sign that the distribution has not been reached.
         means: for each quantity, its time mean over the paths from each start.
     """
 
@@ -57,8 +57,10 @@ def check(
 
     differ = np.minimum(_alike(means, origin), _alike(ranks.mean(1), origin)) < level
     drifts = np.minimum(_steady(halves), _steady(ranks)) < level
-    rungs = [ladder.sum((0, 1)) / samples for ladder in accumulators.ladders]
-    rank_variance = np.array([_variance_of_index(shares) for shares in rungs])
+    shares_by_bin = [
+        quantile_edges.sum((0, 1)) / samples for quantile_edges in accumulators.quantile_counts
+    ]
+    rank_variance = np.array([_variance_of_index(shares) for shares in shares_by_bin])
     unmixed = ranks.mean(1).var(0) > _MOST_UNMIXED * rank_variance
     signs = {
         "depends on the starting point": differ & (np.ptp(by_start, axis=0) > slight),

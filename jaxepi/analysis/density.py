@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def density_of(
             stacklevel=3,
         )
 
-    coordinates: dict[str, Any] = {}
+    coordinates: dict[str, object] = {}
     volume = 1.0
     for name, grid in zip(names, grids, strict=True):
         edges = grid.edges[::count]

@@ -1,4 +1,4 @@
-"""The stationary law, as estimated from a accumulators."""
+"""The stationary distribution, as estimated from the accumulators."""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,8 +29,9 @@ Regime = int | str | None
 class StationaryLaw:
     """The share of time that a model spends in each state in the long run.
 
-    Every method takes a `regime`, by name or number, for the law given that regime. Errors are
-    standard errors over independent groups of paths, widened by the estimated step-size bias.
+    Every method takes a `regime`, by name or number, for the distribution given that regime.
+    Errors are standard errors over independent groups of paths, widened by the estimated step-size
+    bias.
 
     Attributes:
         model: the model.
@@ -99,23 +100,28 @@ class StationaryLaw:
         at, pooled, levels = self._index(name), self._pooling(regime), np.asarray(levels, float)
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"levels must lie strictly between 0 and 1, not {levels}.")
-        accumulators, ladder = self._window.accumulators, self._window.accumulators.grids[at].ladder
+        accumulators, quantile_edges = (
+            self._window.accumulators,
+            self._window.accumulators.grids[at].quantile_edges,
+        )
         edges = np.r_[
-            min(accumulators.least[at], ladder[0]), ladder, max(accumulators.most[at], ladder[-1])
+            min(accumulators.least[at], quantile_edges[0]),
+            quantile_edges,
+            max(accumulators.most[at], quantile_edges[-1]),
         ]
 
         def inverted(counts: np.ndarray) -> np.ndarray:
             below = np.cumsum(np.pad(counts, ((0, 0), (1, 0))), axis=1)
             return np.array([np.interp(levels * row[-1], row, edges) for row in below])
 
-        value, error = self._window.estimate(lambda t: [pooled(t.ladders[at])], inverted)
+        value, error = self._window.estimate(lambda t: [pooled(t.quantile_counts[at])], inverted)
         # Interpolation is of no use in a bin that holds much of the mass on one side of it.
-        counts, rung = (
-            pooled(accumulators.ladders[at]).sum(0),
-            np.searchsorted(ladder, value, "right"),
+        counts, rank = (
+            pooled(accumulators.quantile_counts[at]).sum(0),
+            np.searchsorted(quantile_edges, value, "right"),
         )
-        weight = counts[rung] / counts.sum() / np.minimum(levels, 1 - levels)
-        blur = np.diff(edges)[rung] * np.minimum(weight, 1)
+        weight = counts[rank] / counts.sum() / np.minimum(levels, 1 - levels)
+        blur = np.diff(edges)[rank] * np.minimum(weight, 1)
         return _estimate(value, np.hypot(error, np.hypot(blur, self._floor(at, value))))
 
     def density(self, *names: str, regime: Regime = None) -> "xarray.DataArray":
@@ -140,7 +146,7 @@ class StationaryLaw:
 
         return plot_density(self.density(*names, regime=regime), ax=ax, **options)
 
-    def _floor(self, at: int, value: Any) -> np.ndarray:
+    def _floor(self, at: int, value: np.ndarray) -> np.ndarray:
         """The error that is left where every path agrees."""
         return self._window.resolution * np.abs(value) + self._window.traces[at]
 
@@ -161,8 +167,8 @@ class StationaryLaw:
         index = regime_index(regime, self.model.regimes)
         if not self._is_visited(index):
             raise ValueError(
-                f"The paths spent too little time in regime {regime!r} to give its law. If it "
-                "recurs at all, raise horizon or paths."
+                f"The paths spent too little time in regime {regime!r} to give its distribution. "
+                "If it recurs at all, raise horizon or paths."
             )
         return lambda array: array[:, index].astype(float)
 
@@ -171,8 +177,8 @@ class StationaryLaw:
             raise ValueError("An averaged model is in no one regime. Use the model that switches.")
 
     def _is_visited(self, regime: int) -> bool:
-        ledgers = filter(None, (self._window.accumulators, self._window.rough))
-        return all(np.count_nonzero(each.counts[:, regime]) >= GROUPS // 2 for each in ledgers)
+        kept = filter(None, (self._window.accumulators, self._window.coarse))
+        return all(np.count_nonzero(each.counts[:, regime]) >= GROUPS // 2 for each in kept)
 
     def __repr__(self) -> str:
         regimes = range(len(self.model.regimes) if self.model.switches else 0)
@@ -185,8 +191,8 @@ class StationaryLaw:
             cells += [self.mean(name, regime) for regime in shown]
             rows.append([name, *map(format, cells)])
         heading = (
-            f"Stationary law from {self.paths:,} paths of length {self.horizon:.4g}, less a "
-            f"burn-in of {self.burn_in:.4g}"
+            f"Stationary distribution from {self.paths:,} paths of length {self.horizon:.4g}, "
+            f"less a burn-in of {self.burn_in:.4g}"
         )
         threshold = [] if self.threshold is None else [repr(self.threshold)]
         return "\n".join(
@@ -194,7 +200,7 @@ class StationaryLaw:
         )
 
 
-def _estimate(value: object, error: Any) -> Estimate:
+def _estimate(value: object, error: np.ndarray) -> Estimate:
     """The numbers stay NumPy's, which single precision would round."""
     parts: Any = np.asarray(value), np.asarray(error)
     return Estimate(parts[0], parts[1], "monte-carlo")

@@ -1,4 +1,4 @@
-"""Starting points that are far apart, and yet should all lead to the same law."""
+"""Starting points that are far apart, and yet should all lead to the same distribution."""
 
 import numpy as np
 

@@ -1,32 +1,36 @@
-"""The stationary law of any model, by time averages over independent paths."""
+"""The stationary distribution of any model, by time averages over independent paths."""
 
 import dataclasses
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from .._numerics.random import as_stream
-from .._numerics.types import Key
+from .._numerics.types import Key, Numbers
 from ..checks import as_count, as_positive
 from ..environments import AbstractRenewal, Schedule
-from ..errors import AccuracyWarning, LimitWarning, ThresholdError, suggestion
+from ..errors import AccuracyWarning, LimitWarning, ModelError, ThresholdError, suggestion
+from ..expressions.symbols import TIME, mentions
 from ..model import Model
+from ..model.names import as_strings
+from ..model.quantities import Quantity
+from ..simulation.quantities import posterior_names, read_quantity
 from ..thresholds import threshold
 from .accumulators import GROUPS
-from .diagnostics import died_out, doubts
+from .diagnostics import diagnostics, died_out
 from .distribution import StationaryLaw
 from .ensemble import Ensemble, engine_for, fastest_at, limit_message
 from .inputs import as_concrete, as_state, require_recurring
-from .observables import observables_of
 from .starts import dispersed, occupied
 from .totals import conserved
 from .windows import Sampler
 
 # Joint histograms that were not asked for by name may have this many cells in all.
 _MOST_CELLS = 2**24
+# A posterior over more regimes than this is followed only on request.
+_FEW_REGIMES = 4
 
 
 def stationary(
@@ -40,18 +44,18 @@ def stationary(
     pairs: Sequence[tuple[str, str]] | None = None,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     bins: int = 128,
-    starts: Sequence[Any] | None = None,
+    starts: Sequence[Mapping[str, float] | Numbers] | None = None,
     dt: float | None = None,
     max_steps: int = 200_000,
     check_threshold: bool = True,
 ) -> StationaryLaw:
-    """The long-run law of a model, weighted by time, overall and in each regime.
+    """The long-run distribution of a model, weighted by time, overall and in each regime.
 
     It warns if paths from different starts have not come to agree, and if λ is not positive.
 
     Args:
         model: the model. Strains that are absent at its start stay absent, so
-            `model.with_initial(I=0)` gives the disease-free law.
+            `model.with_initial(I=0)` gives the disease-free distribution.
         key: an integer or a JAX key.
         paths: the number of independent paths, rounded up to a multiple of 64.
         horizon: the length of each path. By default it grows until the paths converge.
@@ -75,8 +79,8 @@ def stationary(
     window = _window(horizon, burn_in)
     initial = np.array(model.initial_values, float)
     totals = conserved(model, initial, settled=True)
-    followed = observables_of(model, quantities, [model.state_names[at] for at in totals.counters])
-    names = followed.names
+    followed = _quantities(model, quantities, [model.state_names[at] for at in totals.counters])
+    names = tuple(quantity.name for quantity in followed)
     spans = {_position(name, names): _span(name, span) for name, span in (ranges or {}).items()}
     joint = _pairs(pairs, names, GROUPS * len(model.regimes) * (bins // 2 + 2) ** 2)
     states = dispersed(model, totals) if starts is None else _given(model, starts, paths)
@@ -85,7 +89,7 @@ def stationary(
     infected = np.isin(model.state_names, model.infected)
     seeded = any(occupied(model, state)[infected].any() for state in states)
     if model.infected and not seeded:
-        notes.append("No path starts with infection, so this is the disease-free law.")
+        notes.append("No path starts with infection, so this is the disease-free distribution.")
     elif seeded and check_threshold:
         try:
             growth = threshold(model, key=key)
@@ -101,29 +105,46 @@ def stationary(
     ensemble = Ensemble.start(engine, followed, stream, *origins)
     sampler = Sampler(ensemble, rng, len(states), bins, spans, joint)
     last = sampler.fixed(*window) if window else sampler.until_converged(length, max_steps)
-    law = StationaryLaw(model, names, growth, paths, (), last)
+    distribution = StationaryLaw(model, names, growth, paths, (), last)
 
-    if not law.converged:
+    if not distribution.converged:
         warnings.warn(
             f"The paths have not converged by t = {last.end:.4g}: "
             f"{'; '.join(last.convergence.problems)}. The errors are then too small. Raise "
             f"{'horizon' if window else 'max_steps'}. If that does not help, there may be several "
-            "long-run laws or none: see equilibria(model), and pass starts=[...] to pick one.",
+            "long-run distributions or none: see equilibria(model), and pass starts=[...] to pick "
+            "one.",
             AccuracyWarning,
             stacklevel=2,
         )
-    doubted, gone = doubts(law, last), died_out(law, last)
-    for doubt in doubted:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    problems, gone = diagnostics(distribution, last), died_out(distribution, last)
+    for problem in problems:
+        warnings.warn(problem, AccuracyWarning, stacklevel=2)
     if gone and seeded:
         notes.append(f"Died out on every path: {', '.join(gone)}.")
     if last.limited:
         notes.append(limit_message(last.limited))
         warnings.warn(notes[-1], LimitWarning, stacklevel=2)
-    return dataclasses.replace(law, notes=(*doubted, *notes))
+    return dataclasses.replace(distribution, notes=(*problems, *notes))
 
 
-def _window(horizon: Any, burn_in: Any) -> tuple[float, float] | None:
+def _quantities(model: Model, extra: Sequence[str], without: Sequence[str]) -> list[Quantity]:
+    """The compartments but for some, a small posterior, and then the `extra` expressions."""
+    texts, posterior = [n for n in model.state_names if n not in without], posterior_names(model)
+    texts += posterior if len(posterior) <= _FEW_REGIMES else ()
+    texts += as_strings([extra] if isinstance(extra, str) else extra, "quantities")
+    found = list(dict.fromkeys(read_quantity(model, text) for text in texts))
+    if model.period is None and mentions([each.expression for each in found], [TIME]):
+        raise ModelError("A quantity may depend on t only if the model declares its period.")
+    if counted := [each.name for each in found if each.inflows]:
+        raise ModelError(
+            f"The quantity {counted[0]!r} adds up an inflow since the last output, and a "
+            "stationary distribution has no outputs. Give the rate of the flow instead."
+        )
+    return found
+
+
+def _window(horizon: float | None, burn_in: float | None) -> tuple[float, float] | None:
     if horizon is None:
         if burn_in is not None:
             raise ValueError("burn_in is part of a horizon. Give horizon as well, or neither.")
@@ -135,20 +156,22 @@ def _window(horizon: Any, burn_in: Any) -> tuple[float, float] | None:
     return begin, end
 
 
-def _position(name: Any, names: tuple[str, ...]) -> int:
+def _position(name: str, names: tuple[str, ...]) -> int:
     if name not in names:
         raise ValueError(f"{name!r} is not among the quantities. {suggestion(name, names)}")
     return names.index(name)
 
 
-def _span(name: str, span: Any) -> tuple[float, float]:
+def _span(name: str, span: tuple[float, float]) -> tuple[float, float]:
     ends = np.asarray(span, float)
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise ValueError(f"The range of {name!r} must be a finite (low, high), not {span!r}.")
     return ends[0], ends[1]
 
 
-def _pairs(pairs: Any, names: tuple[str, ...], cells: int) -> list[tuple[int, int]]:
+def _pairs(
+    pairs: Sequence[tuple[str, str]] | None, names: tuple[str, ...], cells: int
+) -> list[tuple[int, int]]:
     if pairs is None:
         every = list(itertools.combinations(range(len(names)), 2))
         return every if len(every) * cells <= _MOST_CELLS else []
@@ -158,7 +181,7 @@ def _pairs(pairs: Any, names: tuple[str, ...], cells: int) -> list[tuple[int, in
     return [(min(pair), max(pair)) for pair in positions]
 
 
-def _given(model: Model, starts: Any, paths: int) -> np.ndarray:
+def _given(model: Model, starts: object, paths: int) -> np.ndarray:
     if not isinstance(starts, Sequence | np.ndarray) or not 1 <= len(starts) <= paths // 4:
         raise ValueError(
             f"starts must be a list of 1 to {paths // 4} states, such as [model.initial]."
@@ -183,7 +206,8 @@ def _starting_times(model: Model, paths: int, rng: np.random.Generator) -> np.nd
 
 def _first_length(model: Model, state: np.ndarray) -> float:
     """A time in which the flows, the environment and the seasons have all had some effect."""
-    chain: Any = getattr(model.environment, "markov", model.environment)
-    renews = isinstance(chain, AbstractRenewal) and model.switches
-    spells = np.asarray(chain.mean_holding()).tolist() if renews else []
-    return max([16 / fastest_at(model, state), *(2 * time for time in spells + _periods(model))])
+    chain = getattr(model.environment, "markov", model.environment)
+    sojourns = []
+    if isinstance(chain, AbstractRenewal) and model.switches:
+        sojourns = np.asarray(chain.mean_holding()).tolist()
+    return max([16 / fastest_at(model, state), *(2 * time for time in sojourns + _periods(model))])

@@ -1,10 +1,11 @@
-"""Runs paths through windows of time, until one is long and late enough to give the law."""
+"""Runs paths through windows of time, until one is long and late enough to be stationary."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..modules import replaced
 from ..solvers.fixed import FixedSteps
@@ -28,11 +29,11 @@ class Window(NamedTuple):
     begin: float
     end: float
     accumulators: Accumulators
-    rough: Accumulators | None
+    coarse: Accumulators | None
     """The same with steps twice as long, where their length is set in advance."""
     convergence: Convergence
     limited: frozenset[str]
-    traces: np.ndarray
+    traces: Float[np.ndarray, " quantities"]
     """For each quantity, the amount below which it counts as having emptied."""
     resolution: float
     """The relative accuracy of a single step."""
@@ -51,7 +52,7 @@ class Window(NamedTuple):
         others = statistic(*(part.sum(0) - part for part in parts(self.accumulators)))
         error = others.std(0) * np.sqrt(GROUPS - 1)
         # Doubling the step of a scheme of order 2 adds three times its bias.
-        bias = 0 if self.rough is None else (whole(self.rough) - value) / 3
+        bias = 0 if self.coarse is None else (whole(self.coarse) - value) / 3
         return value, np.hypot(error, bias)
 
 
@@ -99,7 +100,7 @@ class Sampler:
         return float(np.mean(self.ensemble.paths.steps))
 
     def _trial(self) -> bool:
-        accumulators = self._ledger(self._grids(), ())
+        accumulators = self._accumulators(self._grids(), ())
         self._run(self.elapsed, _PILOT_BLOCKS, accumulators)
         return bool(self._check(accumulators))
 
@@ -109,16 +110,16 @@ class Sampler:
         if isinstance(stepper, FixedSteps):
             samples = length / float(stepper.dt) / _STEPS_PER_SAMPLE
         blocks = 2 * int(np.clip(samples / BLOCK, _PILOT_BLOCKS, _MOST_BLOCKS) // 2)
-        self.ensemble.limited, rough = frozenset(), None
+        self.ensemble.limited, coarse = frozenset(), None
         if isinstance(stepper, FixedSteps):
-            coarse = replaced(stepper, dt=2 * stepper.dt, reach=2 * stepper.reach)
-            engine = replaced(self.ensemble.engine, stepper=coarse)
-            twins, rough = (
+            doubled = replaced(stepper, dt=2 * stepper.dt, reach=2 * stepper.reach)
+            engine = replaced(self.ensemble.engine, stepper=doubled)
+            twins, coarse = (
                 dataclasses.replace(self.ensemble, engine=engine),
-                self._ledger(grids, self.pairs),
+                self._accumulators(grids, self.pairs),
             )
-            self._sample(twins, length, blocks, rough)
-        accumulators = self._ledger(grids, self.pairs)
+            self._sample(twins, length, blocks, coarse)
+        accumulators = self._accumulators(grids, self.pairs)
         self._run(length, blocks, accumulators)
         findings = (
             self._check(accumulators),
@@ -126,7 +127,7 @@ class Sampler:
             self._traces(accumulators),
             resolution(),
         )
-        return Window(begin, self.elapsed, accumulators, rough, *findings)
+        return Window(begin, self.elapsed, accumulators, coarse, *findings)
 
     def _run(self, length: float, blocks: int, accumulators: Accumulators | None = None) -> None:
         self._pilot = self._sample(self.ensemble, length, blocks, accumulators)
@@ -134,7 +135,7 @@ class Sampler:
 
     def _sample(
         self, ensemble: Ensemble, length: float, blocks: int, accumulators: Accumulators | None
-    ) -> np.ndarray:
+    ) -> Float[np.ndarray, "paths samples quantities"]:
         """Go through a window, and return its last few blocks, from which to choose bins."""
         interval, last = length / (blocks * BLOCK), []
         for block in range(blocks):
@@ -151,20 +152,20 @@ class Sampler:
         columns = (self._pilot[..., at] for at in range(self._pilot.shape[-1]))
         return [grid_for(each, self.bins, self.ranges.get(at)) for at, each in enumerate(columns)]
 
-    def _ledger(self, grids: list[Grid], pairs: Sequence[tuple[int, int]]) -> Accumulators:
+    def _accumulators(self, grids: list[Grid], pairs: Sequence[tuple[int, int]]) -> Accumulators:
         return Accumulators(
             grids, len(self._origins), len(self.ensemble.engine.model.regimes), pairs
         )
 
-    def _traces(self, accumulators: Accumulators) -> np.ndarray:
+    def _traces(self, accumulators: Accumulators) -> Float[np.ndarray, " quantities"]:
         """For each compartment, an amount that is nothing beside its population. Otherwise 0."""
-        model, names = self.ensemble.engine.model, self.ensemble.quantities.names
+        model, names = self.ensemble.engine.model, self.ensemble.names
         typical, members = dict(zip(names, accumulators.centres, strict=True)), populations(model)
         amounts = np.array([typical.get(name, 0) for name in model.state_names])
-        crowd = dict(zip(model.state_names, amounts @ members.T @ members, strict=True))
-        return _TRACE * np.array([crowd.get(name, 0) for name in names])
+        population = dict(zip(model.state_names, amounts @ members.T @ members, strict=True))
+        return _TRACE * np.array([population.get(name, 0) for name in names])
 
     def _check(self, accumulators: Accumulators) -> Convergence:
         # A compartment that is emptying never settles beside its own size.
         negligible = 10 * resolution() * np.abs(accumulators.centres) + self._traces(accumulators)
-        return check(accumulators, self.ensemble.quantities.names, self.starts, negligible)
+        return check(accumulators, self.ensemble.names, self.starts, negligible)

@@ -1,17 +1,21 @@
 """Splitting work into chunks of a size that suits the backend."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int, PyTree, UInt32
 
 from .job import Job, Piece, run_job
-from .kernels import Function
 from .machine import cores
 
 T = TypeVar("T")
+
+Chunk = tuple[UInt32[np.ndarray, " _size"], ...]
+"""For each axis of a `Tiling`, the numbers that a chunk holds."""
 
 _FEWEST, _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024, 2**17
 
@@ -33,6 +37,75 @@ def default_chunk(paths: int) -> int:
     return min(power_of_two_above(share), largest_chunk())
 
 
+@dataclasses.dataclass(frozen=True)
+class Tiling(Sequence[Chunk]):
+    """Chunks that cover a grid row by row, such as that of sets and paths.
+
+    All have one shape, so that one kernel serves them. Spare places repeat the last number.
+    """
+
+    spans: tuple[range, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, counts: Sequence[int], shape: Sequence[int]) -> "Tiling":
+        """The tiling of a whole grid."""
+        return cls(tuple(map(range, counts)), tuple(shape))
+
+    def __len__(self) -> int:
+        return math.prod(self._grid)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return [self[number] for number in range(len(self))[at]]
+        return tuple(
+            np.minimum(span[0] + np.arange(size), span[-1]).astype(np.uint32)
+            for span, size in zip(self._covered(at), self.shape, strict=True)
+        )
+
+    def split(self, shape: tuple[int, ...]) -> list["Tiling"]:
+        """Each chunk as a tiling by smaller ones."""
+        return [Tiling(self._covered(at), shape) for at in range(len(self))]
+
+    def assembled(self, results: Iterable[T]) -> T:
+        """The results of the chunks as one, without the spare places, copied as they come."""
+        counts, axes, whole = tuple(map(len, self.spans)), len(self.shape), None
+        for corner, result in zip(np.ndindex(self._grid), results, strict=True):
+            if whole is None:
+                whole = jax.tree.map(lambda x: np.empty(counts + x.shape[axes:], x.dtype), result)
+            for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
+                tile = target[self._slices(corner)]
+                tile[...] = leaf[tuple(map(slice, tile.shape[:axes]))]
+        assert whole is not None
+        return whole
+
+    def mapped(self, function: Callable[[Chunk], T]) -> T:
+        """`assembled(map(function, self))` as one `lax.map`, which can be transformed."""
+        axes = len(self.shape)
+
+        def assembled(stacked: jax.Array) -> jax.Array:
+            tiles = stacked.reshape(*self._grid, *stacked.shape[1:])
+            tiles = jax.numpy.moveaxis(tiles, tuple(range(axes)), tuple(range(0, 2 * axes, 2)))
+            padded = tiles.reshape(*np.multiply(self._grid, self.shape), *tiles.shape[2 * axes :])
+            return padded[tuple(slice(len(span)) for span in self.spans)]
+
+        chunks = tuple(map(np.stack, zip(*self, strict=True)))
+        return jax.tree.map(assembled, jax.lax.map(function, chunks))
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        return tuple(len(span[::size]) for span, size in zip(self.spans, self.shape, strict=True))
+
+    def _slices(self, corner: Iterable[int]) -> tuple[slice, ...]:
+        return tuple(slice(n * at, n * at + n) for at, n in zip(corner, self.shape, strict=True))
+
+    def _covered(self, at: int) -> tuple[range, ...]:
+        corner = map(int, np.unravel_index(range(len(self))[at], self._grid))
+        return tuple(
+            span[part] for span, part in zip(self.spans, self._slices(corner), strict=True)
+        )
+
+
 def padded_rows(count: int, size: int) -> Int[np.ndarray, "chunks size"]:
     """The numbers below `count` in chunks of one size, so that one kernel serves them all.
 
@@ -46,19 +119,19 @@ def joined(results: Iterable[T], count: int) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
-def across_devices(items: Sequence[Any]) -> list[Piece]:
+def across_devices(items: Piece) -> list[Piece]:
     """The items in pieces that give one to each local device."""
     width = jax.local_device_count()
     return [items[at : at + width] for at in range(0, len(items), width)]
 
 
 def run_chunks(
-    function: Function, shared: PyTree, items: Sequence[Any], label: str | None = None
-) -> Iterator[Any]:
+    function: Callable[[PyTree, PyTree], T], shared: PyTree, items: Piece, label: str | None = None
+) -> Iterator[T]:
     """`function(shared, item)` for each item in turn, computed ahead on threads and devices."""
     for results in run_job(Job(function, shared, _as_they_are), across_devices(items), label):
         yield from results
 
 
-def _as_they_are(shared: PyTree, items: Sequence[Any], results: list[Any]) -> list[Any]:
+def _as_they_are(shared: PyTree, items: Piece, results: list[T]) -> list[T]:
     return results

@@ -1,34 +1,45 @@
-"""A batch of paths, put together from its chunks."""
+"""A batch of paths for some sets of parameters, simulated a chunk at a time."""
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from .._backends.compiling import in_full_precision, is_transformed
-from ..checks import is_traced
+from .._backends import cpu
+from .._backends.compiling import full_precision, is_transformed
+from .._numerics.random import Stream
+from .._numerics.summation import RunningIntegral
+from .._numerics.types import Count, Entries, Times
+from ..checks import as_count, is_traced
 from ..compat import enable_x64
 from ..environments import environment_of
-from ..parallel.chunks import default_chunk, run_chunks
+from ..parallel.chunks import Chunk, Tiling, default_chunk, power_of_two_above, run_chunks
 from ..parallel.machine import refuse_oversized
+from ..solvers.base import Status
+from ..solvers.discrete.counts import NO_COUNT
 from ..solvers.layout import layout_of
-from .chunks import (
-    Chunk,
-    ChunkResult,
-    Snapshot,
-    Tiling,
-    chunk_shape,
-    simulate_chunk,
-    simulate_chunk_eagerly,
-)
+from ..solvers.system import Amounts
 from .failures import LastState
+from .path import OutputInterval, Path
 from .planning import Plan
+from .quantities import Snapshot
+from .rollout import rollout
+from .step import Engine
 
+_MOST_PATHS = 2**32
 # Chunks wait to be copied into place, and each array is copied once more on its way to JAX.
 _COPIES = 1.5
+
+
+class ChunkResult(NamedTuple):
+    """What became of some paths. Each array is shaped (sets, paths, ...)."""
+
+    saved: Snapshot
+    last: LastState
+    integrals: tuple[RunningIntegral, ...]
 
 
 @dataclasses.dataclass(eq=False)
@@ -38,7 +49,7 @@ class Batch:
     plan: Plan
     paths: int
     chunk: int | None
-    _inflows: dict[str, Array] | None = None
+    _inflows: Amounts | None = None
 
     def run(self, counted: tuple[str, ...], label: str | None = None) -> tuple[Snapshot, LastState]:
         """The saved values, shaped (paths, times) for each set, and how each path ended."""
@@ -50,18 +61,19 @@ class Batch:
             "Use summarize, which does not keep the paths, or ask for fewer times.",
         )
         shape = chunk_shape(sets, self.paths, self.chunk or default_chunk(sets * self.paths))
-        chunks = Tiling(range(sets), range(self.paths), shape)
+        chunks = Tiling.of((sets, self.paths), shape)
         if traced:
-            found = _mapped(plan, jax.tree.map(lambda *parts: np.stack(parts), *chunks), self.paths)
+            with full_precision():
+                found = _simulate_traced(plan, chunks)
         else:
-            found = chunks.assembled(run_chunks(simulate_chunk_eagerly, plan, chunks, label))
+            found = chunks.assembled(run_chunks(simulate_chunk, plan, chunks, label))
         leaves, structure = jax.tree.flatten((found.saved, found.last))
         del found
         for at, leaf in enumerate(leaves):
             leaves[at] = jax.device_put(leaf if plan.settings is not None else leaf[0])
         return jax.tree.unflatten(structure, leaves)
 
-    def inflows(self) -> dict[str, Array]:
+    def inflows(self) -> Amounts:
         """The inflows of the same paths, which the first call simulates again."""
         if self._inflows is not None:
             return self._inflows
@@ -78,6 +90,67 @@ class Batch:
         return Batch(plan, self.paths, self.chunk, known)
 
 
+def simulate_chunk(plan: Plan, chunk: Chunk, traced: bool = False) -> ChunkResult:
+    """Each of some paths, with each of some sets. Unless `traced`, it cannot be transformed."""
+    sets, paths = chunk
+    streams = jax.vmap(plan.stream.child)(paths)
+    narrow = len(sets) > 1 and len(paths) < cpu.FEWEST_PATHS
+    block = None if traced or narrow else plan.engine.block
+
+    def simulate_set(number: Count) -> ChunkResult:
+        engine = plan.engine_of(number)
+        start = jax.vmap(engine.start, (0, None))(streams, plan.ts[0])
+        return cpu.in_blocks(_saved_at_times, block)((engine, plan.ts), (start, streams))
+
+    if len(sets) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], simulate_set(sets[0]))
+    return jax.lax.map(simulate_set, sets) if block else jax.vmap(simulate_set)(jnp.asarray(sets))
+
+
+@eqx.filter_jit
+def _simulate_traced(plan: Plan, chunks: Tiling) -> ChunkResult:
+    return chunks.mapped(functools.partial(simulate_chunk, plan, traced=True))
+
+
+def _saved_at_times(shared: tuple[Engine, Times], own: tuple[Path, Stream]) -> ChunkResult:
+    (engine, ts), (start, streams) = shared, own
+
+    def save(_: Path, paths: Path) -> Snapshot:
+        def masked(value: Entries) -> Entries:
+            missing = NO_COUNT if value.dtype == jnp.int32 else jnp.nan
+            return jnp.where(paths.status != Status.ARRIVED, missing, value.T).T
+
+        seen = engine.snapshot(paths)
+        amounts, inflows = jax.tree.map(masked, (seen.amounts, seen.inflows))
+        return seen._replace(amounts=amounts, inflows=inflows)
+
+    # Events at the start need an interval of no length, before the first output.
+    first = -1 if engine.model.equations.events else 0
+    numbers = jnp.arange(first, len(ts) - 1)
+    ends = ts[numbers + 1]
+    intervals = OutputInterval(numbers, ends - ts[jnp.maximum(numbers, 0)], ends)
+    end, saved = rollout(engine, start, streams, intervals, save)
+    if not first:
+        saved = jax.tree.map(
+            lambda x, later: jnp.concatenate([x[None], later]), save(start, start), saved
+        )
+    saved = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), saved)
+    return ChunkResult(saved, LastState.of(end), end.integrals)
+
+
+def as_path_count(paths: int) -> int:
+    """A number of paths that can each have their own random numbers."""
+    if as_count(paths, "paths") > _MOST_PATHS:
+        raise ValueError(f"paths may be at most {_MOST_PATHS:,} for one key, not {paths:,}.")
+    return int(paths)
+
+
+def chunk_shape(sets: int, paths: int, size: int) -> tuple[int, int]:
+    """The sets and the paths of a chunk with about `size` members."""
+    across = size if sets == 1 else min(size, power_of_two_above(paths))
+    return min(size // across, power_of_two_above(sets)), across
+
+
 def bytes_per_path(plan: Plan) -> int:
     """The size of what is saved of one path."""
     model = plan.model
@@ -85,15 +158,3 @@ def bytes_per_path(plan: Plan) -> int:
     reals += len(model.regimes) * environment_of(model).is_noisy
     words = len(layout_of(model.equations).groups) + 2
     return (len(plan.ts) + 1) * (reals * plan.ts.dtype.itemsize + 4 * words)
-
-
-@eqx.filter_jit
-@in_full_precision
-def _mapped(plan: Plan, chunks: Chunk, paths: int) -> ChunkResult:
-    def joined(leaf: Array) -> Array:
-        _, rows, columns, *rest = leaf.shape
-        across = -(-paths // columns)
-        tiles = leaf.reshape(-1, across, rows, columns, *rest).swapaxes(1, 2)
-        return tiles.reshape(-1, across * columns, *rest)[: plan.sets, :paths]
-
-    return jax.tree.map(joined, jax.lax.map(lambda members: simulate_chunk(plan, members), chunks))

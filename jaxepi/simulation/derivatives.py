@@ -3,8 +3,8 @@
 from typing import TypeVar
 
 import jax
-from jax import Array
 
+from .._numerics.types import Times
 from ..checks import is_traced
 from ..environments import environment_of
 from ..expressions.symbols import mentions, symbols_of
@@ -15,18 +15,18 @@ from ..modules import replaced, stop_gradient
 T = TypeVar("T")
 
 
-def guarded(model: Model, ts: Array, fixed_steps: bool) -> tuple[Model, Array]:
+def guarded(model: Model, ts: Times, fixed_steps: bool) -> tuple[Model, Times]:
     """The model and times, which object to being differentiated where a path has no derivative."""
 
-    def check(tangents: tuple[Model, Array]) -> None:
+    def check(tangents: tuple[Model, Times]) -> None:
         tangent, times = tangents
         if fixed_steps and times is not None:
             raise ValueError("A path with Brownian noise has no derivative in the times ts.")
         timed = fixed_steps or environment_of(model).is_random
         if timed and model.switches and jax.tree.leaves(environment_of(tangent).timing()):
             object_to(
-                "Simulated paths are not differentiable in the environment's own numbers, such as "
-                "switching rates; threshold() and sensitivity() are.",
+                "Simulated paths are not differentiable in the environment's own parameters, such "
+                "as switching rates; threshold() and sensitivity() are.",
                 tangent,
             )
 

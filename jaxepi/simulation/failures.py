@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from ..model import Flow, Model
 from ..model.parameter_sets import describe_setting, row
@@ -35,10 +36,10 @@ _OF_COUNTS: dict[int, str] = {
 class LastState(NamedTuple):
     """Where each path ended. A failed path is frozen just before the step that failed."""
 
-    status: Array
-    steps: Array
-    time: Array
-    regime: Array
+    status: Int[Array, "*paths"]
+    steps: Int[Array, "*paths"]
+    time: Float[Array, "*paths"]
+    regime: Int[Array, "*paths"]
     amounts: Amounts
 
     @classmethod

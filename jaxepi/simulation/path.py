@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from .._numerics.summation import Countdown
+from .._numerics.summation import Countdown, RunningIntegral
 from .._numerics.types import Count, Flag, Scalar
 from ..environments import EnvironmentState
 from ..events.crossings import Modes, Search
 from ..model import Model
 from ..solvers import underflow
 from ..solvers.system import State, System
-from .quantities import RunningIntegral
 
 
 class Weighting(NamedTuple):
@@ -84,5 +83,5 @@ class OutputInterval(NamedTuple):
     """The stretch of time up to an output. Its length and end may differ from path to path."""
 
     number: Count | int
-    duration: Array
-    end: Array
+    duration: Float[Array, "*paths"]
+    end: Float[Array, "*paths"]

@@ -1,7 +1,8 @@
 """From what a user asks for to an engine that is ready to run."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+from sympy import Expr
 
 from .._backends.compiling import jit
 from .._backends.unrolled import Unrolled
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Key
+from .._numerics.types import Count, Key, Numbers, Scalar, Times
 from ..checks import as_count, as_positive, as_times, concrete, error_if, is_single, is_traced
 from ..environments import environment_of
 from ..errors import AccuracyWarning, SimulationError, suggestion
@@ -47,28 +50,28 @@ class Plan(NamedTuple):
     engine: Engine
     """With settings, each of its arrays has one row for each set."""
     stream: Stream
-    ts: Array
+    ts: Times
 
     @property
     def sets(self) -> int:
         """The number of sets of parameters."""
         return 1 if self.settings is None else count_rows(self.settings)
 
-    def with_engine(self, **fields: Any) -> "Plan":
+    def with_engine(self, **fields: object) -> "Plan":
         """The same paths, with other things recorded."""
         return self._replace(engine=replaced(self.engine, **fields))
 
-    def with_stepper(self, **fields: Any) -> "Plan":
-        """The same with other settings of the steps."""
+    def with_stepper(self, **fields: object) -> "Plan":
+        """The same with other options for the steps."""
         return self.with_engine(stepper=replaced(self.engine.stepper, **fields))
 
-    def engine_of(self, number: Any) -> Engine:
+    def engine_of(self, number: Count | int) -> Engine:
         """The engine for one set of parameters."""
         if self.settings is None:
             return self.engine
         return jax.tree.map(lambda leaf: leaf[number] if eqx.is_array(leaf) else leaf, self.engine)
 
-    def model_of(self, number: Any) -> Model:
+    def model_of(self, number: Count | int) -> Model:
         """The model with one set of parameters."""
         settings = self.settings
         return self.model if settings is None else set_parameters(self.model, row(settings, number))
@@ -76,9 +79,9 @@ class Plan(NamedTuple):
 
 def make_plan(
     model: Model,
-    ts: Any,
+    times: Numbers,
     key: Key,
-    over: Any,
+    over: object,
     dt: ArrayLike | None,
     solver: diffrax.AbstractSolver | None,
     tolerance: ArrayLike | None,
@@ -91,7 +94,7 @@ def make_plan(
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
     budget = jnp.int32(min(as_count(max_steps, "max_steps"), 2**31 - 2))
-    ts, stream = as_times(ts, "ts"), as_stream(key)
+    ts, stream = as_times(times, "ts"), as_stream(key)
     if len(ts) < 2:
         raise ValueError("ts must have at least two times, since a simulation starts at ts[0].")
     settings = None if over is None else _vetted(model, as_table(model, over, "over"))
@@ -99,7 +102,7 @@ def make_plan(
         given = {"dt": dt, "solver": solver, "tolerance": tolerance}
         ts = check_discrete(declared, settings or {}, ts, method, **given)
 
-    def engine_of(model: Model) -> tuple[Engine, Array, Array]:
+    def engine_of(model: Model) -> tuple[Engine, Times, Scalar]:
         if method != "continuous":
             engine = Engine(model, discrete_stepper(model, ts, method, dt), budget)
             return engine, ts, _fewest_steps(model, ts, jnp.array(jnp.inf, float))
@@ -138,14 +141,14 @@ def _vetted(model: Model, settings: dict[str, Array]) -> dict[str, Array]:
 
 
 @jit
-def _has_bad_rate(model: Model, settings: dict[str, Array]) -> Array:
+def _has_bad_rate(model: Model, settings: dict[str, Array]) -> Bool[Array, " sets"]:
     return jax.vmap(lambda setting: has_bad_rate(set_parameters(model, setting)))(settings)
 
 
 def choose_stepper(
     model: Model,
-    start: Array,
-    end: Array,
+    start: Scalar,
+    end: Scalar,
     dt: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     tolerance: ArrayLike | None = None,
@@ -201,7 +204,7 @@ def _check_solves_sdes(solver: diffrax.AbstractSolver) -> None:
         )
 
 
-def _warn_of_lost_pulses(model: Model, ts: Array) -> None:
+def _warn_of_lost_pulses(model: Model, ts: Times) -> None:
     if model.period is None or not branches(model.equations) or not (pieces := panels(model)):
         return
     width, end = concrete(pieces.shortest * model.period), np.abs(np.asarray(ts)).max()
@@ -215,7 +218,7 @@ def _warn_of_lost_pulses(model: Model, ts: Array) -> None:
         )
 
 
-def _within_data(model: Model, settings: dict[str, Array] | None, ts: Array) -> Array:
+def _within_data(model: Model, settings: dict[str, Array] | None, ts: Times) -> Times:
     """The times, unless the model would read a covariate beyond its data."""
     for name, read in covariate_spans(model, settings, ts).items():
         times = jax.lax.stop_gradient(model.covariates[name].times)
@@ -237,15 +240,17 @@ def _within_data(model: Model, settings: dict[str, Array] | None, ts: Array) -> 
     return ts
 
 
-def covariate_spans(model: Model, settings: dict[str, Array] | None, ts: Array) -> dict[str, Array]:
+def covariate_spans(
+    model: Model, settings: dict[str, Array] | None, ts: Times
+) -> dict[str, Float[Array, "..."]]:
     """For each covariate that does not repeat, where it is read at the first and the last time."""
     equations, spans = model.equations, {}
     used = equations.expressions + [x for seen in equations.observations for x in seen.arguments]
     for name in (name for name, series in model.covariates.items() if series.period is None):
-        calls: Any = (call for each in used for call in each.atoms(Covariate))
+        calls = (call for each in used for call in each.atoms(Covariate))
         if lagged := [call.args[2] for call in calls if str(call.args[0]) == name]:
 
-            def at(setting: Any, lagged: Any = lagged) -> Array:
+            def at(setting: Mapping[str, Array] | None, lagged: Sequence[Expr] = lagged) -> Array:
                 own = replaced(set_parameters(model, setting or {}), environment=None)
                 regimes = range(len(model.regimes))
                 found = [own.evaluate(lagged, t, {}, k) for t in (ts[0], ts[-1]) for k in regimes]
@@ -255,7 +260,7 @@ def covariate_spans(model: Model, settings: dict[str, Array] | None, ts: Array) 
     return spans
 
 
-def _within_budget(ts: Array, needed: Array, dt: Array, max_steps: int) -> Array:
+def _within_budget(ts: Times, needed: Scalar, dt: Scalar, max_steps: int) -> Times:
     """The times, unless it is plain from the start that the step budget cannot reach them."""
 
     def detail() -> str:
@@ -270,5 +275,5 @@ def _within_budget(ts: Array, needed: Array, dt: Array, max_steps: int) -> Array
 
 
 @jit
-def _fewest_steps(model: Model, ts: Array, dt: Array) -> Array:
+def _fewest_steps(model: Model, ts: Times, dt: Scalar) -> Scalar:
     return (ts[-1] - ts[0]) * jnp.maximum(1 / dt, environment_of(model).switching_rate())

@@ -4,30 +4,35 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 # Samples are kept whole up to the last of these, and then thinned to the second. A part that is to
 # be stored or sent is thinned to the first.
 PART_POINTS, _KEPT_POINTS, MOST_POINTS = 1024, 4096, 16_384
 
+_Rows = Float[np.ndarray, " rows"]
+
 
 class QuantileSketch(NamedTuple):
     """A summary of each row of a table, whose columns are samples. A sample may be −∞."""
 
-    size: np.ndarray
+    size: Int[np.ndarray, ""]
     """The number of samples."""
-    bottomless: np.ndarray
+    bottomless: Int[np.ndarray, " rows"]
     """How many of them are −∞. In the moments, those count as zero."""
-    mean: np.ndarray
-    squares: np.ndarray
+    mean: _Rows
+    squares: _Rows
     """The sum of squared deviations from the mean."""
-    points: np.ndarray
-    """Samples that stand for the rest, shaped (rows, points)."""
-    weights: np.ndarray
+    points: Float[np.ndarray, "rows points"]
+    """Samples that stand for the rest."""
+    weights: Float[np.ndarray, " points"]
     """How many samples each column of `points` stands for."""
 
     @classmethod
-    def of(cls, samples: np.ndarray, most: int = PART_POINTS) -> "QuantileSketch":
-        """The sketch of a table shaped (rows, samples), with at `most` so many points in a row."""
+    def of(
+        cls, samples: Float[np.ndarray, "rows samples"], most: int = PART_POINTS
+    ) -> "QuantileSketch":
+        """The sketch of a table, with at `most` so many points in a row."""
         size, bottomless = samples.shape[1], np.isneginf(samples)
         finite = np.where(bottomless, 0, samples).astype(float, copy=False)
         mean = finite.mean(1)
@@ -52,14 +57,14 @@ class QuantileSketch(NamedTuple):
             weights=np.concatenate([earlier.weights, other.weights]),
         )
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> tuple[_Rows, _Rows]:
         """The mean and the standard deviation."""
         spread = np.sqrt(self.squares / (self.size - 1))
         spread = np.where(self.bottomless % self.size > 0, np.inf, spread)
         return np.where(self.bottomless > 0, -np.inf, self.mean), spread
 
-    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        """Shaped (levels, rows). Until samples are thinned, these are NumPy's."""
+    def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "levels rows"]:
+        """Until samples are thinned, these are NumPy's."""
         found = np.empty((len(levels), len(self.mean)))
         wanted = np.asarray(levels) * (self.size - 1) + 0.5
         for at, points in enumerate(self.points if len(levels) else ()):

@@ -1,73 +1,128 @@
-"""What can be measured along a path, and its running totals."""
+"""Reads quantities, and measures them on paths whose infected may be stored magnified."""
 
-import re
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import sympy
 from jax import Array
+from jaxtyping import Bool, Float
+from sympy import Expr, Symbol
 
-from .._numerics import summation
+from .._numerics.types import Count, Scalar, ScalarLike
+from ..environments import environment_of
+from ..errors import SimulationError
+from ..expressions.places import excerpt
+from ..expressions.spelling import is_name
+from ..model import Model
+from ..model.declaration import Declaration, _written_out
 from ..model.names import lookup
+from ..model.quantities import Quantity, inflow, parse_quantity
 from ..solvers import underflow
-from ..solvers.layout import Layout
-from ..solvers.system import State
-
-_APPLIED = re.compile(r"\s*(log|new)\s*\(\s*(.*?)\s*\)\s*")
+from ..solvers.layout import layout_of
+from ..solvers.system import Amounts
 
 
-class Quantity(NamedTuple):
-    """A compartment, or the "log" or the "new" of one."""
+class Snapshot(NamedTuple):
+    """What can be seen of a path at one time."""
 
-    compartment: str
-    form: str = ""
-
-    @classmethod
-    def read(cls, text: Any, compartments: tuple[str, ...]) -> "Quantity":
-        """From "I", "log(I)" or "new(I)"."""
-        applied = _APPLIED.fullmatch(text) if isinstance(text, str) else None
-        form, name = applied.groups() if applied else ("", text)
-        return cls(lookup(name, compartments, "compartment"), form)
-
-    def value(self, layout: Layout, state: State, exponents: tuple[Array, ...]) -> Array:
-        """Its value in a state, or in an array of states."""
-        if self.form == "new":
-            return state.inflows[self.compartment].astype(float)
-        amount = state.amounts[self.compartment].astype(float)
-        stored = amount, layout.exponent_of(self.compartment, exponents)
-        return underflow.true_logarithm(*stored) if self.form else underflow.true_amount(*stored)
-
-    def __str__(self) -> str:
-        return f"{self.form}({self.compartment})" if self.form else self.compartment
+    amounts: Amounts
+    exponents: tuple[Count, ...]
+    inflows: Amounts
+    regime: Count
+    posterior: Float[Array, " regimes"] | None
+    limited: Count
 
 
-class RunningIntegral(NamedTuple):
-    """The integral of a quantity by the trapezoid rule, and its peak, over every step so far."""
+def read_quantity(model: Model, text: str) -> Quantity:
+    """An expression in the model's names, `new` of a compartment, and the `posterior_names`."""
+    if not isinstance(text, str) or text in model.state_names:
+        return Quantity(text, Symbol(lookup(text, model.state_names, "compartment")))
+    values = {name: Symbol(name) for name in posterior_names(model)}
+    values |= _written_out(Declaration.of(model.equations))
+    where, targets = f"the quantity {excerpt(text)}", model.equations.targets
+    return Quantity(text.strip(), parse_quantity(text, where, values, model.functions, targets))
 
-    latest: Array
-    area: Array
-    residue: Array
-    peak: Array
-    peak_time: Array
 
-    @classmethod
-    def of(cls, value: Array, time: Array) -> "RunningIntegral":
-        """An integral that has just begun."""
-        return cls(value, jnp.zeros(()), jnp.zeros(()), value, time)
+def posterior_names(model: Model) -> tuple[str, ...]:
+    """What the chance of each hidden regime is called, such as "posterior_0"."""
+    if not environment_of(model).is_noisy:
+        return ()
+    named = tuple(f"posterior_{name}" for name in model.regimes)
+    numbered = tuple(f"posterior_{at}" for at in range(len(named)))
+    return named if all(map(is_name, named)) else numbered
 
-    def after(
-        self, step: Array, value: Array, time: Array, gradual: Array | bool = True
-    ) -> "RunningIntegral":
-        """The same one step later. Unless the change is `gradual`, it came at the end."""
-        # The logarithm of a compartment that fills from empty has this mean: its last value less 1.
-        earlier = jnp.where(self.latest == -jnp.inf, value - 2, self.latest)
-        strip = jnp.where(
-            step > 0, step * jnp.where(gradual, (earlier + value) / 2, self.latest), 0
+
+def measure(
+    model: Model, expressions: Sequence[Expr], snapshot: Snapshot, time: ScalarLike
+) -> list[Scalar]:
+    """The true values of quantities, for one path at one time."""
+    values, regime = dict(snapshot.amounts), snapshot.regime
+    values |= {str(inflow(name)): total for name, total in snapshot.inflows.items()}
+    if snapshot.posterior is not None:
+        regime = snapshot.posterior
+        values = dict(zip(posterior_names(model), regime, strict=True)) | values
+    values = {name: value.astype(float) for name, value in values.items()}
+    for group, exponent in enumerate(snapshot.exponents):
+        values[f"scale {group}"] = underflow.scale(exponent)
+        values[f"log scale {group}"] = underflow.log_scale(exponent)
+    groups = layout_of(model.equations).groups if snapshot.exponents else ()
+    return model.evaluate(
+        [_in_stored_amounts(e, groups) for e in expressions], time, values, regime
+    )
+
+
+def measure_paths(
+    model: Model, expressions: Sequence[Expr], saved: Snapshot, times: Float[Array, "*#paths times"]
+) -> list[Float[Array, "paths times"]]:
+    """`measure` for each path at each time."""
+    each = jax.vmap(jax.vmap(functools.partial(measure, model, expressions)))
+    return each(saved, jnp.broadcast_to(times, saved.regime.shape))
+
+
+def require_finite(
+    quantities: Sequence[Quantity], finite: Bool[np.ndarray, "... quantities"]
+) -> None:
+    """Refuse to take statistics of a quantity that is not `finite` everywhere."""
+    if not finite.all():
+        raise SimulationError(
+            f"The quantity {quantities[np.argwhere(~finite)[0, -1]].name!r} is not finite on some "
+            "path. Look for a division by an empty compartment, or the logarithm of one."
         )
-        area, residue = summation.add(self.area, self.residue, strip)
-        return RunningIntegral(
-            latest=value,
-            area=area,
-            residue=jnp.where(jnp.isfinite(area), residue, 0),
-            peak=jnp.maximum(value, self.peak),
-            peak_time=jnp.where(value > self.peak, time, self.peak_time),
-        )
+
+
+@functools.lru_cache(maxsize=1024)
+def _in_stored_amounts(expression: Expr, groups: tuple[tuple[str, ...], ...]) -> Expr:
+    """The scales are cancelled from ratios and taken out of logarithms, before they underflow."""
+    scales = [sympy.Dummy(positive=True) for _ in groups]
+    true = {
+        Symbol(n): Symbol(n) * s for names, s in zip(groups, scales, strict=True) for n in names
+    }
+
+    def factored(total: Expr) -> Expr:
+        for scale in scales:
+            parts = [_without(term, scale) for term in sympy.Add.make_args(total)]
+            if len({power for _, power in parts}) == 1 and (power := parts[0][1]) != 0:
+                return scale**power * factored(sympy.Add(*(rest for rest, _ in parts)))
+        return total
+
+    def logarithm(argument: Expr) -> Expr:
+        logs = []
+        for at, scale in enumerate(scales):
+            argument, power = _without(argument, scale)
+            logs.append(power * Symbol(f"log scale {at}"))
+        return sympy.Add(*logs, sympy.log(argument))
+
+    stored = expression.xreplace(true).replace(lambda node: node.is_Add, factored)
+    named = {scale: Symbol(f"scale {at}") for at, scale in enumerate(scales)}
+    return stored.replace(sympy.log, logarithm).xreplace(named)
+
+
+def _without(product: Expr, scale: Symbol) -> tuple[Expr, Expr]:
+    """A product less its factor scale^power, and that power."""
+    powers = {factor: factor.as_base_exp() for factor in sympy.Mul.make_args(product)}
+    rest = (factor for factor, (base, _) in powers.items() if base != scale)
+    return sympy.Mul(*rest), sympy.Add(*(power for base, power in powers.values() if base == scale))

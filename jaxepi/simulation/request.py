@@ -6,7 +6,9 @@ from typing import Any
 import diffrax
 import equinox as eqx
 from jax import Array
+from jaxtyping import UInt32
 
+from .._numerics.types import Scalar
 from ..solvers.positive_heun import PositiveHeun
 
 
@@ -17,10 +19,10 @@ class Request(eqx.Module):
     same run again.
     """
 
-    key: Array
+    key: UInt32[Array, "2"]
     """The two words of a Threefry key."""
-    dt: Array | None
-    tolerance: Array | None
+    dt: Scalar | None
+    tolerance: Scalar | None
     method: str = eqx.field(static=True)
     solver: diffrax.AbstractSolver | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -31,7 +33,7 @@ class Request(eqx.Module):
         return {name: getattr(self, name) for name in names}
 
 
-def described(solver: Any) -> str | None:
+def described(solver: diffrax.AbstractSolver | str | None) -> str | None:
     """A solver as one line of text, for a saved result."""
     if solver is None or isinstance(solver, str):
         return solver
@@ -41,7 +43,7 @@ def described(solver: Any) -> str | None:
 def solver_from(description: str | None) -> Any:
     """A stock solver with its default options. Any other stays text, which `simulate` refuses."""
     name = (description or "").partition("(")[0]
-    kind: Any = PositiveHeun if name == "PositiveHeun" else getattr(diffrax, name, None)
+    kind = PositiveHeun if name == "PositiveHeun" else getattr(diffrax, name, None)
     if isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver):
         with contextlib.suppress(TypeError):
             if described(solver := kind()) == description:  # pyright: ignore[reportAbstractUsage]

@@ -6,9 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
+from sympy import Expr
 
+from .._backends.compiling import jit
+from .._numerics.types import Times
 from ..checks import as_count, is_traced
 from ..compat import enable_x64
 from ..errors import SimulationError
@@ -18,16 +23,19 @@ from ..model.parameter_sets import as_coordinates, row
 from ..model.references import set_parameters
 from ..modules import replaced
 from ..solvers import underflow
-from ..solvers.discrete.counts import as_shown
+from ..solvers.discrete.counts import NO_COUNT, as_shown
 from ..solvers.flux_limiter import NOT_LIMITED
 from ..solvers.layout import layout_of
 from .batch import Batch
+from .quantities import Snapshot, measure_paths, read_quantity
 from .request import Request
 from .whole_individuals import overflow_remedy
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+
+Values = Float[Array, "*sets paths times"]
 
 
 def free_name(name: str, model: Model) -> str:
@@ -37,6 +45,8 @@ def free_name(name: str, model: Model) -> str:
 
 class Run(eqx.Module):
     """Simulated paths. `run["I"]` is one compartment, shaped (paths, times).
+
+    Any expression in the model's names will do too, as in `run["I / N"]` or `run["rho * new(I)"]`.
 
     Attributes:
         model: the model that was simulated.
@@ -48,37 +58,45 @@ class Run(eqx.Module):
             float32 would round them they come as NumPy's float64, or as int32 inside `jit`.
         request: the key and the other arguments with which to simulate the same paths again.
         regime: the regime at each time, shaped (paths, times).
-        posterior: under `Filtered`, the law of the regime, shaped (paths, times, regimes).
+        posterior: under `Filtered`, the chance of each regime, shaped (paths, times, regimes).
         steps: the number of steps that each path took.
         failed: which paths failed, under `throw=False`. Their values are NaN from then on.
     """
 
     model: Model
-    over: dict[str, Array] | None
-    ts: Array
-    dt: Array
+    over: dict[str, Float[Array, "sets ..."]] | None
+    ts: Times
+    dt: Float[Array, "*sets"]
     method: str = eqx.field(static=True)
     request: Request
-    regime: Array
-    posterior: Array | None
-    steps: Array
-    failed: Array
-    _amounts: dict[str, Array]
-    _exponents: tuple[Array, ...]
-    _inflows: dict[str, Array]
-    _shortages: Array
+    regime: Int[Array, "*sets paths times"]
+    posterior: Float[Array, "*sets paths times regimes"] | None
+    steps: Int[Array, "*sets paths"]
+    failed: Bool[Array, "*sets paths"]
+    _amounts: dict[str, Values]
+    _exponents: tuple[Int[Array, "*sets paths times"], ...]
+    _inflows: dict[str, Values]
+    _shortages: Int[Array, "*sets paths times"]
     _batch: Batch | None = eqx.field(static=True)
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> Values:
+        quantity = read_quantity(self.model, name)
         with self._own_precision():
-            return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
+            if (
+                quantity.expression.is_Symbol
+                and (name := str(quantity.expression)) in self._amounts
+            ):
+                return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
+            stored = self._amounts, self._exponents, self._all_inflows() if quantity.inflows else {}
+            saved = Snapshot(*stored, self.regime, self.posterior, self._shortages)
+            return _measured(self.model, self.over, quantity.expression, saved, self.ts)
 
-    def log(self, name: str) -> Array:
+    def log(self, name: str) -> Values:
         """The logarithm of a compartment. For the infected it is right far below any float."""
         with self._own_precision():
             return underflow.true_logarithm(*self._stored(name))
 
-    def new(self, name: str) -> Array:
+    def new(self, name: str) -> Values:
         """What flowed into a compartment since the previous time; zero at the first time."""
         name = lookup(name, self.model.state_names, "compartment")
         inflows = self._all_inflows()
@@ -102,7 +120,7 @@ class Run(eqx.Module):
             )
 
     @property
-    def limited(self) -> Array:
+    def limited(self) -> Bool[Array, "*sets paths times"]:
         """Where a flow was cut to what its source held since the previous time: (paths, times)."""
         return self._shortages != NOT_LIMITED
 
@@ -129,8 +147,8 @@ class Run(eqx.Module):
         axes = tuple(free_name(axis, model) for axis in axes)
         columns = {name: self[name] for name in model.state_names}
         columns |= {free_name(name, model): values for name, values in extras.items()}
-        data: dict[str, Any] = {name: (axes, np.asarray(v)) for name, v in columns.items()}
-        coordinates: dict[str, Any] = {axes[-1]: np.asarray(self.ts)}
+        data: dict[str, object] = {name: (axes, np.asarray(v)) for name, v in columns.items()}
+        coordinates: dict[str, object] = {axes[-1]: np.asarray(self.ts)}
         if self.over is not None:
             coordinates |= as_coordinates(self.over, axes[0], taken=[*data, *axes])
         if self.posterior is not None:
@@ -154,11 +172,11 @@ class Run(eqx.Module):
 
         save(self, path)
 
-    def _own_precision(self) -> AbstractContextManager[Any]:
+    def _own_precision(self) -> AbstractContextManager[object]:
         """JAX's setting may have changed since the run was made or saved."""
         return enable_x64(self.ts.dtype == np.float64)
 
-    def _all_inflows(self) -> dict[str, Array]:
+    def _all_inflows(self) -> dict[str, Values]:
         if self._batch is None:
             return self._inflows
         inflows = self._batch.inflows()
@@ -171,7 +189,7 @@ class Run(eqx.Module):
                 )
         return inflows
 
-    def _stored(self, name: str) -> tuple[Array, Array | None]:
+    def _stored(self, name: str) -> tuple[Values, Int[Array, "*sets paths times"] | None]:
         name = lookup(name, self.model.state_names, "compartment")
         exponent = layout_of(self.model.equations).exponent_of(name, self._exponents)
         return self._amounts[name], exponent
@@ -191,3 +209,17 @@ class Run(eqx.Module):
             f"{self.failed.sum():,} path(s) failed." if self.failed.any() else None,
         ]
         return "\n".join(filter(None, lines))
+
+
+@jit
+def _measured(
+    model: Model, over: dict[str, Array] | None, expression: Expr, saved: Snapshot, ts: Times
+) -> Values:
+    if over is not None:
+        return jax.vmap(
+            lambda one, own: _measured(set_parameters(model, one), None, expression, own, ts)
+        )(over, saved)
+    (values,) = measure_paths(model, [expression], saved, ts)
+    first = saved.amounts[model.compartments[0]]
+    failed = first == NO_COUNT if first.dtype == jnp.int32 else jnp.isnan(first)
+    return jnp.where(failed, jnp.nan, values)

@@ -13,8 +13,7 @@ from ..checks import as_count, error_if, is_traced
 from ..errors import LimitWarning, SimulationError
 from ..model import Model
 from ..solvers.base import Status
-from .batch import Batch
-from .chunks import as_path_count
+from .batch import Batch, as_path_count
 from .failures import explain_among
 from .planning import make_plan
 from .request import Request

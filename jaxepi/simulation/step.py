@@ -5,16 +5,18 @@ next event, and the next output time. Where they coincide, they happen in that o
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from sympy import Expr
 
+from .._backends import cpu
 from .._backends.fusion import fusion_barrier
 from .._numerics.random import Stream
-from .._numerics.summation import Countdown
-from .._numerics.types import Count, Flag, Numbers, Scalar
+from .._numerics.summation import Countdown, RunningIntegral
+from .._numerics.types import Count, Flag, Scalar
 from .._numerics.while_loop import while_loop
 from ..environments import EnvironmentState, Sojourn, environment_of
 from ..events.crossings import Crossing
@@ -31,7 +33,9 @@ from ..solvers.system import Amounts, State, System
 from . import events
 from .derivatives import without_derivatives
 from .path import OutputInterval, Path, Weighting
-from .quantities import Quantity, RunningIntegral
+from .quantities import Snapshot, measure
+
+T = TypeVar("T")
 
 
 class _Context(NamedTuple):
@@ -64,11 +68,18 @@ class Engine(eqx.Module):
     counted: tuple[str, ...] = eqx.field(static=True, default=())
     """The compartments whose inflow is added up."""
     weighted: bool = eqx.field(static=True, default=False)
-    integrated: tuple[Quantity, ...] = eqx.field(static=True, default=())
+    integrated: tuple[Expr, ...] = eqx.field(static=True, default=())
+    """The quantities whose `RunningIntegral` is kept."""
     follows_events: bool = eqx.field(static=True, default=False)
     """With `weighted`: whether a shift in the time of an event moves later outputs too."""
     holds_shares: Flag | None = None
     """For a linearised model only. See `underflow.rebalance`."""
+
+    @property
+    def block(self) -> int | None:
+        """The number of paths for `cpu.in_blocks`, if the model is small enough to gain from it."""
+        size = cpu.LONG_BLOCK if self.stepper.is_discrete else cpu.BLOCK
+        return size if layout_of(self.model.equations).is_small else None
 
     def start(
         self, stream: Stream, time: Scalar, amounts: Amounts | None = None, resumes: bool = False
@@ -77,7 +88,8 @@ class Engine(eqx.Module):
         engine, time = self._checked(time)
         model, zero = self.stepper.prepared(engine.model), jnp.zeros(())
         environment, sojourn = environment_of(model).begin(stream, time)
-        state = State(amounts or model.initial, dict.fromkeys(self.counted, zero))
+        amounts = amounts or model.initial
+        state = State(amounts, {n: jnp.zeros_like(amounts.get(n, zero)) for n in self.counted})
         system = System(model, environment.felt, origin=time)
         first = self.stepper.init(system, state)
         groups = () if self.stepper.is_discrete else system.layout.groups
@@ -91,14 +103,13 @@ class Engine(eqx.Module):
             end=jnp.asarray(time, float),
             until_output=clock,
             weighting=Weighting(_stretch(sojourn), zero, sojourn.score) if self.weighted else None,
-            integrals=tuple(
-                RunningIntegral.of(value, time) for value in self._measured(first.state, exponents)
-            ),
+            integrals=(),
             steps=jnp.int32(0),
             limited=jnp.int32(NOT_LIMITED),
             status=jnp.maximum(jnp.int32(Status.ARRIVED), first.status),
         )
-        return path._replace(events=events.start(model, path, resumes))
+        integrals = tuple(RunningIntegral.of(value, time) for value in self._measured(path, time))
+        return path._replace(events=events.start(model, path, resumes), integrals=integrals)
 
     def advance(self, paths: Path, streams: Stream, interval: OutputInterval) -> Path:
         """Take a batch of paths through an interval."""
@@ -125,6 +136,11 @@ class Engine(eqx.Module):
         """A state as users see it."""
         return State(repaid(self.model.equations, state.amounts), state.inflows)
 
+    def snapshot(self, path: Path) -> Snapshot:
+        """A path as users see it."""
+        (amounts, inflows), seen = self.shown(path.state), path.environment
+        return Snapshot(amounts, path.exponents, inflows, seen.regime, seen.posterior, path.limited)
+
     def step(self, path: Path, context: _Context) -> Path:
         """One step: choose its length, evolve the environment, solve, switch, and fire events."""
         model, moving = self.stepper.prepared(self.model), _is_moving(path)
@@ -146,6 +162,8 @@ class Engine(eqx.Module):
         status = jnp.where(reached & stop.arrives, jnp.int32(Status.ARRIVED), Status.MOVING)
         moved = self._switched(moved, context.switching, moving & reached & stop.switches)
         moved = self._fired(model, moved._replace(status=status), stop, attempt, reached, draws)
+        if path.events is not None or model.depends_on_regime(self.integrated):
+            moved = self._integrated(moved, jnp.zeros(()), moved.time)
 
         status = jnp.where(accepted, moved.status, Status.MOVING)
         status = jnp.where(path.steps >= self.max_steps, Status.OUT_OF_STEPS, status)
@@ -226,22 +244,19 @@ class Engine(eqx.Module):
                 system, stretched, state.amounts, exponents, self.holds_shares
             )
             state = State(amounts, state.inflows)
-        environment, values = path.environment, self._measured(state, exponents)
+        environment = path.environment
         if system.model.switches:
             environment = environment._replace(until_switch=environment.until_switch.after(step))
-        return path._replace(
+        path = path._replace(
             state=state,
             exponents=exponents,
             environment=environment,
             solver_state=attempt.solver_state,
             until_output=path.until_output.after(step),
             weighting=weighting and weighting._replace(lag=weighting.lag + (stretched - step)),
-            integrals=tuple(
-                integral.after(step, value, system.origin + step, attempt.gradual)
-                for integral, value in zip(path.integrals, values, strict=True)
-            ),
             limited=jnp.where(attempt.limited == NOT_LIMITED, path.limited, attempt.limited),
         )
+        return self._integrated(path, step, system.origin + step, attempt.gradual)
 
     def _switched(self, path: Path, stream: Stream, switches: Flag) -> Path:
         if not self.model.switches:
@@ -277,14 +292,9 @@ class Engine(eqx.Module):
             system, path, crossing, lasted, draws if self.stepper.is_discrete else None
         )
         assert path.events is not None
-        values, own = self._measured(path.state, path.exponents), path.solver_state
-        return path._replace(
-            solver_state=select(path.events.pending, self.stepper.after_event(own), own),
-            integrals=tuple(
-                integral.after(jnp.zeros(()), value, path.time)
-                for integral, value in zip(path.integrals, values, strict=True)
-            ),
-        )
+        own = path.solver_state
+        own = select(path.events.pending, self.stepper.after_event(own), own)
+        return path._replace(solver_state=own)
 
     def _timed(self, environment: EnvironmentState) -> EnvironmentState:
         """Only in a known sequence without noise is a path smooth in the times of its switches."""
@@ -292,11 +302,17 @@ class Engine(eqx.Module):
             return environment
         return environment._replace(until_switch=jax.lax.stop_gradient(environment.until_switch))
 
-    def _measured(self, state: State, exponents: tuple[Count, ...]) -> list[Scalar]:
-        layout = layout_of(self.model.equations)
-        return [each.value(layout, self.shown(state), exponents) for each in self.integrated]
+    def _integrated(
+        self, path: Path, step: Scalar, time: Scalar, gradual: Flag | bool = True
+    ) -> Path:
+        pairs = zip(path.integrals, self._measured(path, time), strict=True)
+        return path._replace(integrals=tuple(i.after(step, x, time, gradual) for i, x in pairs))
 
-    def _checked(self, times: Numbers) -> tuple["Engine", Any]:
+    def _measured(self, path: Path, time: Scalar) -> list[Scalar]:
+        wanted = self.integrated
+        return measure(self.model, wanted, self.snapshot(path), time) if wanted else []
+
+    def _checked(self, times: T) -> tuple["Engine", T]:
         if not self.stepper.is_discrete:
             return self, times
         model, times = without_derivatives(self.model, times)

@@ -10,27 +10,33 @@ from typing import TYPE_CHECKING, Any
 import diffrax
 import jax
 import numpy as np
+import sympy
 from jax.typing import ArrayLike
+from sympy import Symbol
 
 from .._backends.compiling import is_transformed
+from .._numerics.types import Key, Numbers
 from ..checks import as_count, as_floats
 from ..errors import LimitWarning
+from ..events.guards import is_jump
+from ..expressions.spelling import canonical
+from ..expressions.symbols import TIME, mentions
 from ..io.model_files.provenance import provenance
 from ..model import Model
 from ..model.identity import as_json, identity, probes
 from ..model.names import as_strings
 from ..model.parameter_sets import as_coordinates
-from ..parallel.chunks import largest_chunk, power_of_two_above
+from ..model.quantities import Quantity, inflow
+from ..parallel.chunks import Tiling, largest_chunk, power_of_two_above
 from ..parallel.job import Job, run_job
 from ..parallel.machine import cores, refuse_oversized
 from ..parallel.store import Store, fingerprint
-from .batch import bytes_per_path
-from .chunks import Tiling, as_path_count, chunk_shape
+from .batch import as_path_count, bytes_per_path, chunk_shape
 from .planning import make_plan
 from .quantile_sketch import MOST_POINTS, PART_POINTS
-from .quantities import Quantity
+from .quantities import read_quantity
 from .request import described
-from .statistics import TOTALS, Gathered, SummaryPlan, measure, sketch_piece
+from .statistics import TOTALS, Statistics, SummaryPlan, measure_chunk, sketch_piece
 
 if TYPE_CHECKING:
     import xarray
@@ -42,13 +48,13 @@ _PIECES, _MOST_CHUNKS, _PIECE_BYTES = 64, 16, 2**25
 
 def summarize(
     model: Model,
-    ts: Any,
+    ts: Numbers,
     *,
-    key: Any,
+    key: Key,
     paths: int,
     names: Sequence[str] | None = None,
-    quantiles: Any = (0.05, 0.25, 0.5, 0.75, 0.95),
-    below: Mapping[str, Any] | None = None,
+    quantiles: Numbers = (0.05, 0.25, 0.5, 0.75, 0.95),
+    below: Mapping[str, Numbers] | None = None,
     over: Any = None,
     dt: ArrayLike | None = None,
     method: str = "continuous",
@@ -67,7 +73,8 @@ def summarize(
 
     Args:
         model, ts, key, paths, over, dt, method, solver, tolerance, max_steps: as for `simulate`.
-        names: what to measure, each as "I", "log(I)" or "new(I)". By default, every compartment.
+        names: what to measure, such as "I", "log(I / N)" or "new(I)". By default, every
+            compartment.
         quantiles: levels from 0 to 1.
         below: for some names, a level or a list of levels, as in `{"I": 1}`. The result has the
             chance of being below each, at each time.
@@ -80,7 +87,7 @@ def summarize(
         raise ValueError("summarize cannot run under jit, grad or vmap. There, use simulate.")
     paths, levels = as_path_count(as_count(paths, "paths", least=2)), _as_levels(quantiles)
     points = bool(levels) * (paths if paths <= MOST_POINTS else PART_POINTS)
-    summary = SummaryPlan.of(plan, _as_quantities(model, names), _as_events(model, below), points)
+    summary = SummaryPlan.of(plan, _as_quantities(model, names), _as_below(model, below), points)
     shape = _piece_shape(summary, paths)
     pieces = _pieces(plan.sets, paths, shape)
     kept = None
@@ -91,13 +98,13 @@ def summarize(
         kept = Store(store, about, probes(plan.model, *jax.device_get(plan.ts)[[0, -1]]))
 
     label = "Summarizing" if progress else None
-    results = run_job(Job(measure, summary, sketch_piece), pieces, label, client, kept)
+    results = run_job(Job(measure_chunk, summary, sketch_piece), pieces, label, client, kept)
     groups, limited = [], 0
     for first in results:
         # The pieces of one group of sets come one after another.
         parts = itertools.chain([first], itertools.islice(results, -(-paths // shape[1]) - 1))
-        found = functools.reduce(Gathered.plus, map(Gathered.from_arrays, parts))
-        groups.append(found.statistics(levels))
+        found = functools.reduce(Statistics.plus, map(Statistics.from_arrays, parts))
+        groups.append(found.tables(levels))
         limited += int(found.limited)
     if limited:
         message = f"A flow was limited to what its source held on {limited:,} paths."
@@ -111,7 +118,7 @@ def summarize(
     return _as_dataset(summary, tables, levels, attrs)
 
 
-def _as_levels(quantiles: Any) -> list[float]:
+def _as_levels(quantiles: Numbers) -> list[float]:
     as_floats(quantiles, "quantiles")
     levels = np.atleast_1d(np.asarray(quantiles, float))
     if levels.ndim > 1 or np.any((levels < 0) | (levels > 1)):
@@ -123,18 +130,33 @@ def _as_quantities(model: Model, names: Sequence[str] | None) -> list[Quantity]:
     texts = model.state_names if names is None else as_strings(names, "names")
     if not texts:
         raise ValueError('names must name at least one compartment, as in ["I"].')
-    return [Quantity.read(text, model.state_names) for text in texts]
+    return [_as_quantity(model, text) for text in texts]
 
 
-def _as_events(model: Model, below: Mapping[str, Any] | None) -> list[tuple[Quantity, float]]:
+def _as_quantity(model: Model, text: str) -> Quantity:
+    # Stores know these forms by one spelling, and no function of the user's hides them.
+    forms = (x for n in model.state_names for x in (Symbol(n), sympy.log(Symbol(n)), inflow(n)))
+    spelling = canonical("".join(str(text).split()))
+    if usual := [form for form in forms if canonical(str(form)) == spelling]:
+        return Quantity(str(usual[0]), usual[0])
+    quantity = read_quantity(model, text)
+    if mentions([quantity.expression], [TIME]) or quantity.expression.find(is_jump):
+        raise ValueError(
+            f"The quantity {text!r} depends on t or has a jump, so the solver's steps would not "
+            "give its time average and its peak. Use simulate and run[...], or below=."
+        )
+    return quantity
+
+
+def _as_below(model: Model, below: Mapping[str, Numbers] | None) -> list[tuple[Quantity, float]]:
     if below is not None and not isinstance(below, Mapping):
         raise ValueError(f'below must map names to levels, as in {{"I": 1}}, not {below!r}.')
-    events = []
+    pairs = []
     for text, levels in (below or {}).items():
-        quantity = Quantity.read(text, model.state_names)
+        quantity = _as_quantity(model, text)
         as_floats(levels, f"The levels of {text!r}")
-        events += [(quantity, level) for level in np.asarray(levels, float).ravel().tolist()]
-    return list(dict.fromkeys(events))
+        pairs += [(quantity, level) for level in np.asarray(levels, float).ravel().tolist()]
+    return list(dict.fromkeys(pairs))
 
 
 def _piece_shape(summary: SummaryPlan, paths: int) -> tuple[int, int]:
@@ -160,14 +182,10 @@ def _piece_shape(summary: SummaryPlan, paths: int) -> tuple[int, int]:
 def _pieces(sets: int, paths: int, shape: tuple[int, int]) -> list[Tiling]:
     # Every device gets a chunk of each piece.
     size = min(largest_chunk(), power_of_two_above(np.prod(shape) / jax.local_device_count()))
-    rows, columns = (
-        [range(count)[at : at + step] for at in range(0, count, step)]
-        for count, step in zip((sets, paths), shape, strict=True)
-    )
-    return [Tiling(*spans, chunk_shape(*shape, size)) for spans in itertools.product(rows, columns)]
+    return Tiling.of((sets, paths), shape).split(chunk_shape(*shape, size))
 
 
-def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[str, Any]:
+def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[str, object]:
     plan = summary.plan
     return {
         "job": "summarize",
@@ -177,14 +195,17 @@ def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[
         "over": [[name, fingerprint(values)] for name, values in (plan.settings or {}).items()],
         "paths": paths,
         "piece size": shape,
-        "names": list(map(str, summary.quantities)),
-        "below": summary.event_names(),
+        "names": [each.name for each in summary.quantities],
+        "below": summary.comparisons(),
         "quantiles": bool(summary.points),
     }
 
 
 def _as_dataset(
-    summary: SummaryPlan, tables: dict[str, np.ndarray], levels: list[float], attrs: dict[str, Any]
+    summary: SummaryPlan,
+    tables: dict[str, np.ndarray],
+    levels: list[float],
+    attrs: dict[str, object],
 ) -> "xarray.Dataset":
     import xarray
 
@@ -194,14 +215,17 @@ def _as_dataset(
         data[name] = ((*axes, "time"), tables[name][..., : -len(TOTALS)])
         for at, total in enumerate(TOTALS, start=len(plan.ts)):
             data[f"{total}_{name}"] = (axes, tables[name][..., at])
-    labels = {"time": np.asarray(plan.ts), "compartment": list(map(str, summary.quantities))}
+    labels = {
+        "time": np.asarray(plan.ts),
+        "compartment": [each.name for each in summary.quantities],
+    }
     if levels:
         labels["quantile"] = levels
-    if summary.events:
+    if summary.compared:
         data |= {
             name: (("set", "event", "time"), tables[name]) for name in ("below", "below_error")
         }
-        labels["event"] = summary.event_names()
+        labels["event"] = summary.comparisons()
     attrs["dt"] = float(plan.engine.stepper.dt.max())
     dataset = xarray.Dataset(data, labels, attrs)
     if plan.settings is None:

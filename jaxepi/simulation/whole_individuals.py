@@ -3,15 +3,16 @@
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._numerics.linalg import any_in_batch
+from .._numerics.types import Flag, Times
 from ..checks import as_positive, concrete, error_if, in_working_precision, is_single
 from ..environments import environment_of
 from ..errors import AccuracyWarning, ModelError
@@ -23,8 +24,8 @@ from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forc
 
 
 def check_discrete(
-    model: Model, settings: Mapping[str, Array], ts: Array, method: str, **given: Any
-) -> Array:
+    model: Model, settings: Mapping[str, Array], ts: Times, method: str, **given: object
+) -> Times:
     """The times, provided that the method can follow this model with the arguments `given`."""
     if noise := [term for term in model.equations.noise if term.ends[0] not in model.variables]:
         raise ModelError(
@@ -48,7 +49,7 @@ def check_discrete(
     return ts
 
 
-def discrete_stepper(model: Model, ts: Array, method: str, dt: ArrayLike | None) -> DiscreteSteps:
+def discrete_stepper(model: Model, ts: Times, method: str, dt: ArrayLike | None) -> DiscreteSteps:
     """The steps of "gillespie" or "tau-leap"."""
     if dt is not None:
         step = as_positive(dt, "dt")
@@ -62,7 +63,7 @@ def discrete_stepper(model: Model, ts: Array, method: str, dt: ArrayLike | None)
     return DiscreteSteps(jax.lax.stop_gradient(step), reach if leaps else None)
 
 
-def _check_count(name: str, values: Array, ts: Array) -> Array:
+def _check_count(name: str, values: Float[Array, "*sets"], ts: Times) -> Times:
     single = is_single() or values.dtype == jnp.float32
     # Known numbers stay known inside `jit`, and so are checked at once.
     with jax.ensure_compile_time_eval():
@@ -94,7 +95,7 @@ def overflow_remedy() -> str:
     return f"Counts are exact only up to {largest_count():,}. {remedy} for more."
 
 
-def _warn_of_rounding(name: str, doubtful: Any, value: Any = None) -> None:
+def _warn_of_rounding(name: str, doubtful: Flag | np.bool_, value: float | None = None) -> None:
     if doubtful:
         used = "" if value is None else f" It is taken as {int(value):,}."
         warnings.warn(

@@ -1,18 +1,19 @@
 """Steps to a tolerance, for models without Brownian noise."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._backends.fusion import fusion_barrier
 from .._numerics import summation
+from .._numerics.entries import any_entry, max_entry, min_entry
 from .._numerics.random import Stream
-from .._numerics.types import ScalarLike
+from .._numerics.types import Count, Entries, Flag, Scalar, Time
 from ..checks import is_single
 from ..expressions.evaluation import divide
 from ..expressions.symbols import TIME, Call, magnitude, mentions
@@ -39,7 +40,7 @@ def usual_tolerance() -> float:
 class AdaptiveState(NamedTuple):
     """What `AdaptiveSteps` carries from one step to the next."""
 
-    proposal: Array
+    proposal: Scalar
     residues: Amounts
     """In single precision, the increments that were too small to be added yet."""
 
@@ -47,8 +48,8 @@ class AdaptiveState(NamedTuple):
 class _Trial(NamedTuple):
     state: State
     carried: AdaptiveState
-    accepted: Array
-    limited: Array
+    accepted: Flag
+    limited: Count
 
 
 class AdaptiveSteps(AbstractStepper):
@@ -57,19 +58,19 @@ class AdaptiveSteps(AbstractStepper):
     There is no absolute tolerance, because the depth of a trough decides when the next wave comes.
     """
 
-    dt: Array
+    dt: Scalar
     solver: diffrax.AbstractSolver
-    tolerance: Array
+    tolerance: Scalar
 
     is_adaptive: ClassVar[bool] = True
 
     def init(self, system: System, state: State) -> Attempt:
         healthy = [n for n in system.model.compartments if system.layout.group_of(n) is None]
-        residues = dict.fromkeys(healthy if is_single() else (), jnp.zeros(()))
+        residues = {name: jnp.zeros_like(state.amounts[name]) for name in healthy if is_single()}
         carried = AdaptiveState(jax.lax.stop_gradient(self.dt), residues)
         return Attempt(state, carried, True, jnp.int32(NOT_LIMITED))
 
-    def longest(self, system: System, state: State, solver_state: AdaptiveState) -> Array:
+    def longest(self, system: System, state: State, solver_state: AdaptiveState) -> Scalar:
         return jnp.minimum(self._cap(system, state), solver_state.proposal)
 
     def after_event(self, solver_state: AdaptiveState) -> AdaptiveState:
@@ -80,9 +81,9 @@ class AdaptiveSteps(AbstractStepper):
         system: System,
         state: State,
         solver_state: AdaptiveState,
-        step: Array,
+        step: Scalar,
         noise: Stream,
-        position: Array,
+        position: Count,
     ) -> Attempt:
         attempt = _attempt_unless_rejected if system.layout.is_partial else _attempt
         after, carried, accepted, limited = attempt((self, system, state, solver_state, step))
@@ -91,7 +92,7 @@ class AdaptiveSteps(AbstractStepper):
         after = State(fusion_barrier(after.amounts), after.inflows)
         return Attempt(after, carried, accepted, limited, status)
 
-    def _cap(self, system: System, state: State) -> Array:
+    def _cap(self, system: System, state: State) -> Scalar:
         trace = jnp.finfo(self.dt.dtype).tiny ** 0.5
         seeded = {name: state.amounts[name] + trace for name in system.model.infected}
         looseness = (self.tolerance / usual_tolerance()) ** (1 / 6)
@@ -100,7 +101,9 @@ class AdaptiveSteps(AbstractStepper):
         # A rate that is infinite at zero must not stop a compartment from getting there.
         return jnp.where(cap < 1e-7 * self.dt, self.dt, jnp.minimum(cap, self.dt))
 
-    def _attempt(self, system: System, state: State, carried: AdaptiveState, step: Array) -> _Trial:
+    def _attempt(
+        self, system: System, state: State, carried: AdaptiveState, step: Scalar
+    ) -> _Trial:
         names, zero = system.model.state_names, jax.tree.map(jnp.zeros_like, state)
         empty = {name: state.amounts[name] <= 0 for name in system.layout.drainable}
         term = _ChangeTerm(state.amounts, empty)
@@ -129,13 +132,13 @@ class AdaptiveSteps(AbstractStepper):
 
         limited = jnp.int32(NOT_LIMITED)
         for name, short in term.limited_drift(0.0, zero, system)[1].items():
-            limited = jnp.where(short, names.index(name), limited)
+            limited = jnp.where(any_entry(short), names.index(name), limited)
         after = _drained(system, step, after, slacks)
         return _Trial(after, AdaptiveState(proposal, residues), accepted, limited)
 
     def _judge(
-        self, system: System, before: State, after: State, error: State, step: Array
-    ) -> tuple[Array, Array, Amounts]:
+        self, system: System, before: State, after: State, error: State, step: Scalar
+    ) -> tuple[Scalar, Scalar, Amounts]:
         """The error over its allowance, and the share of the step after which a source ran dry.
 
         Also, for each compartment that can run dry, the amount that counts as zero.
@@ -145,7 +148,7 @@ class AdaptiveSteps(AbstractStepper):
         for name, amount in [*before.amounts.items(), *after.amounts.items()]:
             if name not in equations.variables:
                 group = layout.group_of(name)
-                sizes[group] = jnp.maximum(sizes.get(group, 0), amount)
+                sizes[group] = jnp.maximum(sizes.get(group, 0), max_entry(amount))
         misfit, cut, slacks = jnp.zeros(()), jnp.ones(()), {}
         moment = self.dt * (1e-8 if is_single() else 1e-13)
         for name in equations.drifting:
@@ -154,7 +157,7 @@ class AdaptiveSteps(AbstractStepper):
             size = step * sum(system.evaluate(terms, 0.0, before.amounts)) + info.tiny / info.eps
             size += jnp.maximum(jnp.abs(before.amounts[name]), jnp.abs(after.amounts[name]))
             allowance = self.tolerance * size + self._onset(system, before, after, name, step)
-            misfit = jnp.maximum(misfit, jnp.abs(error.amounts[name]) / allowance)
+            misfit = jnp.maximum(misfit, max_entry(jnp.abs(error.amounts[name]) / allowance))
         for name in sorted(equations.compartments):
             start, end, largest = (
                 before.amounts[name],
@@ -172,12 +175,16 @@ class AdaptiveSteps(AbstractStepper):
                 instant = jnp.abs(end - start) * moment / jnp.maximum(step, 1e-6 * moment)
                 slack = slacks[name] = jnp.maximum(4 * info.eps * largest, instant)
                 allowance = jnp.maximum(allowance, jnp.where(end < 0, slack, instant))
-            misfit = jnp.maximum(misfit, jnp.abs(error.amounts[name]) / allowance)
+            misfit = jnp.maximum(misfit, max_entry(jnp.abs(error.amounts[name]) / allowance))
             crossing = jnp.where(start > 0, (start + slack / 2) / (start - end), 0.5)
-            cut = jnp.where(end < -slack, jnp.minimum(cut, jnp.minimum(crossing, 0.999)), cut)
+            cut = min_entry(
+                jnp.where(end < -slack, jnp.minimum(cut, jnp.minimum(crossing, 0.999)), cut)
+            )
         return misfit, cut, slacks
 
-    def _onset(self, system: System, before: State, after: State, name: str, step: Array) -> Array:
+    def _onset(
+        self, system: System, before: State, after: State, name: str, step: Scalar
+    ) -> Entries:
         """What a state that has only just begun to fill gains within a rounding error of time.
 
         No step, however short, can know it more closely than that.
@@ -189,7 +196,7 @@ class AdaptiveSteps(AbstractStepper):
         return jnp.where(is_new, change * rounding / jnp.maximum(step, rounding), 0)
 
 
-def _rounding_of_inflow(system: System, state: State, name: str) -> Array:
+def _rounding_of_inflow(system: System, state: State, name: str) -> Entries:
     """A rate such as 1 + tanh(x) is all rounding where it is small, and so is what it brings."""
 
     def gross(flow: Flow) -> Flow:
@@ -206,7 +213,7 @@ def _rounding_of_inflow(system: System, state: State, name: str) -> Array:
     )
 
 
-def _attempt(inputs: tuple[Any, ...]) -> _Trial:
+def _attempt(inputs: tuple[AdaptiveSteps, System, State, AdaptiveState, Scalar]) -> _Trial:
     return AdaptiveSteps._attempt(*inputs)
 
 
@@ -223,12 +230,12 @@ def _attempt_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def _step_as_vector(
-    solver: diffrax.AbstractSolver, term: FlowTerm, system: System, y: State, step: Array
-) -> tuple[State, Any, Array]:
+    solver: diffrax.AbstractSolver, term: FlowTerm, system: System, y: State, step: Scalar
+) -> tuple[State, State, Flag]:
     """`fresh_step`, with the solver's own arithmetic compiled once and not for each compartment."""
     leaves, structure = jax.tree.flatten(y)
 
-    def as_state(vector: Array) -> State:
+    def as_state(vector: Float[Array, " states"]) -> State:
         return jax.tree.unflatten(structure, jnp.unstack(vector))
 
     flat = diffrax.ODETerm(
@@ -238,7 +245,7 @@ def _step_as_vector(
     return as_state(after), as_state(error), solved
 
 
-def _drained(system: System, t: Array, state: State, slacks: Amounts) -> State:
+def _drained(system: System, t: Scalar, state: State, slacks: Amounts) -> State:
     """Pass what is left in a compartment that has run dry on to its outflows.
 
     The amount is a rounding error, but its derivative is that of the time of running dry.
@@ -247,7 +254,9 @@ def _drained(system: System, t: Array, state: State, slacks: Amounts) -> State:
         flows = [flow for flow in system.model.equations.flows if name in flow.ends]
         amounts = dict(state.amounts)
         amounts |= {other: at_least_zero(amounts[other]) for other in system.model.compartments}
-        rates = jax.lax.stop_gradient(system.transfers(flows, t, amounts | {name: jnp.zeros(())}))
+        rates = jax.lax.stop_gradient(
+            system.transfers(flows, t, amounts | {name: jnp.zeros_like(slack)})
+        )
         pairs = list(zip(flows, rates, strict=True))
         wanted = sum(taken for flow, (taken, _) in pairs if flow.source == name)
         arriving = sum(given for flow, (_, given) in pairs if flow.target == name)
@@ -266,14 +275,14 @@ class _ChangeTerm(FlowTerm):
     """The drift of the change since `start`. What is `empty` passes on only what it receives."""
 
     start: Amounts
-    empty: dict[str, Array]
+    empty: dict[str, Bool[Array, "*entries"]]
 
-    def vf(self, t: Any, y: State, args: System) -> State:
+    def vf(self, t: Time, y: State, args: System) -> State:
         return self.limited_drift(t, y, args)[0]
 
     def limited_drift(
-        self, t: ScalarLike, y: State, args: System
-    ) -> tuple[State, dict[str, Array]]:
+        self, t: Time, y: State, args: System
+    ) -> tuple[State, dict[str, Bool[Array, "*entries"]]]:
         """The drift, and which of the empty compartments are short."""
         flows, amounts = args.model.equations.flows, jax.tree.map(jnp.add, self.start, y.amounts)
         amounts |= {name: at_least_zero(amounts[name]) for name in self.empty}

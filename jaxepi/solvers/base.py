@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._numerics.entries import any_entry
 from .._numerics.random import Stream
 from .._numerics.types import Count, Flag, Scalar
 from ..checks import is_single
@@ -19,6 +20,8 @@ from ..modules import replaced
 from . import underflow
 from .layout import layout_of
 from .system import State, System
+
+T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -125,7 +128,7 @@ def status_of(failures: dict[Status, Flag]) -> Count:
     return status
 
 
-def select(condition: Flag, chosen: PyTree, otherwise: PyTree) -> Any:
+def select(condition: Flag, chosen: T, otherwise: PyTree) -> T:
     """`jnp.where` over two trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
@@ -138,7 +141,8 @@ def continuous_failures(system: System, state: State, step: Scalar) -> dict[Stat
     time = step / 2 if system.modes else 0.0
     for flow, rates in zip(reversible, system.transfers(reversible, time, before), strict=True):
         for name, rate in zip((flow.source, flow.target), rates, strict=True):
-            negative |= name is not None and rate * step < -rounding * jnp.abs(before[name])
+            if name is not None:
+                negative |= any_entry(rate * step < -rounding * jnp.abs(before[name]))
     if system.modes:
         # The middle of a step that is all rounding may lie on either side of the guard.
         negative &= step > (1 if is_single() else 64) * rounding * jnp.abs(system.origin)

@@ -6,13 +6,12 @@ it is proportional to both, and otherwise the amount moved, which stops when an 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from .._numerics.types import ScalarLike
+from .._numerics.entries import any_entry
+from .._numerics.types import Count, Entries, Flag, Scalar, ScalarLike, Time
 from ..expressions.evaluation import divide, root
 from .flux_limiter import NOT_LIMITED, at_least_zero, share
 from .layout import Noise
@@ -20,15 +19,20 @@ from .system import State, System
 
 
 def diffusion_step(
-    system: System, t: ScalarLike, state: State, step: Array, increments: Any, backwards: Any
-) -> tuple[State, Array]:
+    system: System,
+    t: Time,
+    state: State,
+    step: Scalar,
+    increments: Sequence[Entries],
+    backwards: Flag | None,
+) -> tuple[State, Count]:
     """Apply every noise term, and say which compartment ran short, if any.
 
     Terms that do not commute keep weak order 2 if `backwards` alternates from step to step.
     """
     layout = system.layout
 
-    def sweep(order: Sequence[int]) -> tuple[State, Array]:
+    def sweep(order: Sequence[int]) -> tuple[State, Count]:
         moved, limited = state, jnp.int32(NOT_LIMITED)
         for at in order:
             noise = layout.noise[at]
@@ -38,12 +42,12 @@ def diffusion_step(
         return moved, limited
 
     order = range(len(layout.noise))
-    if layout.noise_commutes:
+    if backwards is None:
         return sweep(order)
     return jax.tree.map(lambda a, b: jnp.where(backwards, a, b), sweep(order[::-1]), sweep(order))
 
 
-def intensity(system: System, noise: Noise, t: ScalarLike, state: State) -> Array:
+def intensity(system: System, noise: Noise, t: Time, state: State) -> Entries:
     """The amplitude of a term in its own coordinate."""
     group = system.layout.group_of(_lead(system, noise))
     return system.evaluate([noise.intensity], t, state.amounts, group, amplitudes=True)[0]
@@ -56,11 +60,11 @@ def _lead(system: System, noise: Noise) -> str:
 
 
 def _distance(
-    system: System, noise: Noise, t: ScalarLike, state: State, step: Array, increment: Array
-) -> Array:
+    system: System, noise: Noise, t: Time, state: State, step: Scalar, increment: Entries
+) -> Entries:
     """The change in u, by Platen's explicit scheme (Kloeden and Platen 1992, section 15.1)."""
 
-    def coefficients(state: State) -> tuple[Array, Array]:
+    def coefficients(state: State) -> tuple[Entries, Entries]:
         spread = intensity(system, noise, t, state)
         if len(noise.factors) == 2:
             source, target = _true_amounts(system, noise, state)
@@ -69,7 +73,7 @@ def _distance(
             return -(spread**2) / 2, noise.term.sign(noise.factors[0]) * spread
         return jnp.zeros(()), spread
 
-    def at(distance: Array) -> tuple[Array, Array]:
+    def at(distance: Entries) -> tuple[Entries, Entries]:
         return coefficients(_move(system, noise, state, distance)[0])
 
     drift, spread = coefficients(state)
@@ -85,7 +89,7 @@ def _distance(
     )
 
 
-def _move(system: System, noise: Noise, state: State, distance: Array) -> tuple[State, Array]:
+def _move(system: System, noise: Noise, state: State, distance: Entries) -> tuple[State, Count]:
     term, amounts = noise.term, dict(state.amounts)
     limited = jnp.int32(NOT_LIMITED)
     if len(noise.factors) == 2:
@@ -112,7 +116,7 @@ def _move(system: System, noise: Noise, state: State, distance: Array) -> tuple[
                 continue
             affordable, short = share(-change, held[name])
             part = jnp.where(short, affordable, part)
-            limited = jnp.where(short, system.model.state_names.index(name), limited)
+            limited = jnp.where(any_entry(short), system.model.state_names.index(name), limited)
         for name, change in changes.items():
             emptied, after = -change > amounts[name], amounts[name] + part * change
             amounts[name] = after if name in signed else jnp.where(emptied, 0, at_least_zero(after))
@@ -128,7 +132,7 @@ def _exchange_rate(system: System, lead: str, other: str) -> ScalarLike:
     return 1.0 if layout.group_of(lead) == layout.group_of(other) else system.scale(lead)
 
 
-def _true_amounts(system: System, noise: Noise, state: State) -> list[Array]:
+def _true_amounts(system: System, noise: Noise, state: State) -> list[Entries]:
     """Both ends of a term, in a common unit."""
     source, target = noise.factors
     return [
@@ -137,6 +141,6 @@ def _true_amounts(system: System, noise: Noise, state: State) -> list[Array]:
     ]
 
 
-def _ratio(numerator: Array, denominator: Array, otherwise: float = 0) -> Array:
+def _ratio(numerator: Entries, denominator: Entries, otherwise: float = 0) -> Entries:
     empty = denominator == 0
     return jnp.where(empty, otherwise, divide(numerator, jnp.where(empty, 1, denominator)))

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TypeVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
+from .._numerics.entries import any_entry, sum_entries
 from .._numerics.random import Purpose, Stream
+from .._numerics.types import Count, Flag, Scalar
 from ..expressions.evaluation import root
 from ..model import Model
 from ..modules import replaced
@@ -22,6 +23,8 @@ from .positive_heun import HeunState, PositiveHeun
 from .step_size import shortened
 from .system import FlowTerm, Increment, State, StratonovichFlowTerm, System, terms_of
 
+T = TypeVar("T")
+
 
 class FixedSteps(AbstractStepper):
     """Steps of `dt`, shortened where the fastest rate would change the state by over `reach`.
@@ -29,9 +32,9 @@ class FixedSteps(AbstractStepper):
     The length is set before the noise is drawn and no step is rejected, so nothing is biased.
     """
 
-    dt: Array
+    dt: Scalar
     solver: diffrax.AbstractSolver
-    reach: Array
+    reach: Scalar
 
     def prepared(self, model: Model) -> Model:
         model, names = super().prepared(model), overdrawn(model.equations)
@@ -41,10 +44,10 @@ class FixedSteps(AbstractStepper):
     def init(self, system: System, state: State) -> Attempt:
         own = None
         if isinstance(self.solver, PositiveHeun):
-            own = self.solver.init(None, 0.0, 0.0, state, system)._replace(limited=None)
+            own = self.solver.init(FlowTerm(), 0.0, 0.0, state, system)._replace(limited=None)
         return Attempt(state, own, True, jnp.int32(NOT_LIMITED))
 
-    def longest(self, system: System, state: State, solver_state: PyTree) -> Array:
+    def longest(self, system: System, state: State, solver_state: PyTree) -> Scalar:
         return shortened(self.dt, self.reach, system, state)
 
     def after_event(self, solver_state: HeunState | None) -> HeunState | None:
@@ -57,9 +60,9 @@ class FixedSteps(AbstractStepper):
         system: System,
         state: State,
         solver_state: PyTree,
-        step: Array,
+        step: Scalar,
         noise: Stream,
-        position: Array,
+        position: Count,
     ) -> Attempt:
         equations, limited = system.model.equations, jnp.int32(NOT_LIMITED)
         normals = noise.normals(Purpose.NOISE, position, len(equations.noise))
@@ -83,10 +86,12 @@ class FixedSteps(AbstractStepper):
                 after = jax.tree.map(lambda x, a, b: x + (spread - step) * (a - b), after, *drifts)
 
         amounts = fusion_barrier(after.amounts)
-        negative = (x < 0 for name, x in amounts.items() if name not in equations.signed)
+        negative = (any_entry(x < 0) for name, x in amounts.items() if name not in equations.signed)
         failures = {
             Status.NEGATIVE_AMOUNT: functools.reduce(jnp.logical_or, negative, jnp.array(False)),
-            Status.NOT_FINITE: ~jnp.isfinite(sum(amounts.values(), jnp.zeros(()))),
+            Status.NOT_FINITE: ~jnp.isfinite(
+                sum(map(sum_entries, amounts.values()), jnp.zeros(()))
+            ),
         }
         status = status_of(failures | continuous_failures(system, state, step))
         return Attempt(State(amounts, after.inflows), solver_state, True, limited, status)
@@ -96,11 +101,11 @@ def fresh_step(
     solver: diffrax.AbstractSolver,
     terms: diffrax.AbstractTerm,
     system: System,
-    state: Any,
-    step: Array,
-) -> tuple[Any, Any, Array]:
+    state: T,
+    step: Scalar,
+) -> tuple[T, PyTree, Flag]:
     """One step that reuses nothing from the last, since the regime or units may have changed."""
     start = jnp.zeros(())
-    memory = solver.init(terms, start, step, state, system)
-    after, error, _, _, result = solver.step(terms, start, step, state, system, memory, False)
+    fresh = solver.init(terms, start, step, state, system)
+    after, error, _, _, result = solver.step(terms, start, step, state, system, fresh, False)
     return after, error, result == diffrax.RESULTS.successful

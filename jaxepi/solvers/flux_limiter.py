@@ -2,11 +2,13 @@
 
 import functools
 import operator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
+from .._numerics.entries import any_entry
+from .._numerics.types import Count, Entries
 from ..expressions.evaluation import divide
 from .system import Amounts, System, Transfers
 
@@ -16,7 +18,7 @@ NOT_LIMITED = -1
 _RESERVE = 1 / 16
 
 
-def share(wanted: Array, available: Array) -> tuple[Array, Array]:
+def share(wanted: Entries, available: Entries) -> tuple[Entries, Bool[Array, "*entries"]]:
     """The part of what is wanted that can be had, and whether that falls short."""
     short = wanted > available
     part = divide(jnp.where(short, available, 1), jnp.where(short, wanted, 1))
@@ -25,7 +27,7 @@ def share(wanted: Array, available: Array) -> tuple[Array, Array]:
 
 def limit_fluxes(
     system: System, amounts: Amounts, transfers: Transfers, affordable: bool = False
-) -> tuple[Amounts, Transfers, Array]:
+) -> tuple[Amounts, Transfers, Count]:
     """Carry out transfers, cutting a compartment's outflows in proportion if it cannot pay.
 
     Returns the new amounts, the transfers as made, and the number of a compartment that was
@@ -45,7 +47,7 @@ def limit_fluxes(
         early = [at for at in inflows if at in settled and name in drainable]
         pending[name] = [at for at in inflows if at not in early]
         left[name] = held = _total([amounts[name], *(made[at][1] for at in early)])
-        wanted = _total([made[at][0] for at in outflows] or [0.0])
+        wanted = _total([made[at][0] for at in outflows] or [jnp.zeros(())])
         if name in equations.signed or (affordable and name not in drainable):
             left[name] = held - wanted
         elif outflows:
@@ -55,17 +57,17 @@ def limit_fluxes(
                 made[at] = (made[at][0] * part, made[at][1] * part)
             # The maximum only catches a fused multiply-add that rounds past zero.
             left[name] = jnp.where(short, held - available, at_least_zero(held - wanted))
-            limited = jnp.where(short, names.index(name), limited)
+            limited = jnp.where(any_entry(short), names.index(name), limited)
         settled.update(outflows)
 
     after = {name: _total([left[name], *(made[at][1] for at in pending[name])]) for name in names}
     return after, made, limited
 
 
-def at_least_zero(value: Array) -> Array:
+def at_least_zero(value: Entries) -> Entries:
     """Unlike `jnp.maximum`, this keeps the whole derivative at an empty compartment."""
     return jnp.where(value < 0, 0, value)
 
 
-def _total(values: list[Any]) -> Array:
+def _total(values: list[Entries]) -> Entries:
     return functools.reduce(operator.add, values)

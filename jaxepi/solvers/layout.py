@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import sympy
-from jax import Array
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, Symbol
 
@@ -26,6 +25,8 @@ from ..expressions.symbols import (
 from ..model import BrownianTerm, Equations, Flow
 from ..model.discontinuities import branches
 from ..model.rate_checks import may_be_negative
+
+T = TypeVar("T")
 
 _FEW_TERMS = 32
 
@@ -70,7 +71,7 @@ class Layout:
     is_small: bool
     """Whether it is worth compiling for longer, to get a faster step."""
 
-    def exponent_of(self, name: str, exponents: Sequence[Array]) -> Array | None:
+    def exponent_of(self, name: str, exponents: Sequence[T]) -> T | None:
         """How often a compartment has been magnified, if it can be. Counts have no `exponents`."""
         group = self.group_of(name)
         return exponents[group] if exponents and group is not None else None
@@ -96,7 +97,7 @@ def layout_of(equations: Equations) -> Layout:
         quotient = per_capita(rate, name)
         return slope(rate, name) if quotient is None else quotient
 
-    def gain(rate: Expr, name: str) -> Any:
+    def gain(rate: Expr, name: str) -> Expr:
         growth = slope(rate, name)
         # Nothing grows from an empty compartment, so a run without disease keeps its steps.
         return Choice(0, Symbol(name), growth, 0) if name in equations.infected else growth

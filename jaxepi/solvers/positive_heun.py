@@ -1,18 +1,18 @@
 """The scheme for models with Brownian noise."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
 from .._numerics import summation
-from .._numerics.types import ScalarLike
+from .._numerics.types import Count, Flag, ScalarLike, Time
 from ..checks import is_single
 from .diffusion import diffusion_step
 from .flux_limiter import NOT_LIMITED, limit_fluxes
@@ -22,9 +22,9 @@ from .system import Amounts, State, System, Transfers
 class HeunState(NamedTuple):
     """What `PositiveHeun` carries from one step to the next."""
 
-    limited: Array
+    limited: Count
     """The last compartment that could not pay its outflows, or `NOT_LIMITED`."""
-    backwards: Array | None
+    backwards: Flag | None
     residues: State
     """In single precision, the increments that were too small to be added yet."""
 
@@ -48,7 +48,7 @@ class PositiveHeun(diffrax.AbstractItoSolver):
     stable_steps: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
@@ -56,7 +56,9 @@ class PositiveHeun(diffrax.AbstractItoSolver):
     def strong_order(self, terms: diffrax.AbstractTerm) -> float:
         return 0.5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: System) -> HeunState:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: State, args: System
+    ) -> HeunState:
         if not isinstance(args, System):
             raise ValueError("PositiveHeun takes the terms, y0 and args from as_diffrax(model).")
         # Noise already shakes loose what rounding would drop, and the infected change too fast.
@@ -68,7 +70,10 @@ class PositiveHeun(diffrax.AbstractItoSolver):
         ]
         flow_noise = {term.target for term in args.model.equations.noise if term.source}
         counted = [name for name in y0.inflows if name not in flow_noise]
-        residues = State(*(dict.fromkeys(names, jnp.zeros(())) for names in (quiet, counted)))
+        residues = State(
+            {name: jnp.zeros_like(y0.amounts[name]) for name in quiet},
+            {name: jnp.zeros_like(y0.inflows[name]) for name in counted},
+        )
         return HeunState(
             limited=jnp.int32(NOT_LIMITED),
             backwards=None if args.layout.noise_commutes else jnp.array(False),
@@ -77,33 +82,33 @@ class PositiveHeun(diffrax.AbstractItoSolver):
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
         y0: State,
         args: System,
         solver_state: HeunState,
-        made_jump: Any,
-    ) -> tuple[State, None, dict[str, State], HeunState, Any]:
+        made_jump: ArrayLike,
+    ) -> tuple[State, None, dict[str, State], HeunState, diffrax.RESULTS]:
         flows, backwards = args.model.equations.flows, solver_state.backwards
         control = terms.contr(t0, t1)
         step, increments = control if isinstance(control, tuple) else (control, ())
         spread = step if args.noise_step is None else args.noise_step
 
         def flow(
-            t: ScalarLike,
+            t: Time,
             rated: Amounts,
             duration: ScalarLike,
             held: Amounts,
             affordable: bool = False,
-        ) -> tuple[Amounts, State, Array]:
+        ) -> tuple[Amounts, State, Count]:
             wanted: Transfers = jax.tree.map(
                 lambda x: x * duration, args.transfers(flows, t, rated)
             )
             after, made, limited = limit_fluxes(args, held, wanted, affordable)
             return after, args.changes(flows, made, y0), limited
 
-        def noise(amounts: Amounts) -> tuple[State, Array]:
+        def noise(amounts: Amounts) -> tuple[State, Count]:
             state = State(amounts, y0.inflows)
             return diffusion_step(args, (t0 + t1) / 2, state, spread, increments, backwards)
 
@@ -116,14 +121,14 @@ class PositiveHeun(diffrax.AbstractItoSolver):
         y1 = State(amounts, jax.tree.map(jnp.add, halfway.inflows, change.inflows))
         y1, residues = _compensated(y0, y1, change, solver_state.residues)
         limited = jnp.maximum(jnp.maximum(first_limit, second_limit), noise_limit)
-        memory = HeunState(
+        carried = HeunState(
             limited=jnp.where(limited == NOT_LIMITED, solver_state.limited, limited),
             backwards=None if backwards is None else ~backwards,
             residues=residues,
         )
-        return y1, None, {"y0": y0, "y1": y1}, memory, diffrax.RESULTS.successful
+        return y1, None, {"y0": y0, "y1": y1}, carried, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: State, args: System) -> PyTree:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: State, args: System) -> PyTree:
         return terms.vf(t0, y0, args)
 
 

@@ -5,11 +5,13 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 from sympy import Expr
 
 from .._backends.compiling import jit
 from .._backends.fusion import fusion_barrier
-from .._numerics.types import Regime
+from .._numerics.entries import max_entry
+from .._numerics.types import Count, Regime, Scalar
 from ..environments import environment_of, pick
 from ..expressions.symbols import TIME
 from ..model import Model
@@ -28,8 +30,10 @@ _STEPS_PER_PERIOD = 100
 _STEPS_WITHOUT_PERIOD = 1000
 _FEWEST_STEPS = 32
 
+_Vector = Float[Array, " states"]
 
-def fastest_rate(system: System, state: State) -> Array:
+
+def fastest_rate(system: System, state: State) -> Scalar:
     """The largest per-capita rate of loss, gain or variance in any compartment."""
     # A magnified group is small enough as it is, and its true amounts may have underflowed.
     system = replaced(system, scales=())
@@ -39,14 +43,14 @@ def fastest_rate(system: System, state: State) -> Array:
         info = jnp.finfo(jnp.result_type(amounts[name]))
         amounts[name] = jnp.where(amounts[name] < info.tiny / info.eps, 0, amounts[name])
 
-    def largest(sums: tuple[tuple[Expr, ...], ...], regime: Regime, fastest: Array) -> Array:
+    def largest(sums: tuple[tuple[Expr, ...], ...], regime: Regime, fastest: Scalar) -> Scalar:
         wanted = [expression for terms in sums for expression in terms]
         found = replaced(system, regime=regime).evaluate(wanted, 0.0, amounts)
         values = dict(zip(wanted, found, strict=True))
         for terms in sums:
             rate = functools.reduce(jnp.add, (jnp.abs(values[term]) for term in terms))
             # An infinite slope at an empty compartment, as of a square root, sets no time scale.
-            fastest = jnp.where((rate > fastest) & (rate < jnp.inf), rate, fastest)
+            fastest = max_entry(jnp.where((rate > fastest) & (rate < jnp.inf), rate, fastest))
         return fastest
 
     if jnp.ndim(regime):
@@ -57,13 +61,13 @@ def fastest_rate(system: System, state: State) -> Array:
     return largest(layout.varying_speeds, regime, pick(table, regime))
 
 
-def shortened(dt: Array, reach: Array, system: System, state: State) -> Array:
+def shortened(dt: Scalar, reach: Scalar, system: System, state: State) -> Scalar:
     """`dt`, or less if the fastest rate would change the state by over `reach`."""
     fastest = fusion_barrier(fastest_rate(system, state))
     return jnp.where(dt * fastest > reach, reach / fastest, dt)
 
 
-def forcing_step(model: Model, horizon: Array, sets_the_draws: bool = False) -> Array:
+def forcing_step(model: Model, horizon: Scalar, sets_the_draws: bool = False) -> Scalar:
     """The longest step that is trusted not to jump over a feature of rates that depend on `t`."""
     if not model.depends_on_time(model.equations.expressions):
         return horizon
@@ -74,19 +78,19 @@ def forcing_step(model: Model, horizon: Array, sets_the_draws: bool = False) -> 
     return jnp.minimum(horizon, model.period / (finer * _STEPS_PER_PERIOD))
 
 
-def power_of_two_below(value: Array) -> Array:
+def power_of_two_below(value: Scalar) -> Scalar:
     """Rounding a choice this way keeps it, and so the noise, fixed as parameters are nudged."""
     return jnp.ldexp(jnp.ones(()), jnp.frexp(jax.lax.stop_gradient(value))[1] - 1)
 
 
 @jit
-def default_step(model: Model, start: Array, end: Array) -> Array:
+def default_step(model: Model, start: Scalar, end: Scalar) -> Scalar:
     """A step that resolves the fastest rate that any regime has along a rough, noiseless run."""
     model, start, end = stop_gradient(model), *jax.lax.stop_gradient((start, end))
     longest = jnp.minimum(forcing_step(model, end - start, True), (end - start) / _FEWEST_STEPS)
     longest = jnp.minimum(longest, environment_of(model).accurate_step())
 
-    def pilot(carry: tuple[int, Array, State, Array]) -> tuple[int, Array, State, Array]:
+    def pilot(carry: tuple[int, Scalar, State, Scalar]) -> tuple[int, Scalar, State, Scalar]:
         count, time, state, fastest = carry
         rate = fastest_in_any_regime(model, time, state)
         step = jnp.minimum(0.25 / rate, 10 * longest)
@@ -103,14 +107,14 @@ def default_step(model: Model, start: Array, end: Array) -> Array:
     return power_of_two_below(jnp.minimum(longest, _RATE_TIMES_STEP / fastest))
 
 
-def fastest_in_any_regime(model: Model, time: Array, state: State) -> Array:
+def fastest_in_any_regime(model: Model, time: Scalar, state: State) -> Scalar:
     """The fastest rate of any compartment, or of any feedback between two, whatever their units."""
     names = model.state_names
 
-    def in_regime(regime: Array) -> Array:
+    def in_regime(regime: Count) -> Scalar:
         system = System(model, regime, origin=time)
 
-        def drift(amounts: Array) -> Array:
+        def drift(amounts: _Vector) -> _Vector:
             change = FlowTerm().vf(0.0, State(dict(zip(names, amounts, strict=True)), {}), system)
             return jnp.stack([change.amounts[name] for name in names])
 

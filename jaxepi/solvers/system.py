@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 from sympy import Expr, Symbol
 
-from .._numerics.types import ScalarLike
+from .._numerics.types import Entries, Flag, Regime, Scalar, ScalarLike, Time
 from ..events.crossings import Modes
 from ..events.guards import RELAXATION
 from ..events.sliding import balances
@@ -20,10 +20,14 @@ from ..model import Flow, Model, Term
 from ..modules import replaced
 from .layout import Layout, layout_of
 
-Amounts = dict[str, Array]
-Transfers = list[tuple[Array, Array]]
+Amounts = dict[str, Entries]
+"""One array for each compartment or variable."""
+Transfers = list[tuple[Entries, Entries]]
 """For each flow, what it takes from its source and what it gives to its target. The two differ
 only in their units, while one end is magnified against underflow."""
+
+# A plain number, since an array would fix its precision on import.
+_ZERO: Any = 0.0
 
 
 class State(NamedTuple):
@@ -38,21 +42,21 @@ class System(eqx.Module):
     """The `args` of the differential equation: a model, and the regime that it is in."""
 
     model: Model
-    regime: Any = 0
+    regime: Regime = 0
     """A regime's number, or weights over the regimes."""
-    trend: Array | None = None
+    trend: Float[Array, " regimes"] | None = None
     """The rate at which those weights change."""
-    origin: Any = 0.0
+    origin: Scalar = _ZERO
     """The model's time at the solver's time zero."""
-    scales: tuple[Array, ...] = ()
+    scales: tuple[Scalar, ...] = ()
     """For each infected group, its true amounts divided by the stored ones."""
     modes: Modes = eqx.field(default_factory=dict)
     """The branch that each of the model's guards is on."""
-    sliding: dict[str, Array] = eqx.field(default_factory=dict)
+    sliding: dict[str, Flag] = eqx.field(default_factory=dict)
     """For each guard that can, whether the path slides along it."""
-    relaxation: Any = 0.0
+    relaxation: Scalar = _ZERO
     """The rate at which it is then drawn back to the threshold."""
-    noise_step: Array | None = None
+    noise_step: Scalar | None = None
     """The step, if its noise is to have another derivative than its drift."""
 
     @property
@@ -68,11 +72,11 @@ class System(eqx.Module):
     def evaluate(
         self,
         expressions: Sequence[Expr],
-        t: ScalarLike,
+        t: Time,
         amounts: Amounts,
         group: int | None = None,
         amplitudes: bool = False,
-    ) -> list[Array]:
+    ) -> list[Entries]:
         """Expressions at the true amounts, but for one `group` that stays magnified.
 
         A magnified group is still so small that its equations are linear, so its own rates come
@@ -91,7 +95,7 @@ class System(eqx.Module):
         )
 
     def transfers(
-        self, terms: Sequence[Term], t: ScalarLike, amounts: Amounts, amplitudes: bool = False
+        self, terms: Sequence[Term], t: Time, amounts: Amounts, amplitudes: bool = False
     ) -> Transfers:
         """The rate of each term, in the units of each of its ends."""
         if self.sliding:
@@ -116,7 +120,7 @@ class System(eqx.Module):
             for term in terms
         ]
 
-    def _mixed(self, terms: Sequence[Term], t: ScalarLike, amounts: Amounts) -> Transfers:
+    def _mixed(self, terms: Sequence[Term], t: Time, amounts: Amounts) -> Transfers:
         """The mixture of the rates on both sides of each threshold that the path slides along."""
 
         def at(modes: Modes) -> System:
@@ -162,11 +166,11 @@ def counts_as_inflow(term: Term) -> bool:
 class FlowTerm(diffrax.AbstractTerm):
     """The drift. Its vector field is the rate of change that the flows add up to."""
 
-    def vf(self, t: Any, y: State, args: System) -> State:
+    def vf(self, t: Time, y: State, args: System) -> State:
         flows = args.model.equations.flows
         return args.changes(flows, args.transfers(flows, t, y.amounts), y)
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> PyTree:
+    def contr(self, t0: Time, t1: Time, **kwargs: object) -> PyTree:
         return t1 - t0
 
     def prod(self, vf: State, control: PyTree) -> State:
@@ -178,12 +182,12 @@ class NoiseTerm(diffrax.AbstractTerm):
 
     path: diffrax.AbstractPath
 
-    def vf(self, t: Any, y: State, args: System) -> list[State]:
+    def vf(self, t: Time, y: State, args: System) -> list[State]:
         noise = args.model.equations.noise
         amplitudes = args.transfers(noise, t, y.amounts, amplitudes=True)
         return [args.changes([n], [a], y) for n, a in zip(noise, amplitudes, strict=True)]
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> PyTree:
+    def contr(self, t0: Time, t1: Time, **kwargs: bool) -> PyTree:
         return self.path.evaluate(t0, t1, **kwargs)
 
     def prod(self, vf: list[State], control: PyTree) -> State:
@@ -193,7 +197,7 @@ class NoiseTerm(diffrax.AbstractTerm):
 class StratonovichFlowTerm(FlowTerm):
     """The drift with which a Stratonovich solver arrives at the Itô solution."""
 
-    def vf(self, t: Any, y: State, args: System) -> State:
+    def vf(self, t: Time, y: State, args: System) -> State:
         drift = super().vf(t, y, args)
         directions, derivative = jax.linearize(lambda y: NoiseTerm(Increment(())).vf(t, y, args), y)
         for index, direction in enumerate(directions):
@@ -204,11 +208,13 @@ class StratonovichFlowTerm(FlowTerm):
 class Increment(diffrax.AbstractPath):
     """Brownian motions over one step, whose increments are already drawn."""
 
-    values: Sequence[Array]
+    values: Sequence[Scalar]
     t0 = -float("inf")
     t1 = float("inf")
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, **kwargs: Any) -> Any:
+    def evaluate(
+        self, t0: Time, t1: Time | None = None, left: bool = True, **kwargs: object
+    ) -> Sequence[Scalar]:
         return self.values
 
 

@@ -7,19 +7,25 @@ stored amounts are multiplied by a power of two, and an integer exponent counts 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int
 from sympy import Expr
 
-from .._numerics.types import ScalarLike
+from .._numerics.entries import any_entry, max_entry, min_entry, sum_entries
+from .._numerics.types import Count, Entries, Flag, Scalar, ScalarLike
 from .system import Amounts, System
 
 BOTTOMLESS = 2**29
 """An exponent from which a group never comes back up, for equations that are linear throughout."""
 _ROOMY = 2.0**26
+
+_Exponents = Int[Array, "*batch"]
+_Values = Float[Array, "*batch"]
 
 
 class _Band(NamedTuple):
@@ -31,11 +37,11 @@ class _Band(NamedTuple):
     """One unit of the exponent is a factor of 2^level."""
 
 
-def _band(dtype: Any) -> _Band:
+def _band(dtype: DTypeLike) -> _Band:
     return _Band(-64, -50, 12) if dtype == jnp.float32 else _Band(-130, -104, 24)
 
 
-def scale(exponent: Array, dtype: Any = float) -> Array:
+def scale(exponent: _Exponents, dtype: DTypeLike = float) -> _Values:
     """The true amount divided by the stored one: an exact power of two, or zero."""
     info = jnp.finfo(jnp.result_type(dtype))
     levels = jnp.minimum(exponent, info.maxexp)
@@ -43,25 +49,25 @@ def scale(exponent: Array, dtype: Any = float) -> Array:
     return jax.lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
 
 
-def log_scale(exponent: Array, dtype: Any = float) -> Array:
+def log_scale(exponent: _Exponents, dtype: DTypeLike = float) -> _Values:
     """The logarithm of `scale`, which never underflows."""
     dtype = jnp.result_type(dtype)
     return exponent.astype(dtype) * (-_band(dtype).level * math.log(2))
 
 
-def true_amount(stored: Array, exponent: Array | None) -> Array:
+def true_amount(stored: _Values, exponent: _Exponents | None) -> _Values:
     """The amount in a compartment, which has an exponent if it is infected."""
     return stored if exponent is None else _scaled_back(stored, exponent)
 
 
 # Reading a run would otherwise compile and dispatch each of these small operations by itself.
 @functools.partial(jax.jit, inline=True)
-def _scaled_back(stored: Array, exponent: Array) -> Array:
+def _scaled_back(stored: _Values, exponent: _Exponents) -> _Values:
     return stored * scale(exponent, stored.dtype)
 
 
 @functools.partial(jax.jit, inline=True)
-def true_logarithm(stored: Array, exponent: Array | None) -> Array:
+def true_logarithm(stored: _Values, exponent: _Exponents | None) -> _Values:
     """Its logarithm, which is right far below any float."""
     empty = stored == 0
     logs = jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, stored)))
@@ -78,9 +84,9 @@ def rebalance(
     system: System,
     t: ScalarLike,
     amounts: Amounts,
-    exponents: tuple[Array, ...],
-    holds_shares: Array | None = None,
-) -> tuple[Amounts, tuple[Array, ...]]:
+    exponents: tuple[Count, ...],
+    holds_shares: Flag | None = None,
+) -> tuple[Amounts, tuple[Count, ...]]:
     """Magnify groups that have sunk, and restore those that recover or receive imported cases.
 
     With `holds_shares`, the first group is the infected of a linearised model. Those can be stored
@@ -90,23 +96,24 @@ def rebalance(
     band, layout = _band(jnp.result_type(float)), system.layout
     balanced, new_exponents = dict(amounts), []
     for at, (group, imports) in enumerate(zip(layout.groups, layout.imports, strict=True)):
-        total, exponent = sum(amounts[name] for name in group), exponents[at]
+        total, exponent = _total(amounts, group), exponents[at]
         linearised = holds_shares is not None and at == 0
         ceiling = _ROOMY if linearised else _ceiling(system, t, amounts, at)
         sinks = (total > 0) & (total < ceiling * 2.0 ** (band.low - band.high))
         # With such a loss a group is never linear, and truly empties in a finite time.
-        emptied = amounts | dict.fromkeys(group, jnp.zeros_like(total))
+        emptied = amounts | {name: jnp.zeros_like(amounts[name]) for name in group}
         for slope in system.evaluate(layout.steep_losses[at], t, emptied):
-            sinks &= slope != jnp.inf
+            sinks &= max_entry(slope) != jnp.inf
         rises = (exponent > 0) & (total > ceiling)
         factor = jnp.where(sinks, 2.0**band.level, jnp.where(rises, 2.0**-band.level, 1.0))
         new_exponent = jnp.where(sinks, exponent + 1, jnp.where(rises, exponent - 1, exponent))
-        for rate in system.evaluate(imports, t, amounts):
-            imported = jnp.abs(rate) > 0
+        for imported in _imported(system, imports, t, amounts):
             factor = jnp.where(imported, scale(exponent), factor)
             new_exponent = jnp.where(imported, 0, new_exponent)
         for name in group:
-            amount = _limited(amounts[name], total, holds_shares) if linearised else amounts[name]
+            amount = amounts[name]
+            if holds_shares is not None and linearised:
+                amount = _limited(amount, total, holds_shares)
             balanced[name] = amount * factor
         new_exponents.append(new_exponent)
     return balanced, tuple(new_exponents)
@@ -115,30 +122,40 @@ def rebalance(
 def restored(
     system: System,
     amounts: Amounts,
-    exponents: tuple[Array, ...],
+    exponents: tuple[Count, ...],
     imports: Sequence[Sequence[Expr]],
-) -> tuple[Amounts, tuple[Array, ...]]:
+) -> tuple[Amounts, tuple[Count, ...]]:
     """Put each group at its true size if any of its `imports` is not zero."""
     true, found = dict(amounts), []
     for group, exponent, own in zip(system.layout.groups, exponents, imports, strict=True):
-        imported = jnp.any(jnp.array(system.evaluate(own, 0.0, amounts), float) != 0)
+        imported = jnp.any(jnp.array(_imported(system, own, 0.0, amounts), bool))
         true |= {n: jnp.where(imported, amounts[n] * scale(exponent), amounts[n]) for n in group}
         found.append(jnp.where(imported, 0, exponent))
     return true, tuple(found)
 
 
-def _limited(amount: Array, total: Any, held: Any) -> Array:
+def _imported(
+    system: System, imports: Sequence[Expr], t: ScalarLike, amounts: Amounts
+) -> list[Flag]:
+    return [any_entry(jnp.abs(rate) > 0) for rate in system.evaluate(imports, t, amounts)]
+
+
+def _total(amounts: Amounts, group: Sequence[str]) -> Scalar:
+    return functools.reduce(jnp.add, (sum_entries(amounts[name]) for name in group))
+
+
+def _limited(amount: Entries, total: Scalar, held: Flag) -> Entries:
     """An amount, unless its share is so near the smallest float that its rates would underflow."""
     least = total * float(jnp.finfo(total.dtype).tiny) ** 0.6
     return jnp.where((amount > 0) & (amount < least), held * least, amount)
 
 
-def is_lost(system: System, amounts: Amounts) -> Array:
+def is_lost(system: System, amounts: Amounts) -> Flag:
     """Whether a group is about to underflow while too large a share to be magnified."""
     info, lost = jnp.finfo(jnp.result_type(float)), jnp.array(False)
     for at, group in enumerate(system.layout.groups):
         if system.layout.denominators[at]:
-            total = sum(amounts[name] for name in group)
+            total = _total(amounts, group)
             cramped = _ceiling(system, 0.0, amounts, at) < 2.0 ** _band(info.dtype).high
             lost |= cramped & (total > 0) & (total < info.tiny / info.eps**1.5)
     return lost
@@ -149,5 +166,5 @@ def _ceiling(system: System, t: ScalarLike, amounts: Amounts, group: int) -> Sca
     info = jnp.finfo(jnp.result_type(float))
     ceiling = 2.0 ** _band(info.dtype).high
     for size in system.evaluate(system.layout.denominators[group], t, amounts):
-        ceiling = jnp.minimum(ceiling, info.eps * jnp.abs(size))
+        ceiling = jnp.minimum(ceiling, info.eps * min_entry(jnp.abs(size)))
     return ceiling

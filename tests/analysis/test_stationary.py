@@ -54,7 +54,7 @@ def test_susceptibles_without_disease_are_inverse_gamma(hidden):
     )
     assert hidden.density("S").outside > 0
     assert hidden.mean("I").value == 0
-    assert "disease-free law" in repr(hidden)
+    assert "disease-free distribution" in repr(hidden)
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ def test_the_weights_of_a_module_stay_differentiable():
             eqx.tree_at(lambda m: m.functions["g"].weight, model, jnp.asarray(weight[0]))
         )
 
-    with pytest.warns(je.AccuracyWarning, match="environment's own numbers"):
+    with pytest.warns(je.AccuracyWarning, match="environment's own parameters"):
         gradient = eqx.filter_grad(outcome)(model)
     expected = central_differences(by_weight, np.array([0.02]))
     assert gradient.functions["g"].weight == pytest.approx(expected[0], rel=1e-6)

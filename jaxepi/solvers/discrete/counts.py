@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree, Shaped
 
 from ...checks import is_single, is_traced
 
 T = TypeVar("T")
+Individuals = Shaped[Array, "*entries"]
+"""Whole numbers, in the type of `as_counts`."""
 
 FIRST_ROUNDED = 2**24
 """From here on, float32 does not hold every whole number."""
@@ -33,13 +35,13 @@ def as_reals(tree: T) -> T:
     return jax.tree.map(lambda value: value.astype(float), tree)
 
 
-def is_whole(value: Array) -> Array:
+def is_whole(value: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
     """Whether a number is whole but for rounding, as 0.07 × 100 is."""
     slack = jnp.minimum(4 * jnp.finfo(value.dtype).eps * value, 1e-3)
     return jnp.abs(value - jnp.round(value)) <= slack
 
 
-def as_shown(values: Array, among: PyTree) -> Any:
+def as_shown(values: Shaped[Array, "*batch"], among: PyTree) -> Any:
     """Saved counts as floats, wide enough for them and for a sum of the arrays `among` them.
 
     Products of int32 would wrap around in silence, so that type is left only under a

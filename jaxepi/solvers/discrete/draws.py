@@ -8,25 +8,25 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from ..._backends.fusion import fusion_barrier
 from ..._numerics.random import fine_uniform, normal
-from .counts import as_counts, largest_count
+from ..._numerics.types import Entries, Word
+from .counts import Individuals, as_counts, largest_count
 from .propensities import total
 
-# Below this mean, less than 10⁻⁹ of the law lies beyond this many.
+# Below this mean, less than 10⁻⁹ of the distribution lies beyond this many.
 _SMALL_MEAN, _TERMS = 8, 30
 
 
 @jax.jit
-def poisson(word: Array, mean: Array) -> Array:
+def poisson(word: Word, mean: Entries) -> Individuals:
     """A Poisson count. One that is too large to hold comes out just above `largest_count`."""
     return _draw(word, jnp.minimum(mean, 1.001 * largest_count()), jnp.zeros(()))
 
 
 @jax.jit
-def binomial(word: Array, trials: Array, weight: Array, other: Array) -> Array:
+def binomial(word: Word, trials: Individuals, weight: Entries, other: Entries) -> Individuals:
     """The successes among `trials`, at odds of `weight` to `other`."""
     chance = fusion_barrier(
         jnp.where(weight + other > 0, jnp.minimum(weight, other) / (weight + other), 0)
@@ -35,7 +35,7 @@ def binomial(word: Array, trials: Array, weight: Array, other: Array) -> Array:
     return jnp.where(weight <= other, rarer, trials - rarer)
 
 
-def _draw(word: Array, mean: Array, chance: Array) -> Array:
+def _draw(word: Word, mean: Entries, chance: Entries) -> Individuals:
     """A binomial count with a `chance` of at most a half. Zero gives the Poisson limit."""
     small = mean < _SMALL_MEAN
     # The whole part of the mean is added as a count, so that a huge draw keeps its last digits.
@@ -46,7 +46,7 @@ def _draw(word: Array, mean: Array, chance: Array) -> Array:
     return as_counts(jnp.where(small, 0, whole)) + as_counts(rest)
 
 
-def _inverted(level: Array, mean: Array, chance: Array) -> Array:
+def _inverted(level: Entries, mean: Entries, chance: Entries) -> Entries:
     """How many of the chances P(count > k) exceed `level`. They are summed from the far tail."""
     per_mean = jnp.where(chance > 1e-10, jnp.log1p(-chance) / chance, -1)
     mass, odds = fusion_barrier((jnp.exp(mean * per_mean), 1 / (1 - chance)))
@@ -58,7 +58,7 @@ def _inverted(level: Array, mean: Array, chance: Array) -> Array:
     return total((level < tail).astype(jnp.float32) for tail in tails)
 
 
-def _deviation(z: Array, mean: Array, chance: Array) -> Array:
+def _deviation(z: Entries, mean: Entries, chance: Entries) -> Entries:
     """The quantile less the mean, before rounding down, to the order 1 / variance."""
     skew, spread, square = 1 - 2 * chance, chance * (1 - chance), z * z
     deviation = jnp.sqrt(mean * (1 - chance))

@@ -1,18 +1,18 @@
 """One exact step: Gillespie's direct method, with thinning where rates depend on time."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._backends.fusion import fusion_barrier
 from ..._numerics.random import exponential
+from ..._numerics.types import Count, Flag, Scalar, Word
 from ..base import Status
-from .counts import as_counts
-from .propensities import Situation, has_opaque_forcing, total
+from .counts import Individuals, as_counts
+from .propensities import Propensities, has_opaque_forcing, total
 
-Words = tuple[Array, Array]
+Words = tuple[Word, Word]
 
 # A window is sized to hold this many candidates, so that most steps find one.
 _CANDIDATES = 4
@@ -24,20 +24,20 @@ _TICKETS = 2**30
 class Transitions(NamedTuple):
     """The outcome of a step."""
 
-    step: Array
-    moved: list[Array]
+    step: Scalar
+    moved: list[Individuals]
     """How many individuals each flow moves."""
-    window: Array | None
+    window: Scalar | None
     """How far ahead to bound the rates in the next step."""
-    status: Array
-    limited: Array
-    gradual: Any = False
+    status: Count
+    limited: Count
+    gradual: Flag | bool = False
     """Whether the moves are spread over the step, and not at its end."""
 
 
-def next_event(situation: Situation, room: Array, words: Words) -> Transitions:
+def next_event(propensities: Propensities, room: Scalar, words: Words) -> Transitions:
     """The next event, unless it is more than `room` away, at rates that do not depend on time."""
-    rates = situation.rates(situation.time)
+    rates = propensities.rates(propensities.time)
     ceiling = _padded(total(rates.values), len(rates.values))
     step = fusion_barrier(jnp.minimum(exponential(words[0]) / ceiling, room))
     moved = _choose(rates.values, ceiling, words, step < room)
@@ -45,25 +45,28 @@ def next_event(situation: Situation, room: Array, words: Words) -> Transitions:
 
 
 def next_candidate(
-    situation: Situation,
-    room: Array,
+    propensities: Propensities,
+    room: Scalar,
     words: Words,
-    window: Array,
-    dt: Array,
-    finest: Array,
+    window: Scalar,
+    dt: Scalar,
+    finest: Scalar,
 ) -> Transitions:
     """Draw a candidate at a bound on the rates, and keep it with the chance rate / bound.
 
     The bound holds over `window`, which depends only on the past, so its length biases nothing.
     Over the `finest` window that the clock resolves, the rates are taken as constant.
     """
-    flows, now = situation.model.equations.transitions, situation.time
-    opaque, possible = has_opaque_forcing(situation.model), list(map(situation.is_possible, flows))
+    flows, now = propensities.model.equations.transitions, propensities.time
+    opaque, possible = (
+        has_opaque_forcing(propensities.model),
+        list(map(propensities.is_possible, flows)),
+    )
     if opaque:
         window = jnp.where(total(map(jnp.int32, possible)) > 0, jnp.minimum(window, dt), window)
     is_point = window <= finest
     reach = fusion_barrier(jnp.minimum(jnp.maximum(window, finest), room))
-    bounds = situation.rate_bounds(fusion_barrier(jnp.where(is_point, now, now + reach)))
+    bounds = propensities.rate_bounds(fusion_barrier(jnp.where(is_point, now, now + reach)))
     pairs = list(zip(possible, bounds, strict=True))
     ceiling = total(jnp.where(can, jnp.maximum(bound.high, 0), 0) for can, bound in pairs)
     ceiling = fusion_barrier(_padded(ceiling, len(flows)))
@@ -77,7 +80,7 @@ def next_candidate(
     step = fusion_barrier(
         jnp.where(bounded, jnp.minimum(exponential(words[0]) / ceiling, reach), 0)
     )
-    rates = situation.rates(fusion_barrier(jnp.where(is_point, now, now + step)))
+    rates = propensities.rates(fusion_barrier(jnp.where(is_point, now, now + step)))
     found, status = _padded(total(rates.values), len(flows)), rates.status
     moved = _choose(rates.values, jnp.maximum(ceiling, found), words, bounded & (step < reach))
 
@@ -90,12 +93,12 @@ def next_candidate(
     return Transitions(step, moved, window, status, rates.limited)
 
 
-def _padded(rate: Array, flows: int) -> Array:
+def _padded(rate: Scalar, flows: int) -> Scalar:
     """A little more than a total rate, so that rounding cannot crowd out the last flow."""
     return jnp.abs(rate) * (1 + (flows + 4) * (float(jnp.finfo(rate.dtype).eps) + 1 / _TICKETS))
 
 
-def _choose(rates: list[Array], ceiling: Array, words: Words, happens: Array) -> list[Array]:
+def _choose(rates: list[Scalar], ceiling: Scalar, words: Words, happens: Flag) -> list[Individuals]:
     """One for at most one flow, chosen with the chance rate / ceiling, and zero for the others.
 
     Each flow holds a whole number of tickets, since a running sum in float32 would swallow a rare

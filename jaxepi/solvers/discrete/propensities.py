@@ -3,14 +3,16 @@
 import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 from sympy import Expr, Symbol
 
 from ..._backends.fusion import fusion_barrier
+from ..._numerics.types import Count, Flag, Regime, Scalar, ScalarLike
 from ...environments import environment_of
 from ...expressions.evaluation import root
 from ...expressions.intervals import Enclosure, enclosures
@@ -24,33 +26,35 @@ from ..flux_limiter import NOT_LIMITED
 from ..layout import layout_of
 from ..system import Amounts
 
+_Variables = Float[Array, " variables"]
+
 
 class Rates(NamedTuple):
     """The rate of each flow, and what is amiss with them."""
 
-    values: list[Array]
-    status: Array
-    limited: Array
+    values: list[Scalar]
+    status: Count
+    limited: Count
     """A compartment that is empty although a flow asks for more of it."""
 
 
-class Situation(NamedTuple):
-    """Where a path stands at the start of a step."""
+class Propensities(NamedTuple):
+    """The rates of a path from the start of a step on, while its counts stay as they are."""
 
     model: Model
-    regime: Array
-    time: Array
+    regime: Regime
+    time: Scalar
     amounts: Amounts
-    modes: Mapping[str, Array] = {}
+    modes: Mapping[str, Scalar] = {}
 
     def evaluate(
-        self, expressions: Sequence[Expr], time: Array, amounts: Amounts | None = None
-    ) -> list[Array]:
+        self, expressions: Sequence[Expr], time: Scalar, amounts: Amounts | None = None
+    ) -> list[Scalar]:
         """Expressions at a time, to which the variables have drifted."""
         state = (amounts or self.amounts) | self.variables_after(time - self.time)
         return self.model.evaluate(expressions, time, state | dict(self.modes), self.regime)
 
-    def variables_after(self, step: Array, normals: Sequence[Array] = ()) -> Amounts:
+    def variables_after(self, step: Scalar, normals: Sequence[Scalar] = ()) -> Amounts:
         """The variables that drift, after a step in which the counts stay as they are.
 
         Any noise comes between the two halves of the drift, each of which is a Runge–Kutta step.
@@ -60,15 +64,15 @@ class Situation(NamedTuple):
             return {}
 
         def at(
-            expressions: Sequence[Expr], offset: Any, values: Array, noise: bool = False
-        ) -> Array:
+            expressions: Sequence[Expr], offset: ScalarLike, values: _Variables, noise: bool = False
+        ) -> _Variables:
             state = self.amounts | dict(self.modes) | dict(zip(names, values, strict=True))
             time, regime = self.time + offset, self.regime
             return jnp.stack(
                 self.model.evaluate(expressions, time, state, regime, amplitudes=noise)
             )
 
-        def half(offset: Any, values: Array) -> Array:
+        def half(offset: ScalarLike, values: _Variables) -> _Variables:
             drifts, slopes = list(map(equations.drift, names)), [0 * values]
             for node in (0, 1 / 4, 1 / 4, 1 / 2):
                 slopes.append(at(drifts, offset + node * step, values + node * step * slopes[-1]))
@@ -81,7 +85,7 @@ class Situation(NamedTuple):
             values += incidence_matrix(equations.noise, names) @ moves
         return dict(zip(names, half(step / 2, values), strict=True))
 
-    def rate_bounds(self, end: Array) -> list[Enclosure]:
+    def rate_bounds(self, end: Scalar) -> list[Enclosure]:
         """Bounds on the rate of each transition, from now until the time `end`."""
         model, equations = self.model, self.model.equations
         weights = jnp.asarray(environment_of(model).mixture(self.regime))
@@ -89,7 +93,7 @@ class Situation(NamedTuple):
             each = [self._replace(model=model.in_regime(k)) for k in range(len(weights))]
             return jax.tree.map(
                 lambda *ends: sum(weights[at] * value for at, value in enumerate(ends)),
-                *(situation.rate_bounds(end) for situation in each),
+                *(propensities.rate_bounds(end) for propensities in each),
             )
         return enclosures(
             [flow.rate for flow in equations.transitions],
@@ -99,17 +103,17 @@ class Situation(NamedTuple):
             list(map(Symbol, equations.drifting)),
         )
 
-    def is_open(self, flow: Flow) -> Any:
+    def is_open(self, flow: Flow) -> Flag | bool:
         """Whether there is anyone for the flow to move."""
         return True if flow.source is None else self.amounts[flow.source] > 0
 
-    def rates(self, time: Array, amounts: Amounts | None = None) -> Rates:
+    def rates(self, time: Scalar, amounts: Amounts | None = None) -> Rates:
         """The rates at a time, and perhaps at other amounts. No flow leaves an empty source."""
         model, flows = self.model, self.model.equations.transitions
         layout = layout_of(model.equations)
         signed = [f for f in flows if f in layout.reversible or may_be_negative(f, model.equations)]
         wanted = [flow.rate for flow in flows] + [magnitude(flow.rate) for flow in signed]
-        # A function may close over a number that is being differentiated, unseen in the model.
+        # A function may close over a value that is being differentiated, unseen in the model.
         found = watched(self.evaluate(wanted, time, amounts), object_to_jumps)
         sizes = dict(zip(signed, found[len(flows) :], strict=True))
         values, negative, limited = [], jnp.array(False), jnp.int32(NOT_LIMITED)
@@ -127,14 +131,14 @@ class Situation(NamedTuple):
         status = jnp.where(jnp.isfinite(total(values)), status, Status.NOT_FINITE)
         return Rates(values, status.astype(jnp.int32), limited)
 
-    def is_possible(self, flow: Flow) -> Any:
+    def is_possible(self, flow: Flow) -> Flag | bool:
         """False if the flow cannot happen at any time, until a count changes."""
         names = sorted(set(self.model.compartments).intersection(map(str, symbols_in(flow.rate))))
         factors = (self.amounts[n] > 0 for n in names if per_capita(flow.rate, n) is not None)
         return functools.reduce(operator.and_, factors, self.is_open(flow))
 
 
-def total(values: Iterable[Array]) -> Array:
+def total(values: Iterable[Scalar]) -> Scalar:
     """The sum of some scalars, which may be none."""
     values = list(values)
     return functools.reduce(operator.add, values) if values else jnp.zeros(())

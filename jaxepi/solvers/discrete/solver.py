@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._backends.fusion import fusion_barrier
 from ..._numerics.random import Purpose, Stream
-from ..._numerics.types import Count, Flag, Scalar
+from ..._numerics.types import Count, Flag, Scalar, Word
 from ...model import Model
 from ...model.discontinuities import with_guards
 from ..base import AbstractStepper, Attempt, Status, select, status_of
 from ..flux_limiter import NOT_LIMITED
 from ..step_size import ACCURATE_REACH, shortened
 from ..system import State, System
-from .counts import as_counts, as_reals, is_whole, largest_count
+from .counts import Individuals, as_counts, as_reals, is_whole, largest_count
 from .gillespie import Transitions, Words, next_candidate, next_event
-from .propensities import Situation, total
+from .propensities import Propensities, total
 from .tau_leap import leap
 
 INFECTIONS = "new infections"
@@ -96,17 +95,19 @@ class DiscreteSteps(AbstractStepper):
         position: Count,
     ) -> Attempt:
         amounts = as_reals(state.amounts)
-        situation = Situation(system.model, system.regime, system.origin, amounts, system.modes)
+        propensities = Propensities(
+            system.model, system.regime, system.origin, amounts, system.modes
+        )
         later = (noise.words(Purpose.EVENT, position, slot) for slot in itertools.count(1))
         draws = itertools.chain(solver_state.words, itertools.chain.from_iterable(later))
-        move = self._move(system, situation, state, solver_state.window, step, draws)
+        move = self._move(system, propensities, state, solver_state.window, step, draws)
 
         status = jnp.where(self._overflows(system, state, move), Status.TOO_MANY, Status.MOVING)
         status = jnp.where(move.status != Status.MOVING, move.status, status)
         halted = self._is_halted(system, state)
         after = _changed(system, state, move.moved)
         normals = noise.normals(Purpose.NOISE, position, len(system.model.equations.noise))
-        after.amounts.update(situation.variables_after(move.step, normals))
+        after.amounts.update(propensities.variables_after(move.step, normals))
         # Thinning meets a faulty rate at the end of its step, so that is the time to report.
         met = 0 if move.window is None else jnp.where(move.gradual, 0, move.step)
         return Attempt(
@@ -124,25 +125,25 @@ class DiscreteSteps(AbstractStepper):
     def _move(
         self,
         system: System,
-        situation: Situation,
+        propensities: Propensities,
         state: State,
         window: Scalar | None,
         room: Scalar,
-        draws: Iterator[Array],
+        draws: Iterator[Word],
     ) -> Transitions:
         words = next(draws), next(draws)
         if window is None:
-            event = next_event(situation, room, words)
+            event = next_event(propensities, room, words)
         else:
-            finest = jnp.finfo(room.dtype).eps * abs(situation.time) + 1e-14 * room
-            event = next_candidate(situation, room, words, window, self.dt, finest)
+            finest = jnp.finfo(room.dtype).eps * abs(propensities.time) + 1e-14 * room
+            event = next_candidate(propensities, room, words, window, self.dt, finest)
         if self.reach is None:
             return event
 
-        longest = shortened(self.dt, self.reach, system, State(situation.amounts, {}))
+        longest = shortened(self.dt, self.reach, system, State(propensities.amounts, {}))
         step = fusion_barrier(jnp.where(room <= 1.0001 * longest, room, longest))
-        now = situation.rates(situation.time)
-        leapt = leap(situation, state.amounts, now, step, draws)
+        now = propensities.rates(propensities.time)
+        leapt = leap(propensities, state.amounts, now, step, draws)
         crowded = fusion_barrier(total(now.values) * step > _FEWEST_IN_A_LEAP)
         return select(crowded, leapt._replace(window=window), event)
 
@@ -159,7 +160,7 @@ class DiscreteSteps(AbstractStepper):
         return (infected == 0) | (state.inflows.get(INFECTIONS, 0) >= self.most_infections)
 
 
-def _changed(system: System, state: State, moved: list[Array]) -> State:
+def _changed(system: System, state: State, moved: list[Individuals]) -> State:
     equations = system.model.equations
     (amounts, inflows), cases = map(dict, state), set(equations.new_cases)
     for flow, count in zip(equations.transitions, moved, strict=True):

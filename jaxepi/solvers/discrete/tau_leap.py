@@ -7,23 +7,25 @@ import itertools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._backends.fusion import fusion_barrier
+from ..._numerics.types import Scalar, Word
 from ...model import Equations
 from ..layout import layout_of
 from ..system import Amounts
 from .draws import binomial, poisson
 from .gillespie import Transitions
-from .propensities import Rates, Situation, total
+from .propensities import Propensities, Rates, total
 
 
 def leap(
-    situation: Situation, counts: Amounts, now: Rates, step: Array, words: Iterator[Array]
+    propensities: Propensities, counts: Amounts, now: Rates, step: Scalar, words: Iterator[Word]
 ) -> Transitions:
     """Draw how many leave each compartment within `step`, and share them among its exits."""
-    equations = situation.model.equations
-    halfway = situation.rates(situation.time + step / 2, _halfway(situation, now.values, step))
+    equations = propensities.model.equations
+    halfway = propensities.rates(
+        propensities.time + step / 2, _halfway(propensities, now.values, step)
+    )
     # A rate such as X (X − 1) makes sense only at whole numbers, so only those can fail a path.
     middle = [
         jnp.where(jnp.isfinite(rate), jnp.maximum(rate, 0), first)
@@ -43,7 +45,7 @@ def leap(
             left = jnp.minimum(asked, counts[name])
             limited = jnp.where(asked > left, equations.state_names.index(name), limited)
         else:
-            staying = jnp.maximum(situation.amounts[name] - mean, 0)
+            staying = jnp.maximum(propensities.amounts[name] - mean, 0)
             left = binomial(next(words), counts[name], mean, staying)
         for at, rate, later in zip(exits, rates, onwards[1:], strict=False):
             moved[at] = binomial(next(words), left, rate, later)
@@ -52,10 +54,10 @@ def leap(
     return Transitions(step, [moved[at] for at in sorted(moved)], None, now.status, limited, True)
 
 
-def _halfway(situation: Situation, rates: list[Array], step: Array) -> Amounts:
+def _halfway(propensities: Propensities, rates: list[Scalar], step: Scalar) -> Amounts:
     """The amounts that are expected half way through the step."""
-    equations, amounts = situation.model.equations, dict(situation.amounts)
-    spans: dict[str | None, Array] = {None: step / 2}
+    equations, amounts = propensities.model.equations, dict(propensities.amounts)
+    spans: dict[str | None, Scalar] = {None: step / 2}
     for name, exits in _exits(equations).items():
         lasts = jnp.where(amounts[name] > 0, amounts[name] / total(rates[at] for at in exits), 0)
         spans[name] = jnp.minimum(step, lasts) / 2

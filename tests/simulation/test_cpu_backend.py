@@ -10,7 +10,8 @@ from assertions import assert_allclose
 
 import jaxepi as je
 from jaxepi.compat import SMALL_CALLS
-from jaxepi.simulation.chunks import Tiling, simulate_chunk_eagerly
+from jaxepi.parallel.chunks import Tiling
+from jaxepi.simulation.batch import simulate_chunk
 from jaxepi.simulation.planning import make_plan
 
 
@@ -44,10 +45,8 @@ def test_unusual_functions(make, rate):
 @pytest.mark.parametrize("name", ["svirs-extinction", "sairs-persistence"])
 def test_the_published_models_take_the_fast_path(name):
     plan = make_plan(je.example(name), [0, 1], 0, None, 0.1, None, None, 1000)
-    chunk = Tiling(range(1), range(64), (1, 64))[0]
-    assert "xla_cpu_small_call" in str(
-        jax.make_jaxpr(lambda: simulate_chunk_eagerly(plan, chunk))()
-    )
+    chunk = Tiling.of((1, 64), (1, 64))[0]
+    assert "xla_cpu_small_call" in str(jax.make_jaxpr(lambda: simulate_chunk(plan, chunk))())
 
 
 def test_an_implicit_solver_needs_tolerances():
