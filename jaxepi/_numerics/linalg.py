@@ -47,17 +47,17 @@ def eigenvalues(matrix: Matrix) -> Complex[Array, " rows"]:
 
 def eigenvectors(matrix: Matrix) -> tuple[Complex[Array, " rows"], Complex[Array, "rows rows"]]:
     """The same, with the right eigenvectors as columns."""
-    return _one_at_a_time(jnp.linalg.eig)(_finite(matrix))
+    return _one_at_a_time(lambda m: jnp.linalg.eig(m)[:2])(_finite(matrix))
 
 
 def left_singular_pairs(matrix: Matrix) -> tuple[Float[Array, "rows rows"], Float[Array, " rank"]]:
     """The left singular vectors and the singular values, with no derivative."""
-    return _one_at_a_time(jnp.linalg.svd)(_finite(matrix))[:2]
+    return _one_at_a_time(lambda m: jnp.linalg.svd(m)[:2])(_finite(matrix))
 
 
 def qr(matrix: Matrix) -> tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]:
     """The thin QR factors, with no derivative."""
-    return _one_at_a_time(jnp.linalg.qr)(jax.lax.stop_gradient(matrix))
+    return _one_at_a_time(lambda m: jnp.linalg.qr(m)[:2])(jax.lax.stop_gradient(matrix))
 
 
 def unless(obvious: Flag, compute: Callable[[], T], otherwise: T) -> T:
