@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import SupportsIndex, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jaxtyping import PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
 from .errors import ModelError
 
@@ -25,14 +26,14 @@ def concrete(value: object) -> np.ndarray | None:
     return None if isinstance(value, Tracer) else np.asarray(value)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def error_if(
     result: T,
-    bad: Any,
+    bad: ArrayLike,
     message: str,
     error: type[Exception] = ModelError,
     detail: Callable[[], str] | None = None,
@@ -50,10 +51,10 @@ def error_if(
     return result
 
 
-def warn_if(bad: Any, message: str, category: type[Warning]) -> None:
+def warn_if(bad: ArrayLike, message: str, category: type[Warning]) -> None:
     """Warn if any of `bad` is true: at once, or under `jit` or `vmap` when the code runs."""
 
-    def warn(bad: Any) -> None:
+    def warn(bad: ArrayLike) -> None:
         if np.any(bad):
             warnings.warn(message, category, stacklevel=2)
 
@@ -61,7 +62,7 @@ def warn_if(bad: Any, message: str, category: type[Warning]) -> None:
     return jax.debug.callback(warn, bad) if known is None else warn(known)
 
 
-def as_floats(value: object, label: str) -> Array:
+def as_floats(value: object, label: str) -> Float[Array, "..."]:
     """Finite numbers as an array in JAX's current precision."""
     try:
         if is_traced(value):
@@ -82,7 +83,7 @@ def as_floats(value: object, label: str) -> Array:
         return jnp.asarray(array)
 
 
-def as_scalar(value: object, label: str) -> Array:
+def as_scalar(value: object, label: str) -> Float[Array, ""]:
     """One finite number."""
     array = as_floats(value, label)
     if array.ndim:
@@ -90,7 +91,7 @@ def as_scalar(value: object, label: str) -> Array:
     return array
 
 
-def as_positive(value: object, label: str) -> Array:
+def as_positive(value: object, label: str) -> Float[Array, ""]:
     """One finite number above zero."""
     array = as_scalar(value, label)
     message, known = f"{label} must be positive", concrete(array)
@@ -98,18 +99,25 @@ def as_positive(value: object, label: str) -> Array:
     return error_if(array, bad, message, detail=lambda: f"{message}, not {known}.")
 
 
-def as_count(value: Any, label: str, least: int = 1) -> int:
-    """A whole number that fixes a shape, and so cannot be traced."""
+def as_index(value: object) -> int | None:
+    """The value as an `int` if it is of an integer type other than `bool`, or else None."""
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
+        return None
     try:
-        count = operator.index(value)
+        return operator.index(value)
     except TypeError:
-        count = None
-    if count is None or isinstance(value, bool) or count < least:
+        return None
+
+
+def as_count(value: object, label: str, least: int = 1) -> int:
+    """A whole number that fixes a shape, and so cannot be traced."""
+    count = as_index(value)
+    if count is None or count < least:
         raise ValueError(f"{label} must be a whole number, at least {least}, not {value!r}.")
     return count
 
 
-def as_times(value: object, label: str) -> Array:
+def as_times(value: object, label: str) -> Float[Array, " times"]:
     """A strictly increasing list of times."""
     times = as_floats(value, label)
     if times.ndim != 1:
@@ -134,7 +142,7 @@ def in_working_precision(tree: T) -> T:
     """Cast floating leaves, which may date from before `jax_enable_x64` was changed."""
     dtype = jnp.result_type(float)
 
-    def cast(leaf: Any) -> PyTree:
+    def cast(leaf: PyTree) -> PyTree:
         real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
 

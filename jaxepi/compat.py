@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import jax.core
@@ -12,7 +11,7 @@ import jax.extend.core
 import jaxlib.version
 
 
-def _from_first(name: str, *modules: object) -> Any:
+def _from_first(name: str, *modules: object) -> Callable:
     """A function that has moved, from the first of these modules that has it."""
     return getattr(next((m for m in modules if hasattr(m, name)), modules[0]), name)
 
@@ -28,7 +27,7 @@ SMALL_CALLS = jaxlib.version.__version__.startswith("0.10.")
 
 
 @functools.cache
-def has_compiler_option(name: str, value: Any) -> bool:
+def has_compiler_option(name: str, value: str | bool) -> bool:
     """Whether this version of XLA takes the option."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})

@@ -17,7 +17,7 @@ class ThresholdError(ValueError):
 
 
 class PolicyError(ValueError):
-    """No setting within the bounds does what was asked, or more than one does."""
+    """No value within the bounds does what was asked, or more than one does."""
 
 
 class StoreError(ValueError):
@@ -41,7 +41,7 @@ class DataWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """A model is valid, but has something in it that looks like a slip."""
+    """A model is valid, but has something in it that looks like a mistake."""
 
 
 class LimitWarning(UserWarning):

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 T = TypeVar("T")
 
 
-def replaced(module: T, **fields: Any) -> T:
+def replaced(module: T, **fields: object) -> T:
     """A copy with other fields, static ones included, made without the constructor's checks."""
     result = copy.copy(module)
     for name, value in fields.items():

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from .checks import concrete
 
@@ -22,10 +22,10 @@ def format_numbers(value: object) -> str:
     return f"[{', '.join(format_numbers(np.asarray(item)) for item in known)}]"
 
 
-def as_call(module: Any) -> str:
+def as_call(module: eqx.Module) -> str:
     """The call that would make a module. Equinox's own text shows only the shapes of arrays."""
 
-    def shown(value: Any) -> str:
+    def shown(value: PyTree) -> str:
         if isinstance(value, tuple):
             return f"[{', '.join(map(shown, value))}]"
         if not eqx.is_array(value):

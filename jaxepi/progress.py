@@ -1,4 +1,4 @@
-"""Progress bars, for those who are there to see them."""
+"""Progress bars, shown only in a terminal or a notebook."""
 
 import contextlib
 import sys
@@ -21,11 +21,11 @@ def stages(names: Sequence[str], wanted: bool) -> Iterator[Callable[[], None]]:
     ) as bar:
         later = iter(names[1:])
 
-        def move_on() -> None:
+        def next_stage() -> None:
             bar.update()
             bar.set_description_str(next(later))
 
-        yield move_on
+        yield next_stage
 
 
 @contextlib.contextmanager

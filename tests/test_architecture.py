@@ -15,10 +15,10 @@ import jaxepi as je
 PACKAGE = Path(je.__file__).parent
 # Each part may import only those before it.
 PARTS = """
-    errors compat checks modules printing progress _backends _numerics io.files io.decoding parallel
-    io.case_tables expressions environments events sojourns model systems io.model_files solvers
-    simulation io.results thresholds policy analysis inference plots report cli io.__init__ __main__
-    __init__
+    errors compat checks modules printing progress _backends _numerics io.files io.decoding
+    io.values parallel io.case_tables expressions environments events sojourns model systems
+    io.model_files solvers simulation io.results thresholds policy analysis inference plots report
+    cli io.__init__ __main__ __init__
 """.split()  # noqa: SIM905
 UPWARDS = {"plot": {"plots"}, "save": {"io.model_files", "io.results"}}
 SYSTEMS = re.compile(r"svirs|sairs|\bsirs|hidden.sir|vector.host", re.IGNORECASE)
@@ -138,9 +138,7 @@ def test_no_files_import_one_another_in_a_circle():
                 links[at, files.index(defining_module(name))] = True
     _, labels = connected_components(links, connection="strong")
     circles = {"/".join(m) for m, n in zip(files, labels, strict=True) if sum(labels == n) > 1}
-    # A run saves itself, and findings print themselves.
-    saving = {"simulation/run", "io/results/verbs", "io/results/runs"}
-    assert circles == {*saving, "report/findings", "report/plain"}
+    assert circles == set()
 
 
 def test_the_engine_never_asks_which_environment_it_has():

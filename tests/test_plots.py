@@ -186,7 +186,7 @@ def test_a_failed_path_is_drawn_only_as_far_as_it_got(hidden):
         je.plot_filter,
     ],
 )
-def test_spells_shorter_than_the_output_step_bring_a_warning(hidden, draw):
+def test_sojourns_shorter_than_the_output_step_bring_a_warning(hidden, draw):
     coarse = je.simulate(hidden.model.with_parameters(end=81), 10 * TS, key=0, paths=PATHS, dt=0.02)
     with pytest.warns(je.AccuracyWarning, match="switches about 1.3 times"):
         draw(coarse)

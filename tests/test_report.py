@@ -61,7 +61,7 @@ def test_growth_rates_and_critical_values(endemic):
     assert endemic.crossings.idle == ["speed"]
 
 
-def test_the_endemic_mean_is_that_of_the_switched_logistic_law(endemic):
+def test_the_endemic_mean_is_that_of_the_switched_logistic_equation(endemic):
     # x = I / N has the drift f_k = x (r_k − b_k x), and the density g / |f_k| in regime k.
     def density(x):
         flux = x ** (-1 / 1.4 - 10) * (1.4 - 2.4 * x) ** (1 / 1.4) * (1.2 * x - 0.2) ** 10

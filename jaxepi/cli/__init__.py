@@ -6,11 +6,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .parser import parser
 
-_MISTAKE, _INTERRUPTED, _UNREAD = 2, 130, 141
+_MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # As with `| head`. Python would complain again when it flushes on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _UNREAD
+        return _BROKEN_PIPE
     except (ValueError, OSError) as error:
         print(f"jaxepi: {error}", file=sys.stderr)
         return _MISTAKE
@@ -45,5 +44,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status or 0
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"jaxepi: warning: {message}", file=sys.stderr)

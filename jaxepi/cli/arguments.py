@@ -5,9 +5,11 @@ import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from ..io.files import writable
+
+T = TypeVar("T")
 
 
 def output(*endings: str) -> Callable[[str], Path]:
@@ -25,7 +27,7 @@ def output(*endings: str) -> Callable[[str], Path]:
     return read
 
 
-def whole(least: int) -> Callable[[str], int]:
+def whole_number(least: int) -> Callable[[str], int]:
     """A whole number, which may be written as 1e6."""
 
     def read(text: str) -> int:
@@ -44,7 +46,7 @@ def positive(text: str) -> float:
     return _number(text)
 
 
-def setting(text: str) -> tuple[str, str]:
+def assignment(text: str) -> tuple[str, str]:
     """A name, and the text of its value."""
     name, sign, value = (part.strip() for part in text.partition("="))
     if not (name and sign and value):
@@ -52,9 +54,9 @@ def setting(text: str) -> tuple[str, str]:
     return name, value
 
 
-def option(text: str) -> tuple[str, Any]:
+def option(text: str) -> tuple[str, object]:
     """A keyword and its value, which is text unless it is a literal such as True or {"a": 1}."""
-    name, value = setting(text)
+    name, value = assignment(text)
     try:
         return name, ast.literal_eval(value.title() if value in ("true", "false") else value)
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
@@ -85,7 +87,7 @@ def axis(text: str) -> tuple[str, list[float]]:
     )
 
 
-def as_mapping(pairs: list[tuple[str, Any]], label: str) -> dict[str, Any]:
+def as_mapping(pairs: list[tuple[str, T]], label: str) -> dict[str, T]:
     """Arguments of the form NAME=..., none of which may hide another."""
     names = [name for name, _ in pairs]
     for name in names:

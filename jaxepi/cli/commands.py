@@ -11,12 +11,13 @@ import jaxepi as je
 
 from ..errors import ThresholdError, suggestion
 from ..io.files import writable
-from .answers import PICTURES, Writer, answer, as_file, pictures
 from .arguments import as_mapping
-from .models import opened, start_jax
+from .models import open_models, start_jax
+from .output import PICTURES, RESULTS, Writer, plot_writers, print_and_write, text_writer
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
     from ..io.model_files import ModelFile
 
@@ -28,49 +29,51 @@ def examples(options: Namespace) -> None:
         listing = "\n".join(f"{name:<28}{source}" for name, source in sources.items())
         if any(path.suffix.lower() == ".toml" for path in options.out):
             raise ValueError("Name the example to write. `jaxepi examples` lists them.")
-        return answer(options, lambda: listing, lambda: sources, long=True)
+        return print_and_write(options, lambda: listing, lambda: sources, long=True)
     start_jax(no_cache=False)
     from ..io.model_files import to_text
 
     text = to_text(je.example(options.name), title=options.name)
     text = f"# {je.examples()[options.name]}\n{text}"
-    writers = {".toml": as_file(lambda: text)}
-    answer(options, lambda: text, lambda: {"model": text}, writers, long=True)
+    writers = {".toml": text_writer(lambda: text)}
+    print_and_write(options, lambda: text, lambda: {"model": text}, writers, long=True)
 
 
 def threshold(options: Namespace) -> None:
     """Print λ, the growth rate of a rare infection, for one model or several."""
     asked = {"method": options.method, "key": options.seed, "target_error": options.target_error}
-    files, rates = opened(options), []
+    files, rates = open_models(options), []
     for name, file in zip(options.models, files, strict=True):
         try:
             rates.append((name, je.threshold(file.model, **asked)))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    rows = [{"model": name, **_of_threshold(rate)} for name, rate in rates]
+    from ..report.json_document import threshold_fields
+
+    rows = [{"model": name, **threshold_fields(rate)} for name, rate in rates]
     text = "\n".join(f"{name}: {rate!r}" for name, rate in rates)
-    answer(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
+    print_and_write(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
 
 
 def verify(options: Namespace) -> int:
     """Check λ against a simulation of the full model, and fail if they disagree."""
-    check = je.verify(opened(options)[0].model, options.seed, method=options.method)
-    from ..report.plain import verification_fields
+    check = je.verify(open_models(options)[0].model, options.seed, method=options.method)
+    from ..report.json_document import threshold_fields, verification_fields
 
-    document = _of_threshold(check.threshold) | verification_fields(check)
-    answer(options, lambda: repr(check), lambda: document)
+    document = threshold_fields(check.threshold) | verification_fields(check)
+    print_and_write(options, lambda: repr(check), lambda: document)
     return int(not check.agrees)
 
 
 def report(options: Namespace) -> None:
     """Print all that is known of a model, and write it as a page (default: MODEL.html)."""
     options.out = options.out or [writable(Path(f"{Path(options.models[0]).stem}.html"))]
-    ((model, title, time_unit),) = opened(options)
+    ((model, title, time_unit),) = open_models(options)
     from ..report import as_document, as_html, as_text, investigate
 
     findings = investigate(model, options.paths, options.horizon, options.seed, time_unit)
-    page = as_file(lambda: as_html(title, findings))
-    answer(
+    page = text_writer(lambda: as_html(title, findings))
+    print_and_write(
         options,
         lambda: as_text(title, findings),
         lambda: as_document(title, findings),
@@ -80,24 +83,24 @@ def report(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """Simulate paths, and print them as CSV."""
-    model = opened(options)[0].model
+    model = open_models(options)[0].model
     run = je.simulate(model, **_path_arguments(model, options))
-    from ..io.results.runs import as_dataset
+    from ..io.results.run_to_dataset import as_dataset
 
     def shown() -> "xarray.Dataset":
         return as_dataset(run)[list(run.to_xarray().data_vars)]
 
-    saved = dict.fromkeys([".nc", ".csv"], run.save)
-    _answer_with_table(options, shown, saved | pictures(run.plot))
+    saved = dict.fromkeys(RESULTS, run.save)
+    _output_table(options, shown, saved | plot_writers(run.plot))
 
 
 def summarize(options: Namespace) -> None:
     """Print statistics of more paths than can be kept, as CSV."""
-    model = opened(options)[0].model
+    model = open_models(options)[0].model
     with _client(options.scheduler) as client:
         asked = _path_arguments(model, options)
         found = je.summarize(model, **asked, client=client, store=options.store)
-    _answer_with_table(options, lambda: found, {})
+    _output_table(options, lambda: found, {})
 
 
 def sweep(options: Namespace) -> None:
@@ -106,20 +109,24 @@ def sweep(options: Namespace) -> None:
     drawn = any(path.suffix.lower() in PICTURES for path in options.out)
     if drawn and sum(len(values) > 1 for values in grid.values()) not in (1, 2):
         raise ValueError("A picture of a sweep needs one or two names with several values.")
-    model, asked = opened(options)[0].model, {"method": options.method, "key": options.seed}
+    model, asked = open_models(options)[0].model, {"method": options.method, "key": options.seed}
     with _client(options.scheduler) as client:
         found = je.sweep(model, grid, **asked, client=client, store=options.store)
-    _answer_with_table(options, lambda: found, pictures(lambda ax: je.plot_sweep(found, ax=ax)))
+    _output_table(options, lambda: found, plot_writers(lambda ax: je.plot_sweep(found, ax=ax)))
 
 
 def optimize(options: Namespace) -> None:
     """Find the cheapest controls that end the disease."""
-    controls, (file,) = as_mapping(options.controls, "The controls"), opened(options)
+    controls, (file,) = as_mapping(options.controls, "The controls"), open_models(options)
     asked = {"budget": options.budget, "method": options.method, "key": options.seed}
     policy = je.optimize(file.model, controls, options.cost, options.margin, **asked)
+    from ..report.json_document import threshold_fields
+
     document = {"parameters": policy.parameters, "cost": policy.cost}
-    document |= _of_threshold(policy.threshold) | {"converged": policy.converged}
-    answer(options, lambda: repr(policy), lambda: document, _model_writer(file, policy.model))
+    document |= threshold_fields(policy.threshold) | {"converged": policy.converged}
+    print_and_write(
+        options, lambda: repr(policy), lambda: document, _model_writer(file, policy.model)
+    )
 
 
 def fit(options: Namespace) -> None:
@@ -128,7 +135,7 @@ def fit(options: Namespace) -> None:
     known = list(inspect.signature(je.read_cases).parameters)[1:]
     for name in reading.keys() - known:
         raise ValueError(f"--read has no option {name!r}. {suggestion(name, known)}")
-    (file,) = opened(options)
+    (file,) = open_models(options)
     from ..policy.points import as_bounds
 
     for name, ends in options.critical:
@@ -139,18 +146,20 @@ def fit(options: Namespace) -> None:
     asked = {"method": options.method, "particles": options.particles, "dt": options.dt}
     found = je.fit(file.model, data, bounds, key=options.seed, **asked)
 
-    def carried(question: Callable[..., Any], *arguments: Any) -> Any:
+    def or_reason(
+        interval: "Callable[..., je.Interval]", *arguments: object
+    ) -> "je.Interval | str":
         """A fit is worth printing even if the model has no λ, or it never crosses zero."""
         try:
-            return question(*arguments, key=options.seed)
+            return interval(*arguments, key=options.seed)
         except (ThresholdError, je.PolicyError, je.ModelError) as error:
             return str(error)
 
-    def fields(interval: Any) -> dict[str, Any]:
+    def fields(interval: "je.Interval | str") -> dict[str, object]:
         return {"missing": interval} if isinstance(interval, str) else interval._asdict()
 
-    rate, r0 = carried(found.threshold), carried(found.r0)
-    critical = {name: carried(found.critical, name, ends) for name, ends in options.critical}
+    rate, r0 = or_reason(found.threshold), or_reason(found.r0)
+    critical = {name: or_reason(found.critical, name, ends) for name, ends in options.critical}
     lines = [repr(found), f"λ: {rate}", f"R0: {r0}"]
     lines += [f"Critical {name}: {interval}" for name, interval in critical.items()]
     document = {
@@ -162,13 +171,8 @@ def fit(options: Namespace) -> None:
         "converged": found.converged,
         "notes": found.notes,
     }
-    writers = _model_writer(file, found.model) | pictures(found.plot)
-    answer(options, lambda: "\n".join(lines), lambda: document, writers)
-
-
-def _of_threshold(rate: "je.Threshold") -> dict[str, Any]:
-    fields = {"threshold": rate.value, "error": rate.error}
-    return fields | {"method": rate.method, "verdict": rate.verdict}
+    writers = _model_writer(file, found.model) | plot_writers(found.plot)
+    print_and_write(options, lambda: "\n".join(lines), lambda: document, writers)
 
 
 def _model_writer(file: "ModelFile", model: "je.Model") -> dict[str, Writer]:
@@ -186,20 +190,22 @@ def _path_arguments(model: "je.Model", options: Namespace) -> dict[str, Any]:
     return {"ts": ts, "key": options.seed, **asked}
 
 
-def _answer_with_table(
+def _output_table(
     options: Namespace, dataset: "Callable[[], xarray.Dataset]", writers: dict[str, Writer]
 ) -> None:
-    from ..io.results import tidy
+    from ..io.results import csv_tables
 
-    def document() -> dict[str, Any]:
+    def document() -> dict[str, object]:
         found = dataset()
-        return {"about": found.attrs, "table": tidy.as_table(found).to_dict("list")}
+        return {"about": found.attrs, "table": csv_tables.as_table(found).to_dict("list")}
 
-    saved = dict.fromkeys([".nc", ".csv"], lambda path: je.save(dataset(), path))
-    answer(options, lambda: tidy.as_text(dataset()), document, saved | writers, long=True)
+    saved = dict.fromkeys(RESULTS, lambda path: je.save(dataset(), path))
+    print_and_write(
+        options, lambda: csv_tables.as_text(dataset()), document, saved | writers, long=True
+    )
 
 
-def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
+def _client(address: str | None) -> "contextlib.AbstractContextManager[Client | None]":
     if address is None:
         return contextlib.nullcontext()
     try:

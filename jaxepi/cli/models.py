@@ -5,7 +5,7 @@ import gc
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jaxepi as je
 
@@ -13,6 +13,9 @@ from ..errors import ModelError, suggestion
 from .arguments import as_mapping
 
 if TYPE_CHECKING:
+    from jax import Array
+    from jaxtyping import PyTree
+
     from ..io.model_files import ModelFile
 
 
@@ -32,9 +35,9 @@ def start_jax(no_cache: bool) -> None:
         print(f"jaxepi: warning: compiled code will not be kept. {error}", file=sys.stderr)
 
 
-def opened(options: argparse.Namespace) -> "list[ModelFile]":
-    """Each model that was named, with its settings. A file comes before an example of its name."""
-    settings = as_mapping(options.set, "--set")
+def open_models(options: argparse.Namespace) -> "list[ModelFile]":
+    """Each model that was named, after --set. A file comes before an example of its name."""
+    assignments = as_mapping(options.set, "--set")
     start_jax(options.no_cache)
     from ..io.model_files import ModelFile, read_file
 
@@ -51,39 +54,39 @@ def opened(options: argparse.Namespace) -> "list[ModelFile]":
             raise ModelError(
                 f"There is no file or example {name!r}. {suggestion(name, je.examples())}"
             )
-        model = _with_settings(found.model, settings)
+        model = _with_assignments(found.model, assignments)
         return found._replace(model=model, title=found.title or Path(name).stem)
 
     return [one(name) for name in options.models]
 
 
-def _with_settings(model: "je.Model", settings: dict[str, str]) -> "je.Model":
-    """Settings of a kind are made at once, so that their order does not matter."""
+def _with_assignments(model: "je.Model", assignments: dict[str, str]) -> "je.Model":
+    """Assignments of a kind are made at once, so that their order does not matter."""
     from ..expressions.spelling import canonical
     from ..model.references import checked, set_parameters
 
     declared = set(map(canonical, model.parameters))
-    parameters = [name for name in settings if canonical(name) in declared]
-    initial = [name for name in settings if name.startswith("initial.")]
-    others = [name for name in settings if name not in parameters + initial]
+    parameters = [name for name in assignments if canonical(name) in declared]
+    initial = [name for name in assignments if name.startswith("initial.")]
+    others = [name for name in assignments if name not in parameters + initial]
     try:
-        values = {name: _nested(text) for name, text in settings.items()}
+        values = {name: _nested(text) for name, text in assignments.items()}
         if parameters:
             model = model.with_parameters(**{name: values[name] for name in parameters})
         if initial:
             model = model.with_initial(**{n.removeprefix("initial."): values[n] for n in initial})
         if others:
             model = checked(
-                set_parameters(model, {n: _numbers(model, n, values[n]) for n in others})
+                set_parameters(model, {n: _reference_value(model, n, values[n]) for n in others})
             )
     except ValueError as error:
-        given = " ".join(f"--set {name}={text}" for name, text in settings.items())
+        given = " ".join(f"--set {name}={text}" for name, text in assignments.items())
         raise ModelError(f"In {given}: {error}") from None
     return model
 
 
-def _numbers(model: "je.Model", name: str, value: Any) -> Any:
-    """The value for a reference."""
+def _reference_value(model: "je.Model", name: str, value: object) -> "Array":
+    """The value for a parameter reference, in its shape or as one number."""
     from ..checks import as_floats
     from ..environments.chains import as_chain
     from ..model.formulas import FormulaReader
@@ -100,7 +103,7 @@ def _numbers(model: "je.Model", name: str, value: Any) -> Any:
     return numbers
 
 
-def _nested(text: str, depth: int = 0) -> Any:
+def _nested(text: str, depth: int = 0) -> "PyTree[str]":
     """An expression, or lists of them in square brackets."""
     text = text.strip()
     if not (text.startswith("[") and text.endswith("]")):

@@ -7,7 +7,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import cloudpickle
 import jax
@@ -22,27 +22,28 @@ from .machine import cores
 from .store import Store
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
-Piece = Sequence[Any]
+Piece = Sequence[PyTree]
 """Items that are computed, sent and stored together."""
+P = TypeVar("P", bound=Piece)
 
 _SECONDS_BEFORE_PROGRESS = 2
 # Dask's workers may number in the hundreds, and come and go.
 _PIECES_AHEAD_PER_THREAD, _FEWEST_AHEAD = 4, 64
 
 
-class Job(NamedTuple):
+class Job(NamedTuple, Generic[P]):
     """What to do with each piece."""
 
     function: Function
     shared: PyTree
-    finish: Callable[[Any, Any, list[Any]], Any]
+    finish: Callable[[PyTree, P, list[PyTree]], PyTree]
     """From `shared`, a piece and the results of its items, to the result of the piece."""
 
     def kernel(self, piece: Piece) -> Kernel:
         """The compiled function, on as many devices as a piece like this can use."""
-        return Kernel(self.function, self.shared, piece[0], _width(piece))
+        return Kernel(self.function, self.shared, piece[0], _device_count(piece))
 
 
 def run_job(
@@ -51,10 +52,10 @@ def run_job(
     label: str | None = None,
     client: "Client | None" = None,
     store: Store | None = None,
-) -> Iterator[Any]:
+) -> Iterator[PyTree]:
     """The result of each piece. The order is fixed, so sums of them are the same every time.
 
-    With a `label` there is a progress bar, if anyone is there to see it.
+    With a `label` there is a progress bar, in a terminal or a notebook.
     """
     if client is not None and not hasattr(client, "nthreads"):
         raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
@@ -89,7 +90,7 @@ def run_job(
             yield result
 
 
-def _width(piece: Piece) -> int:
+def _device_count(piece: Piece) -> int:
     return min(len(piece), jax.local_device_count())
 
 
@@ -103,8 +104,10 @@ def _compute(job: Job, kernel: Kernel, piece: Piece, stop: threading.Event | Non
 
 
 def _in_order(
-    submit: Callable[[Piece], Any], pieces: Iterable[Piece], ahead: Callable[[], int]
-) -> Generator[Any, None, None]:
+    submit: Callable[[Piece], "concurrent.futures.Future[PyTree] | Future"],
+    pieces: Iterable[Piece],
+    ahead: Callable[[], int],
+) -> Generator[PyTree, None, None]:
     """Only so many pieces are under way at once, so that results cannot pile up."""
     waiting, futures = iter(pieces), collections.deque()
     try:
@@ -119,7 +122,7 @@ def _in_order(
             future.cancel()
 
 
-def _on_threads(job: Job, kernel: Kernel, pieces: Sequence[Piece]) -> Generator[Any, None, None]:
+def _on_threads(job: Job, kernel: Kernel, pieces: Sequence[Piece]) -> Generator[PyTree, None, None]:
     stop = threading.Event()
     # On an accelerator, one thread computes while the other finishes its piece.
     threads = -(-cores() // kernel.devices) if jax.default_backend() == "cpu" else 2
@@ -136,13 +139,14 @@ def _on_threads(job: Job, kernel: Kernel, pieces: Sequence[Piece]) -> Generator[
         pool.shutdown(wait=False)
 
 
-def _on_cluster(job: Job, pieces: Sequence[Piece], client: Any) -> Generator[Any, None, None]:
+def _on_cluster(job: Job, pieces: Sequence[Piece], client: Any) -> Generator[PyTree, None, None]:
+    """The client is untyped, since Dask declares that its methods may return coroutines."""
     # Dask would unpickle the arrays in the worker's own precision. And unlike scattered data, the
     # result of a task survives the loss of the worker that holds it.
-    parcel = client.submit(bytes, cloudpickle.dumps((job, pieces[0])), pure=False)
+    pickled = client.submit(bytes, cloudpickle.dumps((job, pieces[0])), pure=False)
     double = not is_single()
     yield from _in_order(
-        lambda piece: client.submit(_on_worker, parcel, double, _Opaque(piece), pure=False),
+        lambda piece: client.submit(_on_worker, pickled, double, _Opaque(piece), pure=False),
         pieces,
         lambda: max(_PIECES_AHEAD_PER_THREAD * sum(client.nthreads().values()), _FEWEST_AHEAD),
     )
@@ -155,17 +159,17 @@ class _Opaque:
         self.piece = piece
 
 
-_unpacking = threading.Lock()
+_unpickling = threading.Lock()
 
 
-def _on_worker(parcel: bytes, double: bool, wrapped: _Opaque) -> PyTree:
+def _on_worker(pickled: bytes, double: bool, wrapped: _Opaque) -> PyTree:
     with enable_x64(double):
-        with _unpacking:
-            job, kernel = _unpacked(parcel, double)
+        with _unpickling:
+            job, kernel = _unpickled(pickled, double)
         return _compute(job, kernel, wrapped.piece)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(parcel: bytes, double: bool) -> tuple[Job, Kernel]:
-    job, example = cloudpickle.loads(parcel)
+def _unpickled(pickled: bytes, double: bool) -> tuple[Job, Kernel]:
+    job, example = cloudpickle.loads(pickled)
     return job, job.kernel(example)

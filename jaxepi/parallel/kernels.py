@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from .._backends.compiling import Effort, in_full_precision, loop_effort, option
 from ..checks import is_single
 from ..compat import enable_x64
 
-Function = Callable[[Any, Any], Any]
+Function = Callable[[PyTree, PyTree], PyTree]
 """From what all the items of a job share, and one item, to that item's result."""
 
 _ITEMS = "items"
@@ -23,10 +22,10 @@ _ITEMS = "items"
 class Kernel:
     """`function(shared, item)`, compiled for items like `example`.
 
-    It keeps the precision in force when it was made, since JAX's settings do not reach new threads.
+    It keeps the precision in force when it was made, which new threads do not inherit.
     """
 
-    def __init__(self, function: Function, shared: PyTree, example: Any, devices: int) -> None:
+    def __init__(self, function: Function, shared: PyTree, example: PyTree, devices: int) -> None:
         arrays, static = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         self._arrays = arrays if devices == 1 else jax.device_get(arrays)
@@ -37,7 +36,7 @@ class Kernel:
             .compile()
         )
 
-    def __call__(self, items: Sequence[Any]) -> list[Any]:
+    def __call__(self, items: Sequence[PyTree]) -> list[PyTree]:
         """The result of each item, in NumPy. There may be as many items as devices."""
         padded = [*items, *[items[-1]] * (self.devices - len(items))]
         with enable_x64(self._double):
@@ -45,24 +44,24 @@ class Kernel:
         return [jax.tree.map(lambda leaf, at=at: leaf[at], results) for at in range(len(items))]
 
 
-def _stacked(items: Sequence[Any]) -> PyTree:
+def _stacked(items: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
 
 @functools.cache
-def _jitted(function: Function, devices: int, effort: Effort) -> Any:
+def _jitted(function: Function, devices: int, effort: Effort) -> jax.stages.Wrapped:
     @in_full_precision
-    def call(static: Any, arrays: Any, items: Any) -> Any:
-        def own(arrays: Any, items: Any) -> Any:
+    def call(static: tuple, arrays: PyTree, items: PyTree) -> PyTree:
+        def on_device(arrays: PyTree, items: PyTree) -> PyTree:
             shared = eqx.combine(arrays, jax.tree.unflatten(*static))
             result = function(shared, jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: leaf[None], result)
 
         if devices == 1:
-            return own(arrays, items)
+            return on_device(arrays, items)
         # Each device runs its own loops, and none waits for the paths of another.
         return jax.shard_map(
-            own,
+            on_device,
             mesh=Mesh(jax.local_devices()[:devices], _ITEMS),
             in_specs=(PartitionSpec(), PartitionSpec(_ITEMS)),
             out_specs=PartitionSpec(_ITEMS),

@@ -11,13 +11,15 @@ import os
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from .._numerics.types import Numbers
 from ..errors import StoreError
 from ..io.files import DRAFT_SUFFIX, write_atomically
+from ..io.values import Table
 
 FORMAT = 1
 _MANIFEST = "job.json"
@@ -41,7 +43,10 @@ class Store:
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], identity: Mapping[str, Any], probes: np.ndarray
+        self,
+        folder: str | os.PathLike[str],
+        identity: Mapping[str, object],
+        probes: Float[np.ndarray, "..."],
     ) -> None:
         if not isinstance(folder, str | os.PathLike) or folder == "":
             raise StoreError(f"store must be the path of a folder, not {folder!r}.")
@@ -64,7 +69,7 @@ class Store:
         """Whether a piece is finished."""
         return self._path(number).exists()
 
-    def write(self, number: int, arrays: Mapping[str, Any]) -> None:
+    def write(self, number: int, arrays: Mapping[str, ArrayLike]) -> None:
         """Keep a finished piece."""
         archive = io.BytesIO()
         np.savez(archive, allow_pickle=False, **arrays)
@@ -84,7 +89,7 @@ class Store:
     def _path(self, number: int) -> Path:
         return self.folder / f"piece-{number}.npz"
 
-    def _check(self, ours: dict[str, Any], rounding: float) -> None:
+    def _check(self, ours: Table, rounding: float) -> None:
         path = self.folder / _MANIFEST
         try:
             theirs = json.loads(path.read_bytes())

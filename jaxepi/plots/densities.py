@@ -8,14 +8,14 @@ from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.lines import Line2D
 
 from .results import ReachableLike
-from .style import axes, colour, literal
+from .style import axes, colour, escaped
 
 if TYPE_CHECKING:
     import xarray
 
 
 # Less mass than this beyond the bins is not worth a remark on the figure.
-_UNREMARKABLE = 1e-3
+_NEGLIGIBLE_MASS = 1e-3
 
 
 def plot_density(
@@ -38,14 +38,14 @@ def plot_density(
     """
     ax, names, regime = axes(ax), density.dims, density.attrs.get("regime")
     centres, values = [density[name].values for name in names], density.values
-    given = "" if regime is None else f"regime {literal(regime)}"
+    given = "" if regime is None else f"regime {escaped(regime)}"
     if len(names) == 1:
         error = density["error" + "_" * ("error" in names)].values
         style = {"color": colour(len(ax.lines)), "label": given or "overall"} | style
         (line,) = ax.plot(centres[0], values, **style)
         band = np.maximum(values - 2 * error, 0), values + 2 * error
         ax.fill_between(centres[0], *band, color=line.get_color(), alpha=0.25, linewidth=0)
-        ax.set(xlabel=literal(names[0]), ylabel="density", yscale="log" if log else "linear")
+        ax.set(xlabel=escaped(names[0]), ylabel="density", yscale="log" if log else "linear")
         if given or len(ax.get_legend_handles_labels()[0]) > 1:
             ax.legend(frameon=False)
     else:
@@ -54,10 +54,10 @@ def plot_density(
         norm = LogNorm() if log else PowerNorm(0.5, vmin=0)
         style = {"cmap": "viridis_r", "norm": norm, "rasterized": True} | style
         mesh = ax.pcolormesh(*centres, np.ma.masked_equal(values.T, 0), shading="nearest", **style)
-        ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+        ax.set(xlabel=escaped(names[0]), ylabel=escaped(names[1]))
         if colorbar:
             ax.figure.colorbar(mesh, ax=ax, label=f"density in {given}" if given else "density")
-    if (outside := density.attrs["outside"]) > _UNREMARKABLE:
+    if (outside := density.attrs["outside"]) > _NEGLIGIBLE_MASS:
         remark = f"{outside:.1%} beyond the bins" + f" in {given}" * bool(given)
         earlier = ax.get_title("right")
         ax.set_title(f"{earlier}\n{remark}".strip(), loc="right", fontsize="small")
@@ -67,17 +67,17 @@ def plot_density(
 def plot_reachable(reachable: ReachableLike, x: str, y: str, *, ax: Axes | None = None) -> Axes:
     """The points of a reachable set, coloured by the regime that led to them, and its start."""
     ax, regimes = axes(ax), reachable.model.regimes
-    tints = np.array([colour(at) for at in range(len(regimes))])
+    colours = np.array([colour(at) for at in range(len(regimes))])
     # In the order of the paths, the last regime drawn would hide the others.
     order = np.random.default_rng(0).permutation(reachable.regime.size)
     across, up, regime = (a.ravel()[order] for a in (reachable[x], reachable[y], reachable.regime))
-    ax.scatter(across, up, s=1, c=tints[regime].tolist(), linewidths=0, rasterized=True)
-    keys = ax.plot(reachable.start[x], reachable.start[y], "k*", markersize=9, label="start")
+    ax.scatter(across, up, s=1, c=colours[regime].tolist(), linewidths=0, rasterized=True)
+    handles = ax.plot(reachable.start[x], reachable.start[y], "k*", markersize=9, label="start")
     if reachable.model.switches:
-        keys += [
-            Line2D([], [], color=tint, marker="o", linestyle="", label=f"regime {literal(name)}")
-            for tint, name in zip(tints, regimes, strict=True)
+        handles += [
+            Line2D([], [], color=each, marker="o", linestyle="", label=f"regime {escaped(name)}")
+            for each, name in zip(colours, regimes, strict=True)
         ]
-    ax.legend(handles=keys, frameon=False, loc="upper right")
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.legend(handles=handles, frameon=False, loc="upper right")
+    ax.set(xlabel=escaped(x), ylabel=escaped(y))
     return ax

@@ -7,7 +7,7 @@ from ..environments import Filtered
 from .regimes import regime_title, seen_regimes
 from .results import RunLike
 from .selection import check_run, path_number
-from .style import axes, colour, legend, literal
+from .style import axes, colour, escaped, legend
 
 
 def plot_filter(
@@ -33,7 +33,7 @@ def plot_filter(
     else:
         index = environment.index(regime)
         levels = np.eye(environment.size)[index]
-        subject = f"probability of {literal(regime_title(run.model.regimes[index]))}"
+        subject = f"probability of {escaped(regime_title(run.model.regimes[index]))}"
     hidden = seen_regimes(run, path)
     ts, posterior = np.asarray(run.ts), np.asarray(run.posterior)[path, : len(hidden)]
 

@@ -1,15 +1,16 @@
 """Simulated paths against time."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from .regimes import seen_regimes, shade_regimes
 from .results import RunLike
 from .selection import amounts, check_run, compartments, path_number, with_gaps
-from .style import axes, colour, dashes, entry, legend, literal
+from .style import axes, colour, dashes, escaped, legend, legend_label
 
 
 def plot_run(
@@ -19,7 +20,7 @@ def plot_run(
     path: int | None = None,
     shade: bool = False,
     log: bool = False,
-    slope: Any = None,
+    slope: SupportsFloat | None = None,
     bands: Sequence[float] = (0.5, 0.9),
     **line: Any,
 ) -> Axes:
@@ -52,25 +53,25 @@ def plot_run(
         )
         for name in chosen
     }
-    guide = None if slope is None else _guide(run, quantiles, slope, log)
+    slope_line = None if slope is None else _slope_line(run, quantiles, slope, log)
 
     ax = axes(ax)
     for name, (median, *edges) in quantiles.items():
         index = run.model.state_names.index(name)
         (drawn,) = ax.plot(
-            ts, median, color=colour(index), linestyle=dashes(index), label=entry(name)
+            ts, median, color=colour(index), linestyle=dashes(index), label=legend_label(name)
         )
         drawn.set(**line)
         for at in range(len(shares) if len(rows) > 1 else 0):
             low, high = edges[at], edges[at + len(shares)]
             ax.fill_between(ts, low, high, color=drawn.get_color(), alpha=0.18, linewidth=0)
-    if guide is not None:
-        start, rate = guide
+    if slope_line is not None:
+        start, rate = slope_line
         label = _slope_label(rate, float(getattr(slope, "error", 0)))
         ax.axline(start, slope=rate, color="black", linestyle="--", linewidth=1, label=label)
     if shade:
         shade_regimes(run, seen_regimes(run, rows[0]), ax)
-    subject = literal(chosen[0]) if len(chosen) == 1 else "amount"
+    subject = escaped(chosen[0]) if len(chosen) == 1 else "amount"
     ax.set(xlabel="time", ylabel=f"ln {subject}" if log else subject, xlim=(ts[0], ts[-1]))
     legend(ax)
     if path is None and len(rows) < len(run.regime):
@@ -88,7 +89,7 @@ def _rows(run: RunLike, path: int | None) -> list[int]:
     return rows
 
 
-def _shares(bands: Any) -> np.ndarray:
+def _shares(bands: object) -> Float[np.ndarray, " bands"]:
     try:
         shares = np.atleast_1d(np.asarray(bands, float))
     except (TypeError, ValueError):
@@ -98,8 +99,11 @@ def _shares(bands: Any) -> np.ndarray:
     return shares
 
 
-def _guide(
-    run: RunLike, quantiles: dict[str, np.ndarray], slope: Any, log: bool
+def _slope_line(
+    run: RunLike,
+    quantiles: dict[str, Float[np.ndarray, "levels times"]],
+    slope: SupportsFloat,
+    log: bool,
 ) -> tuple[tuple[float, float], float]:
     """The point that the line of slope λ starts from, and that slope."""
     if not log:
@@ -120,5 +124,5 @@ def _guide(
 
 def _slope_label(rate: float, error: float) -> str:
     """Three digits, with the error if it can reach them."""
-    doubt = f" ± {error:.1g}" if error > 1e-3 * abs(rate) else ""
-    return f"slope λ = {rate:.3g}{doubt}".replace("-", "−")
+    margin = f" ± {error:.1g}" if error > 1e-3 * abs(rate) else ""
+    return f"slope λ = {rate:.3g}{margin}".replace("-", "−")

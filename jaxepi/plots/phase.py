@@ -10,7 +10,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from .regimes import regime_colours, regime_labels, seen_regimes
 from .results import RunLike
 from .selection import amounts, check_run, compartments, path_number
-from .style import axes, legend, literal
+from .style import axes, escaped, legend
 
 
 def plot_phase(
@@ -44,20 +44,20 @@ def plot_phase(
     regimes = seen_regimes(run, path)
     points = np.column_stack([amounts(run, name, log)[path, : len(regimes)] for name in chosen])
     finite = np.asarray(np.isfinite(points).all(1))
-    whole = finite[:-1] & finite[1:]
-    if not whole.any():
+    drawn = finite[:-1] & finite[1:]
+    if not drawn.any():
         raise ValueError(
             f"Path {path} has nothing to draw: it failed at once, or with log=True one of "
             f"{', '.join(chosen)} is always zero."
         )
 
-    solid = len(chosen) == 3
-    canvas: Any = axes(ax, solid)
+    is_3d = len(chosen) == 3
+    canvas: Any = axes(ax, is_3d)
     colours, labels = regime_colours(run.model), regime_labels(run.model)
     # One collection in order of time, so that no regime is always painted over another.
-    segments = np.stack([points[:-1], points[1:]], axis=1)[whole]
-    style = {"colors": np.array(colours)[regimes[:-1][whole]], "linewidths": linewidth}
-    if solid:
+    segments = np.stack([points[:-1], points[1:]], axis=1)[drawn]
+    style = {"colors": np.array(colours)[regimes[:-1][drawn]], "linewidths": linewidth}
+    if is_3d:
         canvas.add_collection3d(Line3DCollection(list(segments), capstyle="round", **style))
         canvas.auto_scale_xyz(*points[finite].T, had_data=True)
     else:
@@ -67,6 +67,6 @@ def plot_phase(
     for point, marker, label in zip(points[finite][[0, -1]], "os", ("start", "end"), strict=True):
         canvas.plot(*point[:, None], marker, color="black", markerfacecolor="white", label=label)
     for axis, name in zip("xyz", chosen, strict=False):
-        canvas.set(**{f"{axis}label": literal(f"ln {name}" if log else name)})
+        canvas.set(**{f"{axis}label": escaped(f"ln {name}" if log else name)})
     legend(canvas)
     return canvas

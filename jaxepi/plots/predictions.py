@@ -1,13 +1,14 @@
 """Reports against what a model predicts of them."""
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy import stats
 
 from ..model.names import lookup
 from .regimes import regime_labels
 from .results import LikelihoodLike
-from .style import axes, colour, legend, literal
+from .style import axes, colour, escaped, legend
 
 _TAILS = np.array([[0.025], [0.975]])
 
@@ -43,13 +44,15 @@ def plot_predictions(
     ax.fill_between(ts, *low_and_high, color=colour(0), alpha=0.25, linewidth=0, label="95% range")
     ax.plot(ts, mean, color=colour(0), label="predicted")
     ax.plot(ts, reported, "o", color="black", markersize=3, label="reported")
-    ax.set(xlabel="time", ylabel=literal(name))
+    ax.set(xlabel="time", ylabel=escaped(name))
     legend(ax)
     return ax
 
 
-def _range(mean: np.ndarray, sd: np.ndarray, is_count: bool) -> np.ndarray:
-    """From the law of the observation's own kind that has this mean and spread."""
+def _range(
+    mean: Float[np.ndarray, " times"], sd: Float[np.ndarray, " times"], is_count: bool
+) -> Float[np.ndarray, "2 times"]:
+    """Quantiles of the normal, or for counts the negative binomial, with these two moments."""
     if not is_count:
         return mean + sd * stats.norm.ppf(_TAILS)
     mean = np.maximum(mean, 1e-12)

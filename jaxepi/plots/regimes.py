@@ -4,6 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
+from jaxtyping import Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -13,9 +14,9 @@ from ..errors import AccuracyWarning
 from ..model import Model
 from .results import RunLike
 from .selection import times_reached
-from .style import COLOURS, entry
+from .style import COLOURS, legend_label
 
-# With this many switches between outputs, about a fifth of exponential spells go unseen.
+# With this many switches between outputs, about a fifth of exponential sojourns go unseen.
 _MOST_SWITCHES = 0.5
 
 
@@ -36,12 +37,12 @@ def regime_labels(model: Model) -> list[str]:
     """A legend entry for each regime. Along a ramp, only a few are listed."""
     count = len(model.regimes)
     listed = range(count) if count <= len(COLOURS) else np.linspace(0, count - 1, 4).round()
-    names = (entry(regime_title(name)) for name in model.regimes)
+    names = (legend_label(regime_title(name)) for name in model.regimes)
     return [name if at in listed else f"_{name}" for at, name in enumerate(names)]
 
 
-def seen_regimes(run: RunLike, path: int) -> np.ndarray:
-    """The regime of a path at each time that it reached, with a warning if spells fall between."""
+def seen_regimes(run: RunLike, path: int) -> Int[np.ndarray, " reached"]:
+    """The regime of a path at each time it reached, with a warning if sojourns fall between."""
     environment, ts = run.model.environment, np.asarray(run.ts)
     rate = 0.0 if environment is None else float(environment.switching_rate())
     # A long gap counts for as much of the picture as it covers.
@@ -49,15 +50,15 @@ def seen_regimes(run: RunLike, path: int) -> np.ndarray:
     if switches > _MOST_SWITCHES:
         warnings.warn(
             f"The regime switches about {switches:.2g} times from one output time to the next, so "
-            f"the spells drawn are not the true ones. Space ts by {0.1 / rate:.1g} or less.",
+            f"the sojourns drawn are not the true ones. Space ts by {0.1 / rate:.1g} or less.",
             AccuracyWarning,
             stacklevel=3,
         )
     return np.asarray(run.regime)[path, : times_reached(run, path)]
 
 
-def shade_regimes(run: RunLike, regimes: np.ndarray, ax: Axes) -> None:
-    """Shade each spell, from white for the first regime to grey for the last.
+def shade_regimes(run: RunLike, regimes: Int[np.ndarray, " reached"], ax: Axes) -> None:
+    """Shade each sojourn, from white for the first regime to grey for the last.
 
     Greys leave the colours to the lines. A switch is put midway between two output times.
     """

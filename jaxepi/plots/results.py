@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Real
 
 from ..model import Model
 
@@ -15,25 +16,25 @@ class RunLike(Protocol):
 
     model: Model
     over: dict[str, Array] | None
-    ts: Array
-    regime: Array
-    posterior: Array | None
-    failed: Array
+    ts: Float[Array, " times"]
+    regime: Int[Array, "*sets paths times"]
+    posterior: Float[Array, "*sets paths times regimes"] | None
+    failed: Bool[Array, "*sets paths"]
 
-    def __getitem__(self, name: str) -> Array: ...
+    def __getitem__(self, name: str) -> Real[Array, "*sets paths times"]: ...
 
-    def log(self, name: str) -> Array: ...
+    def log(self, name: str) -> Float[Array, "*sets paths times"]: ...
 
 
 class LikelihoodLike(Protocol):
     """A `Likelihood`."""
 
     model: Model
-    ts: Array
-    posterior: Array
-    reported: dict[str, Array]
-    mean: dict[str, Array]
-    sd: dict[str, Array]
+    ts: Float[Array, " times"]
+    posterior: Float[Array, "times regimes"]
+    reported: dict[str, Float[Array, " times"]]
+    mean: dict[str, Float[Array, " times"]]
+    sd: dict[str, Float[Array, " times"]]
 
 
 class ReachableLike(Protocol):
@@ -46,6 +47,6 @@ class ReachableLike(Protocol):
     def start(self) -> Mapping[str, float]: ...
 
     @property
-    def regime(self) -> np.ndarray: ...
+    def regime(self) -> Int[np.ndarray, "paths points"]: ...
 
-    def __getitem__(self, name: str) -> np.ndarray: ...
+    def __getitem__(self, name: str) -> Float[np.ndarray, "paths points"]: ...

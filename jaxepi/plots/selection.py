@@ -1,11 +1,11 @@
 """Choosing what to draw from a run, with an error for each way of choosing wrongly."""
 
-import operator
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Real
 
-from ..checks import is_traced
+from ..checks import as_index, is_traced
 from ..model.names import lookup
 from .results import RunLike
 
@@ -17,7 +17,7 @@ def check_run(run: object) -> None:
     if is_traced(run):
         raise ValueError("A run cannot be drawn inside jit, grad or vmap. Return it first.")
     if run.over is not None:
-        raise ValueError("This run has several sets of parameters. Choose one with run.select(0).")
+        raise ValueError("This run has several parameter sets. Choose one with run.select(0).")
     if run.regime.ndim != 2:
         raise ValueError(
             "This is a stack of runs from vmap. Choose one with "
@@ -25,29 +25,25 @@ def check_run(run: object) -> None:
         )
 
 
-def compartments(run: RunLike, names: tuple[Any, ...]) -> list[str]:
+def compartments(run: RunLike, names: Sequence[str]) -> list[str]:
     """The declared spellings of these compartments."""
     return [lookup(name, run.model.state_names, "compartment") for name in names]
 
 
-def path_number(run: RunLike, path: Any) -> int:
+def path_number(run: RunLike, path: object) -> int:
     """The number of one of the run's paths."""
-    count = len(run.regime)
-    try:
-        number = -1 if isinstance(path, bool) else operator.index(path)
-    except TypeError:
-        number = -1
-    if not 0 <= number < count:
+    count, number = len(run.regime), as_index(path)
+    if number is None or not 0 <= number < count:
         raise ValueError(f"path must be a whole number from 0 to {count - 1}, not {path!r}.")
     return number
 
 
-def amounts(run: RunLike, name: str, log: bool) -> np.ndarray:
-    """A compartment, or its logarithm, shaped (paths, times)."""
+def amounts(run: RunLike, name: str, log: bool) -> Real[np.ndarray, "paths times"]:
+    """A compartment, or its logarithm."""
     return np.asarray(run.log(name) if log else run[name])
 
 
-def with_gaps(values: np.ndarray) -> np.ndarray:
+def with_gaps(values: Real[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The values, with a gap in the line for the −∞ of an empty compartment."""
     return np.where(np.isfinite(values), values, np.nan)
 

@@ -1,4 +1,4 @@
-"""What all plots share. Nothing here changes Matplotlib's global settings."""
+"""What all plots share. Nothing here changes Matplotlib's global configuration."""
 
 from matplotlib.axes import Axes
 
@@ -19,26 +19,26 @@ def dashes(index: int) -> str:
     return ("-", ":", "-.", "--")[index // len(COLOURS) % 4]
 
 
-def literal(text: object) -> str:
+def escaped(text: object) -> str:
     """Text that Matplotlib shows as it is, and does not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def entry(text: object) -> str:
+def legend_label(text: object) -> str:
     """The same for a legend, which would leave out a label that starts with an underscore."""
-    return _NO_WIDTH * str(text).startswith("_") + literal(text)
+    return _NO_WIDTH * str(text).startswith("_") + escaped(text)
 
 
-def axes(ax: Axes | None, solid: bool = False) -> Axes:
-    """The axes given, or those of a new figure. `solid` ones have three dimensions."""
+def axes(ax: Axes | None, is_3d: bool = False) -> Axes:
+    """The axes given, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
-        return pyplot.figure(layout="constrained").add_subplot(projection="3d" if solid else None)
+        return pyplot.figure(layout="constrained").add_subplot(projection="3d" if is_3d else None)
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
-    if (ax.name == "3d") != solid:
-        needed = 'with projection="3d"' if solid else "in two dimensions"
+    if (ax.name == "3d") != is_3d:
+        needed = 'with projection="3d"' if is_3d else "in two dimensions"
         raise ValueError(f"This plot needs axes {needed}.")
     return ax
 

@@ -1,4 +1,4 @@
-"""λ against the numbers of a model."""
+"""λ against the parameters of a model."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
-from .style import FALLING, RISING, axes, colour, entry, literal
+from .style import FALLING, RISING, axes, colour, escaped, legend_label
 
 if TYPE_CHECKING:
     import pandas
@@ -17,7 +17,7 @@ def plot_tornado(table: "pandas.DataFrame", *, ax: Axes | None = None) -> Axes:
     """The rows of `Sensitivity.table` as bars, with two errors on either side."""
     ax, effects, values = axes(ax), np.asarray(table["effect"]), np.asarray(table["value"])
     errors = 2 * np.abs(values) * np.where(values == 0, 0, table["error"])
-    labels = [literal(name) for name in table.index]
+    labels = [escaped(name) for name in table.index]
     ax.barh(labels, effects, xerr=errors, color=np.where(effects > 0, RISING, FALLING).tolist())
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(xlabel="θ ∂λ/∂θ", ylabel="θ", ylim=(len(labels) - 0.4, -0.6))
@@ -44,18 +44,18 @@ def plot_sweep(sweep: "xarray.Dataset", *, ax: Axes | None = None, hue: str | No
         _heat_map(sweep["threshold"].transpose(*across[::-1]), ax)
     else:
         _lines(sweep, across[0], hue, ax)
-    ax.set_xlabel(literal(across[0]))
+    ax.set_xlabel(escaped(across[0]))
     return ax
 
 
 def _lines(sweep: "xarray.Dataset", across: str, hue: str | None, ax: Axes) -> None:
     for at in range(sweep.sizes[hue] if hue else 1):
         line = sweep.isel({hue: at}) if hue else sweep
-        points, values, reach = line[across], line["threshold"], 2 * line["error"]
-        label = entry(f"{hue} = {float(line[hue]):g}") if hue else None
+        points, values, margin = line[across], line["threshold"], 2 * line["error"]
+        label = legend_label(f"{hue} = {float(line[hue]):g}") if hue else None
         ax.plot(points, values, color=colour(at), label=label)
         ax.fill_between(
-            points, values - reach, values + reach, color=colour(at), alpha=0.25, linewidth=0
+            points, values - margin, values + margin, color=colour(at), alpha=0.25, linewidth=0
         )
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_ylabel("λ")
@@ -74,4 +74,4 @@ def _heat_map(values: "xarray.DataArray", ax: Axes) -> None:
     ax.figure.colorbar(mesh, ax=ax, label="λ").ax.set_yscale("linear")
     if low < 0 < high:
         ax.clabel(ax.contour(across, down, values, levels=[0], colors="black"), fmt={0: "λ = 0"})
-    ax.set_ylabel(literal(values.dims[0]))
+    ax.set_ylabel(escaped(values.dims[0]))

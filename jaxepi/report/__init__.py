@@ -1,9 +1,10 @@
 """The report on a model."""
 
-from .findings import Findings, investigate
+from .findings import Findings, as_text
+from .investigation import investigate
+from .json_document import as_document
 from .missing import Missing
 from .page import as_html, write_report
-from .plain import as_document, as_text
 
 __all__ = [
     "Findings",

@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
@@ -21,15 +22,6 @@ if TYPE_CHECKING:
 MOST_PANELS = 12
 
 _SPIKE = 0.3
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "text.usetex": False,
-    "text.parse_math": True,
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 5),
-}
 
 
 def fan_charts(run: Run) -> list[Markup]:
@@ -37,36 +29,50 @@ def fan_charts(run: Run) -> list[Markup]:
 
     def draw(name: str, ax: Axes) -> None:
         log = name in run.model.infected and bool(np.asarray(run[name]).any())
-        run.plot(name, ax=ax, log=log, color=_tint(run.model, name), linestyle="-")
+        run.plot(name, ax=ax, log=log, color=_colour(run.model, name), linestyle="-")
 
     return _panels(run.model, run.model.state_names, draw)
 
 
-def densities(law: "StationaryLaw") -> list[Markup]:
+def densities(endemic: "StationaryLaw") -> list[Markup]:
     """A panel for each compartment that varies in the long run."""
 
     def draw(name: str, ax: Axes) -> None:
-        density = law.density(name)
+        density = endemic.density(name)
         # A spike, as at zero between outbreaks, would flatten the rest.
         spiked = bool(density.max() > _SPIKE * density.sum())
-        plot_density(density, ax=ax, log=spiked, color=_tint(law.model, name))
+        plot_density(density, ax=ax, log=spiked, color=_colour(endemic.model, name))
 
-    spreads = {name: law.std(name) for name in law.names}
-    return _panels(law.model, [n for n, std in spreads.items() if std.value > std.error], draw)
+    spreads = {name: endemic.std(name) for name in endemic.names}
+    return _panels(endemic.model, [n for n, std in spreads.items() if std.value > std.error], draw)
 
 
-def _tint(model: Model, name: str) -> str:
+def _colour(model: Model, name: str) -> str:
     return RISING if name in model.infected else FALLING
+
+
+def _style() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(
+        {
+            "svg.fonttype": "none",
+            "text.usetex": False,
+            "text.parse_math": True,
+            "font.size": 10,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.formatter.limits": (-3, 5),
+        }
+    )
 
 
 def _panels(model: Model, names: Sequence[str], draw: Callable[[str, Axes], None]) -> list[Markup]:
     images = []
     for name in sorted(names, key=lambda name: name not in model.infected)[:MOST_PANELS]:
-        with matplotlib.rc_context(_STYLE):
+        with _style():
             figure, image = Figure(figsize=(4, 2.6)), io.StringIO()
             # Fixed margins line the panels up, and save the pass that a layout engine makes.
             draw(name, figure.add_axes((0.19, 0.18, 0.76, 0.73)))
-            unsaid = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-            figure.savefig(image, format="svg", metadata=unsaid)
+            no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            figure.savefig(image, format="svg", metadata=no_metadata)
         images.append(Markup(image.getvalue()[image.getvalue().index("<svg") :]))
     return images

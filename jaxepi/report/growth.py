@@ -1,11 +1,11 @@
 """λ and R0 of a model and of its variants, from as little compiled code as will do."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._numerics.random import Stream
+from .._numerics.types import Count, ScalarLike
 from ..model import Model
 from ..thresholds import Estimate, Threshold
 from ..thresholds.faults import refuse_faults
@@ -25,7 +25,7 @@ class Growth(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """Answers for models whose structure has passed `prepared`."""
+    """λ and R0 of models whose structure has passed `prepared`."""
 
     stream: Stream
     tabulator: Tabulator = tabulate
@@ -35,7 +35,7 @@ class Solver(NamedTuple):
         """Takes an exact λ from the code of its gradient, which costs less than compiling more."""
 
         def tabulator(
-            model: Model, method: Method, stream: Stream, infectivity: Any
+            model: Model, method: Method, stream: Stream, infectivity: ScalarLike
         ) -> tuple[list[Solution], str]:
             return solve_slopes(model, None, method, stream, infectivity)[2], "exact"
 
@@ -44,7 +44,7 @@ class Solver(NamedTuple):
     def threshold(self, model: Model) -> Threshold:
         """λ."""
 
-        def run(method: Method) -> tuple[Threshold, Array]:
+        def run(method: Method) -> tuple[Threshold, Count]:
             return combined(*self._tabulator(method)(model, method, self.stream, 1.0))
 
         return refuse_faults(*with_second_choice(run, model, "auto"))
@@ -52,7 +52,7 @@ class Solver(NamedTuple):
     def r0(self, model: Model) -> Estimate:
         """R0."""
 
-        def run(method: Method) -> tuple[Estimate, Array]:
+        def run(method: Method) -> tuple[Estimate, Count]:
             return solve_r0(model, method, self.stream, self._tabulator(method))
 
         return refuse_faults(*with_second_choice(run, model, "auto"))

@@ -1,9 +1,10 @@
 """How long a stretch of time shows what a model does."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
+from jax import Array
+from jaxtyping import Float
 
 from .._backends.compiling import jit
 from ..expressions.symbols import TIME, mentions, per_capita, symbols_of
@@ -42,5 +43,5 @@ def default_horizon(model: Model) -> float:
 
 
 @jit
-def _mean_values(model: Model, expressions: tuple[sympy.Expr, ...]) -> jax.Array:
+def _mean_values(model: Model, expressions: tuple[sympy.Expr, ...]) -> Float[Array, " expressions"]:
     return jnp.array(model.evaluate(expressions, 0.0, {}, model.occupancy()), float)

@@ -1,4 +1,4 @@
-"""Refusals, kept as values so that the rest of a report goes on."""
+"""Errors, kept as values so that the rest of a report goes on."""
 
 import dataclasses
 import re
@@ -27,7 +27,7 @@ class Missing:
 
 
 def attempt(task: Callable[[], T]) -> T | Missing:
-    """The result of the task, or why it was refused."""
+    """The result of the task, or why it failed."""
     try:
         return task()
     except ValueError as error:

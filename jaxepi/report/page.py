@@ -13,11 +13,11 @@ from ..io.files import writable, write_atomically
 from ..model import Model
 from ..model.display import as_mathml
 from ..thresholds import Estimate
-from .crossings import FARTHEST
-from .findings import Findings, investigate
+from .critical_values import LARGEST_FACTOR
+from .environment import describe_environment
+from .findings import Findings, summary_statistics, verdict_sentence, verification_sentence
+from .investigation import investigate
 from .missing import Missing
-from .plain import law_summary, second_opinion, verdict_sentence
-from .setting import describe_environment, environment_tables
 
 _MOST_DIGITS = 6
 
@@ -63,26 +63,25 @@ def as_html(title: str, findings: Findings) -> str:
         lstrip_blocks=True,
     )
     templates.tests["missing"] = lambda part: isinstance(part, Missing)
-    templates.filters |= {"number": _number, "supported": _supported}
-    model, (opinion, disagrees) = findings.model, second_opinion(findings)
+    templates.filters |= {"number": _number, "with_error": _with_error}
+    model, (checked, disagrees) = findings.model, verification_sentence(findings)
     named = ", ".join(text for text, _ in model.equations.infections)
     return templates.get_template("page.html").render(
         vars(findings),
         title=title,
         sentence=verdict_sentence(findings),
-        opinion=opinion,
+        verification_sentence=checked,
         disagrees=disagrees,
         equations=[map(Markup, sides) for sides in as_mathml(model.equations)],
         environment=describe_environment(model),
         new_infections=f"the flows {named}"
         if named
         else "all flows into the infected set from outside",
-        environment_tables=environment_tables(model),
         constants={name: value for name, value in model.parameters.items() if not value.ndim},
         shares=np.asarray(model.occupancy()).tolist(),
-        farthest=FARTHEST,
+        largest_factor=LARGEST_FACTOR,
         figures=figures,
-        law_summary=law_summary,
+        summary_statistics=summary_statistics,
         Estimate=Estimate,
         version=importlib.metadata.version("jaxepi"),
     )
@@ -97,7 +96,7 @@ def _number(value: object, digits: int = _MOST_DIGITS) -> str:
     return f"{rounded:.10g}".replace("e-0", "e-").replace("inf", "∞")
 
 
-def _supported(estimate: Estimate, most: int = _MOST_DIGITS) -> str:
+def _with_error(estimate: Estimate, most: int = _MOST_DIGITS) -> str:
     """The digits that the error supports, and the error unless it is below the last of them."""
 
     def one(value: float, error: float) -> str:

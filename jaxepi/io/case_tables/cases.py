@@ -1,23 +1,22 @@
 """A table of reports, read into the form that `loglik` and `fit` take."""
 
+import datetime
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ...errors import DataError, suggestion
 from .cells import as_cell, as_list, is_number, name_key
-from .clock import DAYS_IN, Clock, clock_of_dates, clock_of_numbers
+from .clock import DAYS_IN, Interval, TimeAxis, time_axis_of_dates, time_axis_of_numbers
 from .cumulative import increments, is_called_cumulative, looks_cumulative
 from .dates import Conventions, Dates, part_named, read_dates
 from .layout import open_sheet
 from .numerals import read_numbers
 from .selection import filtered, holds_dates, is_interval, series_columns, time_columns, time_order
-from .sheet import Sheet
-
-_Arrays = dict[str, np.ndarray]
+from .sheet import Rowwise, Sheet
 
 
 def read_cases(
@@ -25,11 +24,11 @@ def read_cases(
     series: str | Sequence[str] | Mapping[str, str] | None = None,
     *,
     time: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     cumulative: bool | str | Sequence[str] | None = None,
     first_total: Literal["baseline", "count"] = "baseline",
     decreases: Literal["refuse", "merge", "missing", "keep"] = "refuse",
-    origin: Any = None,
+    origin: str | float | datetime.date | np.datetime64 | None = None,
     unit: Literal["hours", "days", "weeks", "years"] | None = None,
     interval: float | Literal["elapsed"] | None = None,
     dated: Literal["end", "start"] | None = None,
@@ -37,8 +36,8 @@ def read_cases(
     date_format: str | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,
     decimal: Literal[".", ","] | None = None,
-    missing: Any = (),
-    zeros: Any = (),
+    missing: object = (),
+    zeros: object = (),
     sheet: str | None = None,
     header: int | None = None,
     separator: str | None = None,
@@ -101,55 +100,61 @@ def read_cases(
     if not isinstance(where := where or {}, Mapping):
         raise DataError(f"where must be a mapping such as {{'region': 'North'}}, not {where!r}.")
 
-    whole = open_sheet(source, sheet=sheet, encoding=encoding, separator=separator, header=header)
-    table = filtered(whole, where)
+    unfiltered = open_sheet(
+        source, sheet=sheet, encoding=encoding, separator=separator, header=header
+    )
+    table = filtered(unfiltered, where)
     when = time_columns(table, time)
     conventions = Conventions(dayfirst, date_format, weeks)
     if _are_plain_numbers(table, when, conventions):
         if unit is not None:
-            table.refuse(
+            table.fail(
                 f"unit is for dates, and the numbers in {when[0]!r} are taken as the model's time. "
                 "Leave it out, or name a column of dates with time=."
             )
-        table, clock = _by_numbers(table, whole, when[0], decimal, conventions, origin, interval)
+        table, axis = _by_numbers(
+            table, unfiltered, when[0], decimal, conventions, origin, interval
+        )
     else:
-        dates = read_dates(table, whole, when, conventions)
+        dates = read_dates(table, unfiltered, when, conventions)
         order = time_order(table, dates.ends.to_numpy(), when)
         table = table.only(np.take(table.rows, order).tolist())
-        lengths = None if dates.lengths is None else np.take(dates.lengths, order)
+        lengths = None if dates.lengths is None else [dates.lengths[at] for at in order]
         dates = Dates(dates.ends.take(order), lengths, dates.certain)
-        clock = clock_of_dates(table, when[-1], dates, origin, unit or "days", interval, dated)
+        axis = time_axis_of_dates(table, when[-1], dates, origin, unit or "days", interval, dated)
 
     columns = series_columns(table, series, [*when, *map(table.find, where)])
     codes = [(as_cell(cell), np.nan) for cell in as_list(missing)]
     codes += [(as_cell(cell), 0.0) for cell in as_list(zeros)]
-    values = {name: read_numbers(table, whole, c, decimal, codes) for name, c in columns.items()}
+    values = {
+        name: read_numbers(table, unfiltered, c, decimal, codes) for name, c in columns.items()
+    }
     totals = _totals_among(table, columns, cumulative)
     counts = {name: column for name, column in columns.items() if name not in totals}
 
-    intervals = _stated_intervals(table, counts, clock, decimal) if interval is None else {}
+    intervals = _stated_intervals(table, counts, axis, decimal) if interval is None else {}
     if not intervals:
-        _check_counts(table, counts, values, cumulative is None, clock.date is not None)
-        if counts and clock.interval is not None:
-            intervals["interval"] = clock.interval
-        if counts and clock.doubt:
-            table.doubt(clock.doubt)
+        _check_counts(table, counts, values, cumulative is None, axis.date is not None)
+        if counts and axis.interval is not None:
+            intervals["interval"] = axis.interval
+        if counts and axis.warning:
+            table.warn_later(axis.warning)
     for name in totals:
         values[name], intervals[f"interval_{name}"] = increments(
-            table, columns[name], values[name], clock.time, first_total, decreases
+            table, columns[name], values[name], axis.time, first_total, decreases
         )
     if not counts:
         first, *others = intervals.values()
         if all(np.array_equal(first, other, equal_nan=True) for other in others):
             intervals = {"interval": first}
 
-    table.warn()
-    date = {} if clock.date is None else {"date": clock.date.as_unit("us")}
-    return pd.DataFrame({"time": clock.time} | date | values | intervals)
+    table.issue_warnings()
+    date = {} if axis.date is None else {"date": axis.date.as_unit("us")}
+    return pd.DataFrame({"time": axis.time} | date | values | intervals)
 
 
-def _check_choice(option: str, value: Any, choices: list[Any]) -> None:
-    if np.ndim(value) or value not in choices:
+def _check_choice(option: str, value: object, choices: Sequence[object]) -> None:
+    if np.asarray(value, object).ndim or value not in choices:
         raise DataError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
@@ -164,34 +169,34 @@ def _are_plain_numbers(table: Sheet, when: list[str], given: Conventions) -> boo
     return table.share(name, is_number) > 0
 
 
-def _is_calendar_year(cell: Any) -> bool:
-    return str(cell).removesuffix(".0").isdigit() and 1000 <= float(cell) < 3000
+def _is_calendar_year(cell: object) -> bool:
+    return str(cell).removesuffix(".0").isdigit() and 1000 <= float(str(cell)) < 3000
 
 
 def _by_numbers(
     table: Sheet,
-    whole: Sheet,
+    unfiltered: Sheet,
     name: str,
     decimal: str | None,
     conventions: Conventions,
-    origin: Any,
-    interval: Any,
-) -> tuple[Sheet, Clock]:
+    origin: object,
+    interval: Interval,
+) -> tuple[Sheet, TimeAxis]:
     """The rows in order of a numeric time, with any column `date` carried along."""
     for row, cell in table.columns[name].items():
         if not is_number(cell):
-            table.refuse(f"{table.cite(row, name)} is not a time. Correct or remove the row.")
-    times = read_numbers(table, whole, name, decimal)
+            table.fail(f"{table.cite(row, name)} is not a time. Correct or remove the row.")
+    times = read_numbers(table, unfiltered, name, decimal)
     order = time_order(table, times, [name])
     table = table.only(np.take(table.rows, order).tolist())
-    clock = clock_of_numbers(table, times[order], origin, interval)
+    axis = time_axis_of_numbers(table, times[order], origin, interval)
     for column in table.columns:
         if name_key(column) == "date" and holds_dates(table, column):
-            clock = clock._replace(date=read_dates(table, whole, [column], conventions).ends)
-    return table, clock
+            axis = axis._replace(date=read_dates(table, unfiltered, [column], conventions).ends)
+    return table, axis
 
 
-def _totals_among(table: Sheet, columns: dict[str, str], cumulative: Any) -> list[str]:
+def _totals_among(table: Sheet, columns: dict[str, str], cumulative: object) -> list[str]:
     """The series that are running totals, which the user may call by their old or new names."""
     if cumulative is None or isinstance(cumulative, bool | np.bool_):
         return list(columns) if cumulative else []
@@ -199,13 +204,13 @@ def _totals_among(table: Sheet, columns: dict[str, str], cumulative: Any) -> lis
     known |= {name_key(name): name for name in columns}
     for name in as_list(cumulative):
         if name_key(name) not in known:
-            table.refuse(f"cumulative names {name!r}, not a series. {suggestion(name, columns)}")
+            table.fail(f"cumulative names {name!r}, not a series. {suggestion(name, columns)}")
     return list(dict.fromkeys(known[name_key(name)] for name in as_list(cumulative)))
 
 
 def _stated_intervals(
-    table: Sheet, counts: dict[str, str], clock: Clock, decimal: str | None
-) -> _Arrays:
+    table: Sheet, counts: dict[str, str], axis: TimeAxis, decimal: str | None
+) -> dict[str, Rowwise]:
     """The table's own columns of intervals, under the new names of their series."""
     keys = {name_key(column): column for column in table.columns if is_interval(column)}
     wanted = {"interval": "interval"} if counts else {}
@@ -215,33 +220,33 @@ def _stated_intervals(
         stated[name] = read_numbers(table, table, column, decimal)
         if (stated[name] <= 0).any():
             row = table.rows[np.argmax(stated[name] <= 0)]
-            table.refuse(f"{table.cite(row, column)} is not a positive length of time. Correct it.")
+            table.fail(f"{table.cite(row, column)} is not a positive length of time. Correct it.")
     # They are in the unit of the table's own times, which the user may have just changed.
     if stated and "time" in table.columns and table.share("time", is_number) == 1:
         span = np.ptp(read_numbers(table, table, "time", decimal))
-        factor = np.ptp(clock.time) / span if span else 1.0
+        factor = np.ptp(axis.time) / span if span else 1.0
         return {name: lengths * factor for name, lengths in stated.items()}
     return stated
 
 
 def _check_counts(
-    table: Sheet, counts: dict[str, str], values: _Arrays, unsaid: bool, dated: bool
+    table: Sheet, counts: dict[str, str], values: dict[str, Rowwise], undeclared: bool, dated: bool
 ) -> None:
-    """Doubt the series that may not be counts for each interval."""
+    """Warn of the series that may not be counts for each interval."""
     rising = [
         column
         for name, column in counts.items()
         if is_called_cumulative(column) or (dated and looks_cumulative(values[name]))
     ]
-    if rising and unsaid:
-        table.doubt(
+    if rising and undeclared:
+        table.warn_later(
             f"{', '.join(map(repr, rising))} may hold running totals, but is read as it stands. "
             "Pass cumulative=True to take differences, or cumulative=False."
         )
     for name, column in counts.items():
         negative = values[name] < 0
         if negative.any() and not (values[name] % 1 > 0).any():
-            table.doubt(
+            table.warn_later(
                 f"{table.cite(table.rows[negative.argmax()], column)} is a negative count. If it "
                 "is a code for no report, list it in missing=."
             )

@@ -6,10 +6,11 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+
+Cell = str | float | pd.Timestamp
 
 # A dash is not among them, since many agencies write it for zero.
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "x", ".", "..", "..."})
@@ -17,11 +18,11 @@ MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "x"
 MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(MONTH_NAMES)})[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
-_CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
-YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_CLOCK}")
-YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d)({_CLOCK})")
+_TIME = r"(?:[T ]\d{1,2}:\d\d.*)?"
+YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_TIME}")
+YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d)({_TIME})")
 NAMED_MONTH = re.compile(
-    rf"(?:[a-z]+,? )?(?:{_DAY}[- /]?{_MONTH}|{_MONTH}[- ]{_DAY}),?[- /]?(\d{{4}}|\d\d){_CLOCK}",
+    rf"(?:[a-z]+,? )?(?:{_DAY}[- /]?{_MONTH}|{_MONTH}[- ]{_DAY}),?[- /]?(\d{{4}}|\d\d){_TIME}",
     re.IGNORECASE,
 )
 MONTH = re.compile(rf"\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|{_MONTH}[- ]\d{{4}}", re.IGNORECASE)
@@ -32,7 +33,7 @@ _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1
 _LOOKALIKES = _FULL_WIDTH | {ord("−"): "-"} | dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
-def as_cell(value: object) -> object:
+def as_cell(value: object) -> Cell:
     """A value from a file or a DataFrame as a cell."""
     if isinstance(value, str):
         # Not NFKC, under which a footnote's ² would become a digit.
@@ -42,10 +43,17 @@ def as_cell(value: object) -> object:
     if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.date | np.datetime64):
-        return pd.Timestamp(value)
+        return as_timestamp(value)
     if isinstance(value, pd.Period):
         return value.end_time.normalize() if value.freqstr[0] in "WQ" else str(value)
     return str(value)
+
+
+def as_timestamp(value: str | datetime.date | np.datetime64) -> pd.Timestamp:
+    """A date that is not missing."""
+    if not isinstance(stamp := pd.Timestamp(value), pd.Timestamp):
+        raise ValueError(value)
+    return stamp
 
 
 def as_text(cell: object) -> str:
@@ -55,7 +63,7 @@ def as_text(cell: object) -> str:
     return str(cell).removesuffix(" 00:00:00")
 
 
-def as_list(value: object) -> list[Any]:
+def as_list(value: object) -> list[object]:
     """An option that takes one name or cell, or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
@@ -87,11 +95,11 @@ def is_value(cell: object) -> bool:
     return is_number(cell) or is_date(cell)
 
 
-def matches(cell: Any, wanted: Any) -> bool:
+def matches(cell: Cell, wanted: Cell) -> bool:
     """Whether a cell is the one that the user typed. As text, "01" and "1" differ."""
     if isinstance(cell, float) != isinstance(wanted, float):
         try:
-            return float(cell) == float(wanted)
-        except (TypeError, ValueError):
+            return float(str(cell)) == float(str(wanted))
+        except ValueError:
             return False
     return as_text(cell).casefold() == as_text(wanted).casefold()

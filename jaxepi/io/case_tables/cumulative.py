@@ -4,20 +4,20 @@ import re
 
 import numpy as np
 
-from .sheet import Sheet
+from .sheet import Rowwise, Sheet
 
 _CUMULATIVE = re.compile(r"[ck]umul|(?<![a-z])cum(?![a-z])", re.IGNORECASE)
 
 
 def increments(
-    sheet: Sheet, name: str, totals: np.ndarray, time: np.ndarray, first_total: str, decreases: str
-) -> tuple[np.ndarray, np.ndarray]:
+    sheet: Sheet, name: str, totals: Rowwise, time: Rowwise, first_total: str, decreases: str
+) -> tuple[Rowwise, Rowwise]:
     """The count since the previous total and the time that it covers, or NaN for both."""
     seen = np.flatnonzero(~np.isnan(totals))
     falls = np.flatnonzero(np.diff(totals[seen]) < 0)
     if len(falls) and decreases == "refuse":
         before, after = (sheet.rows[seen[falls[0] + step]] for step in (0, 1))
-        sheet.refuse(
+        sheet.fail(
             f"the running total falls from {sheet.cite(before, name)} to {sheet.cite(after, name)}"
             f", and {len(falls)} times in all. Pass decreases='merge' to trust the later totals, "
             "'missing' to leave those counts out, or 'keep' for negative counts."
@@ -30,7 +30,7 @@ def increments(
     if first_total == "baseline":
         counts[seen[:1]] = np.nan
     elif len(seen) and time[seen[0]] <= 0:
-        sheet.refuse(
+        sheet.fail(
             f"the first total, {sheet.cite(sheet.rows[seen[0]], name)}, is not after time 0, so "
             "it cannot be a count since then. Pass an earlier origin=, or first_total='baseline'."
         )
@@ -43,7 +43,7 @@ def is_called_cumulative(name: str) -> bool:
     return bool(_CUMULATIVE.search(name))
 
 
-def looks_cumulative(values: np.ndarray) -> bool:
+def looks_cumulative(values: Rowwise) -> bool:
     """Whether a series rises for long, with at most a few revisions, and ends near its peak."""
     values = values[~np.isnan(values)]
     steps = np.diff(values)

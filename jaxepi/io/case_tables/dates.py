@@ -3,14 +3,27 @@
 import calendar
 import datetime
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
-from .cells import MONTH, MONTH_NAMES, NAMED_MONTH, WEEK, YEAR_FIRST, YEAR_LAST, as_text, name_key
+from .cells import (
+    MONTH,
+    MONTH_NAMES,
+    NAMED_MONTH,
+    WEEK,
+    YEAR_FIRST,
+    YEAR_LAST,
+    Cell,
+    as_text,
+    as_timestamp,
+    name_key,
+)
 from .sheet import Sheet
 from .weeks import week_ends
+
+T = TypeVar("T")
 
 DAY = pd.Timedelta(days=1)
 COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
@@ -40,7 +53,7 @@ class Dates(NamedTuple):
 
     ends: pd.DatetimeIndex
     """Each row's date, or the last day of its week, month or year."""
-    lengths: Any = None
+    lengths: list[int] | None = None
     """The days in that week, month or year."""
     certain: bool = True
     """False if only the differences between the dates are known."""
@@ -53,7 +66,7 @@ def part_named(name: str) -> str | None:
     )
 
 
-def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventions) -> Dates:
+def read_dates(sheet: Sheet, unfiltered: Sheet, names: Sequence[str], given: Conventions) -> Dates:
     """The dates in one column, or in (year, week), (year, month) or (year, month, day)."""
     if len(names) > 1 or _all_match(sheet, names[0], re.compile(r"[12]\d{3}")):
         return _from_parts(sheet, names, given.weeks)
@@ -64,14 +77,14 @@ def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventi
         if labelled or (weekly and _most_match(sheet, name, COMPACT_WEEK)):
             return _from_week_labels(sheet, name, WEEK if labelled else COMPACT_WEEK, given.weeks)
         if _all_match(sheet, name, SERIAL_DATE):
-            days = [datetime.timedelta(int(cell)) for cell in sheet.columns[name].values()]
-            sheet.doubt(
+            days = [datetime.timedelta(int(as_text(cell))) for cell in sheet.columns[name].values()]
+            sheet.warn_later(
                 f"{sheet.cite(sheet.rows[0], name)} is taken as a spreadsheet's number for "
                 f"{_SERIAL_ZERO + days[0]}. If that is wrong, save the column as dates."
             )
             return Dates(pd.DatetimeIndex([_SERIAL_ZERO + day for day in days]))
         if len(sheet.rows) > 1 and sheet.share(name, _is_season) == 1:
-            sheet.refuse(
+            sheet.fail(
                 f"{sheet.cite(sheet.rows[0], name)} looks like a season of two years. Add a "
                 "column of dates or of calendar years, and name it with time=."
             )
@@ -79,7 +92,7 @@ def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventi
             return _months(_each(sheet, name, _month, "a month. If it is a week, pass weeks="))
     dayfirst = given.dayfirst
     if dayfirst is None and given.date_format is None:
-        dayfirst = _is_day_first(whole, name)
+        dayfirst = _is_day_first(unfiltered, name)
     remedy = "a date. Correct or remove the row, or give a pattern such as date_format='%d/%m/%y'"
     stamps = _each(sheet, name, lambda cell: _date(cell, dayfirst, given.date_format), remedy)
     # Reports at one local hour are whole days apart, even across a change to summer time.
@@ -90,7 +103,7 @@ def read_dates(sheet: Sheet, whole: Sheet, names: Sequence[str], given: Conventi
     return _months(stamps) if monthly else dates
 
 
-def _each(sheet: Sheet, name: str, read: Any, expected: str) -> list[Any]:
+def _each(sheet: Sheet, name: str, read: Callable[[Cell], T], expected: str) -> list[T]:
     """`read` of each cell of a column, which raises ValueError for what is not `expected`."""
     known = {}
     for row, cell in sheet.columns[name].items():
@@ -98,11 +111,11 @@ def _each(sheet: Sheet, name: str, read: Any, expected: str) -> list[Any]:
             try:
                 known[cell] = read(cell)
             except (ValueError, OverflowError, re.error):
-                sheet.refuse(f"{sheet.cite(row, name)} cannot be read as {expected}.")
+                sheet.fail(f"{sheet.cite(row, name)} cannot be read as {expected}.")
     return [known[cell] for cell in sheet.columns[name].values()]
 
 
-def _date(cell: object, dayfirst: bool | None, pattern: str | None) -> Any:
+def _date(cell: object, dayfirst: bool | None, pattern: str | None) -> pd.Timestamp:
     if isinstance(cell, pd.Timestamp):
         return cell
     text = as_text(cell)
@@ -110,45 +123,46 @@ def _date(cell: object, dayfirst: bool | None, pattern: str | None) -> Any:
         date = datetime.datetime.strptime(text, pattern)
         # Reports are of the past, whereas strptime takes 44 for 2044.
         early = "%y" in pattern and date.year > datetime.date.today().year + 1
-        return pd.Timestamp(date.replace(year=date.year - 100 * early))
+        return as_timestamp(date.replace(year=date.year - 100 * early))
     if (found := YEAR_LAST.fullmatch(text)) and len(found[4]) == 4:
         day, month = (found[1], found[3]) if dayfirst else (found[3], found[1])
         text = f"{found[4]}-{month}-{day}{found[5]}"
     if found := YEAR_FIRST.fullmatch(text):
         # pandas would quietly swap a day and a month that do not fit.
         datetime.date(*map(int, re.findall(r"\d+", text)[:3]))
-        return pd.Timestamp(text.replace(found[1], "-", 2))
+        return as_timestamp(text.replace(found[1], "-", 2))
     named = NAMED_MONTH.fullmatch(text)
     if COMPACT_DATE.fullmatch(text) or (named and len(named[1]) == 4):
-        return pd.Timestamp(text)
+        return as_timestamp(text)
     raise ValueError(text)
 
 
-def _is_day_first(whole: Sheet, name: str) -> bool | None:
+def _is_day_first(unfiltered: Sheet, name: str) -> bool | None:
     """What the column's dates show, where the year comes last."""
     fields = {
         row: (int(found[1]), int(found[3]))
-        for row, cell in whole.columns[name].items()
+        for row, cell in unfiltered.columns[name].items()
         if (found := YEAR_LAST.fullmatch(as_text(cell))) and len(found[4]) == 4
     }
     day_first = [row for row, (first, second) in fields.items() if first > 12 >= second]
     month_first = [row for row, (first, second) in fields.items() if second > 12 >= first]
     if day_first and month_first:
-        whole.refuse(
-            f"{whole.cite(day_first[0], name)} has the day first, but "
-            f"{whole.cite(month_first[0], name)} has the month first. Write the dates in one way."
+        unfiltered.fail(
+            f"{unfiltered.cite(day_first[0], name)} has the day first, but "
+            f"{unfiltered.cite(month_first[0], name)} has the month first. Write the dates in one "
+            "way."
         )
     open_rows = [row for row, (first, second) in fields.items() if first != second]
     if open_rows and not day_first and not month_first:
-        whole.refuse(
-            f"{whole.cite(open_rows[0], name)} may have the day or the month first, and no other "
-            "date says which. Pass dayfirst=True or dayfirst=False."
+        unfiltered.fail(
+            f"{unfiltered.cite(open_rows[0], name)} may have the day or the month first, and no "
+            "other date says which. Pass dayfirst=True or dayfirst=False."
         )
-    typed = (cell for cell in whole.columns[name].values() if isinstance(cell, pd.Timestamp))
+    typed = (cell for cell in unfiltered.columns[name].values() if isinstance(cell, pd.Timestamp))
     if fields and (days := [date.day for date in typed]) and max(days) <= 12:
-        whole.refuse(
-            f"column {name!r} mixes dates with text such as {whole.cite(min(fields), name)}, as "
-            "when a spreadsheet has swapped day and month wherever it could. Check the dates, "
+        unfiltered.fail(
+            f"column {name!r} mixes dates with text such as {unfiltered.cite(min(fields), name)}, "
+            "as when a spreadsheet has swapped day and month wherever it could. Check the dates, "
             "and then pass dayfirst= for the text."
         )
     return bool(day_first)
@@ -175,13 +189,13 @@ def _from_parts(sheet: Sheet, names: Sequence[str], system: str | None) -> Dates
     rows = list(zip(*parts, strict=True))
     for row, year in zip(sheet.rows, parts[0], strict=True):
         if not 1000 <= year < 3000:
-            sheet.refuse(f"{sheet.cite(row, names[0])} is not a year, which time= must name first.")
+            sheet.fail(f"{sheet.cite(row, names[0])} is not a year, which time= must name first.")
     if len(names) == 1:
         ends = pd.DatetimeIndex([datetime.date(year, 12, 31) for year in parts[0]])
         return Dates(ends, [365 + calendar.isleap(year) for year in parts[0]])
     if len(names) == 2 and part_named(names[1]) != "month":
         if system is None and part_named(names[1]) != "week":
-            sheet.refuse(
+            sheet.fail(
                 f"after the year, time= takes weeks or months, and {names[1]!r} is called "
                 "neither. Pass weeks= or rename it."
             )
@@ -191,23 +205,25 @@ def _from_parts(sheet: Sheet, names: Sequence[str], system: str | None) -> Dates
         try:
             days.append(datetime.date(year, month, day[0] if day else 1))
         except ValueError:
-            sheet.refuse(f"{sheet.cite(row, names[-1])} does not complete a date. Correct it.")
+            sheet.fail(f"{sheet.cite(row, names[-1])} does not complete a date. Correct it.")
     return Dates(pd.DatetimeIndex(days)) if len(names) == 3 else _months(days)
 
 
-def _weeks(sheet: Sheet, names: Sequence[str], weeks: list[Any], system: str | None) -> Dates:
+def _weeks(
+    sheet: Sheet, names: Sequence[str], weeks: list[tuple[int, int]], system: str | None
+) -> Dates:
     ends, *others = week_ends(sheet, names, dict(zip(sheet.rows, weeks, strict=True)), system)
     if others and (others[0] - ends).nunique() > 1:
-        sheet.refuse(
+        sheet.fail(
             "the weeks may be ISO or MMWR weeks, which put week 53 in different years. Pass "
             "weeks='iso' or weeks='mmwr'."
         )
     return Dates(ends, [7] * len(ends), certain=not others)
 
 
-def _months(days: list[Any]) -> Dates:
-    ends: Any = pd.DatetimeIndex(days) + pd.offsets.MonthEnd(0)
-    return Dates(ends, list(ends.day))
+def _months(days: Sequence[datetime.date]) -> Dates:
+    ends = pd.DatetimeIndex(days) + pd.offsets.MonthEnd(0)
+    return Dates(ends, [end.day for end in ends])
 
 
 def _is_season(cell: object) -> bool:
@@ -215,7 +231,7 @@ def _is_season(cell: object) -> bool:
     return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
 
-def _month(cell: object) -> Any:
+def _month(cell: object) -> datetime.date:
     if not MONTH.fullmatch(text := as_text(cell)):
         raise ValueError(text)
     month, year = sorted(re.split(r"[-/ ]", text), key=lambda part: part.isdigit() * len(part))

@@ -5,12 +5,11 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ...errors import DataError
-from .cells import as_cell, as_text, is_date, is_missing, is_value, name_key
+from .cells import Cell, as_cell, as_text, is_date, is_missing, is_value, name_key
 from .sheet import Sheet
 from .sources import Rows, text_rows, workbook_rows
 
@@ -20,7 +19,7 @@ TIME_NAMES = {"date", "time", "day", "week", "year", "t"}
 
 
 def open_sheet(
-    source: Any,
+    source: object,
     *,
     sheet: str | None,
     encoding: str | None,
@@ -32,8 +31,8 @@ def open_sheet(
         return _from_frame(source)
     if isinstance(source, str | os.PathLike):
         label, content = os.fspath(source), Path(source).expanduser().read_bytes()
-    elif hasattr(source, "read"):
-        label, content = str(getattr(source, "name", "The file")), source.read()
+    elif read := getattr(source, "read", None):
+        label, content = str(getattr(source, "name", "The file")), read()
     else:
         raise DataError(f"A table is a path or a DataFrame, not a {type(source).__name__}.")
     if isinstance(content, str):
@@ -80,13 +79,13 @@ def _from_rows(rows: Rows, label: str, separator: str | None, header: int | None
     longest = max(len(heading), min(lengths.values()))
     for line, length in lengths.items():
         if length > longest or any(cell != "" for cell in body[line][width:]):
-            sheet.refuse(
+            sheet.fail(
                 f"{row_word} {line} has more cells than the header, in {row_word} {header}, has "
                 "names. Name every column and put quotation marks round a number such as 1,234, "
                 f"or give the header's {row_word} with header=."
             )
     if short := [line for line, length in lengths.items() if length < width]:
-        sheet.doubt(
+        sheet.warn_later(
             f"{row_word} {short[0]} has fewer cells than the header, so its last columns are read "
             f"as missing ({len(short)} such in all). Check that no cell has slipped to the left."
         )
@@ -126,7 +125,7 @@ def _header_line(rows: Rows, label: str) -> int:
     return header
 
 
-def _names(heading: list[Any]) -> list[str]:
+def _names(heading: list[Cell]) -> list[str]:
     names = [as_text(cell) or f"column {number}" for number, cell in enumerate(heading, 1)]
     uses = Counter(names)
     return [
@@ -147,7 +146,7 @@ def _records_of(sheet: Sheet) -> Sheet:
     while rows and _is_footer(sheet, rows):
         rows.pop()
     if not rows:
-        sheet.refuse("there are no rows of numbers under the header.")
+        sheet.fail("there are no rows of numbers under the header.")
     return sheet.only(rows)
 
 

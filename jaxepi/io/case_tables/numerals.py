@@ -3,12 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .cells import is_missing, is_number, matches
-from .sheet import Column, Sheet
+from .cells import Cell, is_missing, is_number, matches
+from .sheet import Column, Rowwise, Sheet
 
 
 def _numeral(mark: str, other: str) -> re.Pattern[str]:
@@ -22,17 +21,17 @@ _NUMERALS = {".": _numeral(".", ","), ",": _numeral(",", ".")}
 
 def read_numbers(
     sheet: Sheet,
-    whole: Sheet,
+    unfiltered: Sheet,
     name: str,
     decimal: str | None,
-    codes: Sequence[tuple[Any, float]] = (),
+    codes: Sequence[tuple[Cell, float]] = (),
     remedy: str | None = None,
-) -> np.ndarray:
+) -> Rowwise:
     """A column as floats, with NaN where it is missing.
 
     Args:
         sheet: the rows to read.
-        whole: all the rows, which may show what the decimal mark is.
+        unfiltered: all the rows, which may show what the decimal mark is.
         name: the column.
         decimal: the decimal mark, if the user gave it.
         codes: cells that stand for a value, each with that value.
@@ -52,19 +51,19 @@ def read_numbers(
                 f"Correct it, say what it stands for with missing=[{cells[row]!r}] or "
                 f"zeros=[{cells[row]!r}], or choose other columns with series=."
             )
-            sheet.refuse(f"{sheet.cite(row, name)} is not a number. {remedy}")
-    telling = [row for row, ways in readings.items() if not _is_plain(ways)]
-    mark = decimal or (_decimal_mark(whole, name, telling[0]) if telling else ".")
-    for row in telling:
+            sheet.fail(f"{sheet.cite(row, name)} is not a number. {remedy}")
+    ambiguous = [row for row, ways in readings.items() if not _is_unambiguous(ways)]
+    mark = decimal or (_decimal_mark(unfiltered, name, ambiguous[0]) if ambiguous else ".")
+    for row in ambiguous:
         if mark not in readings[row]:
-            sheet.refuse(
+            sheet.fail(
                 f"{sheet.cite(row, name)} is not a number with decimal={mark!r}. Write the "
                 "column's numbers in one way."
             )
     return np.array([ways[mark] for ways in readings.values()], float)
 
 
-def _readings(cell: Any) -> dict[str, float]:
+def _readings(cell: Cell) -> dict[str, float]:
     """The value under each decimal mark that makes sense of the cell."""
     if is_missing(cell):
         return dict.fromkeys(_NUMERALS, math.nan)
@@ -74,43 +73,50 @@ def _readings(cell: Any) -> dict[str, float]:
         ways = dict.fromkeys(_NUMERALS, cell)
     else:
         ways = {
-            mark: float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(mark, "."))
+            mark: float(re.sub(rf"[^-+\deE{mark}]", "", str(cell)).replace(mark, "."))
             for mark, numeral in _NUMERALS.items()
-            if numeral.fullmatch(cell)
+            if numeral.fullmatch(str(cell))
         }
     return {mark: value for mark, value in ways.items() if math.isfinite(value)}
 
 
-def _is_plain(ways: dict[str, float]) -> bool:
+def _is_unambiguous(ways: dict[str, float]) -> bool:
     return len(ways) == 2 and (ways["."] == ways[","] or math.isnan(ways["."]))
 
 
-def _decimal_mark(whole: Sheet, name: str, row: int) -> str:
+def _decimal_mark(unfiltered: Sheet, name: str, row: int) -> str:
     """What the column shows, or else the other columns of numbers, or else the separator."""
-    cells = whole.columns[name]
+    cells = unfiltered.columns[name]
     own = _marks_shown(cells)
     if len(own) == 2:
-        whole.refuse(
-            f"{whole.cite(own['.'], name)} suggests decimal='.', but {whole.cite(own[','], name)} "
-            "suggests decimal=','. Write the column's numbers in one way, or pass one of these."
+        unfiltered.fail(
+            f"{unfiltered.cite(own['.'], name)} suggests decimal='.', but "
+            f"{unfiltered.cite(own[','], name)} suggests decimal=','. Write the column's numbers "
+            "in one way, or pass one of these."
         )
     shown = set(own) or {
         mark
-        for other in whole.columns
-        if whole.share(other, lambda cell: is_number(cell) or is_missing(cell)) == 1
-        for mark in _marks_shown(whole.columns[other])
+        for other in unfiltered.columns
+        if unfiltered.share(other, lambda cell: is_number(cell) or is_missing(cell)) == 1
+        for mark in _marks_shown(unfiltered.columns[other])
     }
     if len(shown) == 1:
         return shown.pop()
     ways = _readings(cells[row])
     choice = (
-        f"{whole.cite(row, name)} is {ways['.']:g} with decimal='.' and {ways[',']:g} with "
+        f"{unfiltered.cite(row, name)} is {ways['.']:g} with decimal='.' and {ways[',']:g} with "
         "decimal=','"
     )
-    like_counts = "." in cells[row] and whole.share(name, lambda cell: str(cell).isdigit()) > 0
-    if shown or like_counts or whole.separator != ",":
-        whole.refuse(f"{choice}, and the rest of the table does not say which. Pass one of them.")
-    whole.doubt(f"{choice}. The first is taken, since commas separate the cells. Pass one of them.")
+    like_counts = (
+        "." in str(cells[row]) and unfiltered.share(name, lambda cell: str(cell).isdigit()) > 0
+    )
+    if shown or like_counts or unfiltered.separator != ",":
+        unfiltered.fail(
+            f"{choice}, and the rest of the table does not say which. Pass one of them."
+        )
+    unfiltered.warn_later(
+        f"{choice}. The first is taken, since commas separate the cells. Pass one of them."
+    )
     return "."
 
 

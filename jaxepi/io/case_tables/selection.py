@@ -3,9 +3,9 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
 from ...errors import DataError, suggestion
 from .cells import as_cell, as_list, as_text, is_date, is_missing, is_number, matches, name_key
@@ -17,7 +17,7 @@ _MOST_LISTED = 5
 _QUANTITY = re.compile(r"[^\w\s]{0,2} ?\d[\d.,' ]*\D+")
 
 
-def filtered(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
+def filtered(sheet: Sheet, where: Mapping[str, object]) -> Sheet:
     """The rows that have these cells."""
     for column, value in where.items():
         name, wanted = sheet.find(column), as_cell(value)
@@ -26,9 +26,9 @@ def filtered(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
         fitting = {cell for cell in present if matches(cell, wanted)}
         if not fitting:
             hint = suggestion(value, [as_text(cell) for cell in present][:200])
-            sheet.refuse(f"no row that is left has {value!r} in column {name!r}. {hint}")
+            sheet.fail(f"no row that is left has {value!r} in column {name!r}. {hint}")
         if "" in present and wanted != "":
-            sheet.doubt(
+            sheet.warn_later(
                 f"column {name!r} has empty cells, whose rows are left out. If they stand for the "
                 "value above them, fill them in."
             )
@@ -62,7 +62,7 @@ def time_columns(sheet: Sheet, time: str | Sequence[str] | None) -> list[str]:
         return [keys["time"]]
     dated = [name for name in sheet.columns if holds_dates(sheet, name)]
     if len(dated) > 1 and keys.get("date") not in dated:
-        sheet.refuse(f"{_listed(dated)} all hold dates. Choose one, as in time={dated[0]!r}.")
+        sheet.fail(f"{_listed(dated)} all hold dates. Choose one, as in time={dated[0]!r}.")
     if dated:
         return dated if len(dated) == 1 else [keys["date"]]
     parts = {part_named(name): name for name in reversed(sheet.columns)}
@@ -76,7 +76,7 @@ def time_columns(sheet: Sheet, time: str | Sequence[str] | None) -> list[str]:
         return counters
     if not counters and (named := [keys[key] for key in ("t", "date", "time") if key in keys]):
         return named[:1]
-    sheet.refuse(
+    sheet.fail(
         f"it is not clear which of the columns {_listed(sheet.columns)} holds the times. Name it, "
         f"as in time={(counters or list(sheet.columns))[0]!r}. Numbers there are taken to be in "
         "the model's unit of time."
@@ -104,33 +104,35 @@ def series_columns(sheet: Sheet, series: object, taken: Sequence[str]) -> dict[s
     if not isinstance(series, Mapping):
         series = {str(name): name for name in as_list(series)}
     if not series:
-        sheet.refuse("there is no column of numbers beside the times. Name one with series=.")
+        sheet.fail("there is no column of numbers beside the times. Name one with series=.")
     if reserved := [name for name in series if _is_reserved(str(name))]:
-        sheet.refuse(
+        sheet.fail(
             f"a series cannot be called {reserved[0]!r}. Rename it, as in "
             f"series={{'cases': {series[reserved[0]]!r}}}."
         )
     return {str(name): sheet.find(column) for name, column in series.items()}
 
 
-def time_order(sheet: Sheet, times: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def time_order(
+    sheet: Sheet, times: Shaped[np.ndarray, " rows"], names: Sequence[str]
+) -> Int[np.ndarray, " rows"]:
     """The positions of the rows, oldest first. No two may have the same time."""
     groups = defaultdict(list)
     for row, time in zip(sheet.rows, times.tolist(), strict=True):
         groups[time].append(row)
     if len(groups) < len(times):
-        _refuse_repeats(sheet, max(groups.values(), key=len), names)
+        _fail_on_repeats(sheet, max(groups.values(), key=len), names)
     rising = times[1:] > times[:-1]
     if rising.any() and not rising.all() and name_key(names[0]) != "time":
         row = sheet.rows[1 + np.flatnonzero(rising != (rising.mean() > 0.5))[0]]
-        sheet.doubt(
+        sheet.warn_later(
             f"the rows are not in order of time at {sheet.cite(row, names[-1])}. They are now "
             "sorted: check that no time is mistyped."
         )
     return np.argsort(times)
 
 
-def _refuse_repeats(sheet: Sheet, rows: list[int], names: Sequence[str]) -> None:
+def _fail_on_repeats(sheet: Sheet, rows: list[int], names: Sequence[str]) -> None:
     problem = f"{sheet.cite(rows[0], names[-1])} is the time of {len(rows)} rows"
     values = {
         name: list(dict.fromkeys(as_text(cells[row]) for row in rows))
@@ -147,7 +149,7 @@ def _refuse_repeats(sheet: Sheet, rows: list[int], names: Sequence[str]) -> None
     ]
     if not strata:
         differ = f"differ only in {_listed(varying)}" if varying else "are the same"
-        sheet.refuse(
+        sheet.fail(
             f"{problem}, which {differ} (see also {sheet.row_word} {rows[1]}). Remove the "
             "repeats, or keep one stratum with where={column: value}."
         )
@@ -157,7 +159,7 @@ def _refuse_repeats(sheet: Sheet, rows: list[int], names: Sequence[str]) -> None
         if len(same := [row for row in left if cells[row] == cells[rows[0]]]) < len(left):
             example[name], left = as_text(cells[rows[0]]), same
     told = " and ".join(f"{name!r} ({_listed(values[name], _MOST_LISTED)})" for name in strata)
-    sheet.refuse(
+    sheet.fail(
         f"{problem}, told apart by {told}. They are not added up, since some may be totals of "
         f"others. Keep one, as in where={example}."
     )
@@ -169,7 +171,7 @@ def _holds_numbers(sheet: Sheet, name: str) -> bool:
         return True
     varies = len(set(sheet.columns[name].values())) > 1
     if varies and share_matching(sheet, name, _QUANTITY) > 0.5 and not holds_dates(sheet, name):
-        sheet.doubt(
+        sheet.warn_later(
             f"cells such as {sheet.cite(sheet.rows[0], name)} are not plain numbers, so their "
             "column is left out. Remove the units, or name the columns wanted with series=."
         )

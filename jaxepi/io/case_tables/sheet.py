@@ -4,13 +4,17 @@ import dataclasses
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
+
+import numpy as np
+from jaxtyping import Float
 
 from ...errors import DataError, DataWarning, suggestion
-from .cells import as_text, name_key
+from .cells import Cell, as_text, name_key
 
 # The cells of one column, by the number of their row in the source.
-Column = dict[int, Any]
+Column = dict[int, Cell]
+Rowwise = Float[np.ndarray, " rows"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,14 +26,14 @@ class Sheet:
         row_word: what they call a row of it.
         columns: the cells, by column name.
         separator: the character between the cells, if the source is text.
-        doubts: what the user is to be warned of, once the table has been read.
+        pending: what the user is to be warned of, once the table has been read.
     """
 
     label: str
     row_word: str
     columns: dict[str, Column]
     separator: str | None = None
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    pending: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def rows(self) -> list[int]:
@@ -52,7 +56,7 @@ class Sheet:
             )
         return found[0]
 
-    def share(self, name: str, test: Callable[[Any], object]) -> float:
+    def share(self, name: str, test: Callable[[Cell], object]) -> float:
         """The share of a column's cells that pass a test."""
         uses = Counter(self.columns[name].values())
         return sum(count for cell, count in uses.items() if test(cell)) / uses.total()
@@ -61,13 +65,13 @@ class Sheet:
         """A cell and its place, for a message."""
         return f"{as_text(self.columns[name][row])!r} ({self.row_word} {row}, column {name!r})"
 
-    def refuse(self, problem: str) -> NoReturn:
+    def fail(self, problem: str) -> NoReturn:
         raise DataError(f"{self.label}: {problem}") from None
 
-    def doubt(self, problem: str) -> None:
-        self.doubts.append(f"{self.label}: {problem}")
+    def warn_later(self, problem: str) -> None:
+        self.pending.append(f"{self.label}: {problem}")
 
-    def warn(self) -> None:
-        """Issue the doubts, at the line that called the public function."""
-        for doubt in self.doubts:
-            warnings.warn(doubt, DataWarning, stacklevel=3)
+    def issue_warnings(self) -> None:
+        """Issue the pending warnings, at the line that called the public function."""
+        for message in self.pending:
+            warnings.warn(message, DataWarning, stacklevel=3)

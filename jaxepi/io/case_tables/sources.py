@@ -5,13 +5,12 @@ import io
 import itertools
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 
 from ...errors import DataError, suggestion
 from ..decoding import decode
-from .cells import as_cell, is_value
+from .cells import Cell, as_cell, is_value
 
-Rows = dict[int, list[Any]]
+Rows = dict[int, list[Cell]]
 
 # Commas and spaces come last, since they also occur within numbers and dates.
 _SEPARATORS = "\t;|, "

@@ -25,7 +25,7 @@ def week_ends(
         row = next(row for row, day in ends[systems[0]].items() if day is None)
         others = [each for each in _SYSTEMS if each not in systems and _end(*weeks[row], each)]
         remedy = f"Pass weeks={others[0]!r} if that is meant." if others else "Correct it."
-        sheet.refuse(
+        sheet.fail(
             f"{sheet.cite(row, names[-1])} is not an {systems[0].upper()} week of {weeks[row][0]}. "
             f"{remedy}"
         )

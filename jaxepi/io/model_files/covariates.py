@@ -1,14 +1,15 @@
 """The [covariates] section, in both directions."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from ...environments import Series
 from ...errors import DataError, ModelError
 from ...expressions.places import Place, about, error_about, excerpt
 from ...model.formulas import FormulaReader
+from ..values import Table
 from .schema import check_keys, check_numbers
 
 _OPTIONS = ("interpolation", "period")
@@ -27,31 +28,29 @@ def read_covariate(name: str, table: object, folder: Path | None) -> Series:
         given = _from_file(name, table, folder, place)
     else:
         check_keys(table, place, ["times", "values"], ["file", *_OPTIONS])
-        given = {key: _numbers(table[key], (*place, key)) for key in ("times", "values")}
-    if "period" in table:
-        given["period"] = _numbers(table["period"], (*place, "period"))
+        given = {key: _evaluated(table[key], (*place, key)) for key in ("times", "values")}
+    period = _evaluated(table["period"], (*place, "period")) if "period" in table else None
     try:
-        return Series(**given, interpolation=table.get("interpolation", "linear"))
+        return Series(given["times"], given["values"], table.get("interpolation", "linear"), period)
     except ModelError as error:
         raise error_about(place, f"In the covariate {name}: {error}") from None
 
 
-def covariate_table(series: Series) -> dict[str, Any]:
+def covariate_table(series: Series) -> dict[str, object]:
     """The keys of an entry, with its data inline."""
     table = {key: getattr(series, key) for key in ("times", "values", *_OPTIONS)}
     return {key: value for key, value in table.items() if value is not None}
 
 
-def _numbers(value: object, place: Place) -> Any:
+def _evaluated(value: object, place: Place) -> PyTree[float]:
     check_numbers(value, place)
-    reader = FormulaReader(())
     with about(*place):
-        return reader.numbers(value, place)
+        return FormulaReader(()).numbers(value, place)
 
 
 def _from_file(
-    name: str, table: dict[str, Any], folder: Path | None, place: Place
-) -> dict[str, Any]:
+    name: str, table: Table, folder: Path | None, place: Place
+) -> dict[str, Float[np.ndarray, " rows"]]:
     """The times and values in two columns of a table."""
     from ..case_tables.cells import is_date, name_key
     from ..case_tables.layout import TIME_NAMES, open_sheet
@@ -76,7 +75,7 @@ def _from_file(
         others = [column for column in sheet.columns if column != times]
         values = sheet.find(table.get("values", others[0] if len(others) == 1 else name))
         if sheet.share(times, is_date) > 0.5:
-            sheet.refuse(
+            sheet.fail(
                 f"the column {times!r} holds dates. Add a column with the time on the model's "
                 'clock, such as the days since the start, and name it: times = "day".'
             )
@@ -84,7 +83,7 @@ def _from_file(
         for key, column in (("times", times), ("values", values)):
             found[key] = read_numbers(sheet, sheet, column, None, remedy="Correct it.")
             for at in np.flatnonzero(np.isnan(found[key]))[:1]:
-                sheet.refuse(
+                sheet.fail(
                     f"{sheet.cite(sheet.rows[at], column)} is missing. Fill it in, or delete the "
                     "row to interpolate over it."
                 )
@@ -92,5 +91,5 @@ def _from_file(
         raise error_about(place, f"Cannot read {folder / path}: {error.strerror}.") from None
     except DataError as error:
         raise error_about(place, str(error)) from None
-    sheet.warn()
+    sheet.issue_warnings()
     return found

@@ -1,13 +1,15 @@
 """The [environment] section, in both directions."""
 
 import dataclasses
+import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Container, Mapping
 from difflib import get_close_matches
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.types import Numbers
 from ...checks import as_floats
 from ...environments import (
     AbstractEnvironment,
@@ -23,77 +25,108 @@ from ...environments import (
     Weibull,
 )
 from ...environments.base import check_regime_count, regime_names
+from ...environments.holding_times import AbstractHoldingLaw
 from ...errors import ModelError, suggestion
 from ...expressions.places import Place, about, error_about, excerpt, place_of
+from ..values import Table
 from .schema import check_keys, check_numbers
 
 _HERE = ("environment",)
-# The class of each kind, the keys that it needs, and those that it may have.
-_KINDS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
-    "markov": (Markov, ("generator",), ("start", "names")),
-    "semi-markov": (SemiMarkov, ("transitions", "holding"), ("start", "names")),
-    "schedule": (Schedule, ("times", "regimes"), ("period", "names")),
-    "filtered": (Filtered, ("generator", "signal"), ("start", "names")),
-    "averaged": (Averaged, ("weights",), ("seasons", "names")),
+
+
+class _Kind(NamedTuple):
+    """A value of the key `kind`, with the other keys that it takes."""
+
+    cls: type[AbstractEnvironment]
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    build: Callable[..., AbstractEnvironment] | None = None
+    """Makes it from the keys, where the class itself does not."""
+    in_chain: tuple[str, ...] = ()
+    """The keys that are fields of its hidden chain."""
+
+    def path(self, key: str) -> tuple[str, ...]:
+        """The attributes that lead from the environment to the value of a key."""
+        return ("markov", key) if key in self.in_chain else (key,)
+
+
+def _filtered(
+    generator: Numbers,
+    signal: Numbers,
+    start: int | str | None = None,
+    names: list[str] | None = None,
+) -> Filtered:
+    return Filtered(Markov(generator, start=start, names=names), signal)
+
+
+def _averaged(weights: Numbers, seasons: bool = False, names: list[str] | None = None) -> Averaged:
+    shares = np.asarray(array := as_floats(weights, "weights"))
+    if shares.ndim != 1 or (shares < 0).any() or abs(shares.sum() - 1) > 1e-5:
+        raise ModelError("weights must list each regime's share of the time, and sum to 1.")
+    return Averaged(weights=array, names=regime_names(names, len(shares)), seasons=seasons)
+
+
+_KINDS = {
+    "markov": _Kind(Markov, ("generator",), ("start", "names")),
+    "semi-markov": _Kind(SemiMarkov, ("transitions", "holding"), ("start", "names")),
+    "schedule": _Kind(Schedule, ("times", "regimes"), ("period", "names")),
+    "filtered": _Kind(
+        Filtered, ("generator", "signal"), ("start", "names"), _filtered, ("generator", "start")
+    ),
+    "averaged": _Kind(Averaged, ("weights",), ("seasons", "names"), _averaged),
 }
-_LAWS: dict[str, type] = {
-    law.__name__.lower(): law for law in (Exponential, Gamma, Weibull, LogNormal, Fixed)
+_DISTRIBUTIONS: dict[str, type[AbstractHoldingLaw]] = {
+    cls.__name__.lower(): cls for cls in (Exponential, Gamma, Weibull, LogNormal, Fixed)
 }
-_NUMBERS = ("generator", "transitions", "signal", "times", "period", "weights")
+_NUMERIC_KEYS = ("generator", "transitions", "signal", "times", "period", "weights")
 
-Numbers = Callable[[Any, Place], Any]
-"""Works out any text in a value, given its place in the model."""
+_Evaluate = Callable[[object, Place], Numbers]
+"""Evaluates any formulas in a value, given its place in the model."""
 
 
-def read_environment(table: dict[str, Any], numbers: Numbers) -> AbstractEnvironment:
+def read_environment(table: Table, evaluate: _Evaluate) -> AbstractEnvironment:
     """The environment that a section describes."""
-    kind = _choice(table, "kind", _KINDS, _HERE)
-    make, required, optional = _KINDS[kind]
-    check_keys(table, _HERE, required, ("kind", *optional))
+    kind = _KINDS[_choice(table, "kind", _KINDS, _HERE)]
+    check_keys(table, _HERE, kind.required, ("kind", *kind.optional))
     given = {key: value for key, value in table.items() if key != "kind"}
     for key, value in given.items():
         _check_form(key, value)
-        if key in _NUMBERS:
-            given[key] = numbers(value, _in_model(kind, key))
+        if key in _NUMERIC_KEYS:
+            given[key] = evaluate(value, (*_HERE, *kind.path(key)))
     if "holding" in given:
-        given["holding"] = [_law(law, at, numbers) for at, law in enumerate(given["holding"])]
+        entries = enumerate(given["holding"])
+        given["holding"] = [_distribution(entry, at, evaluate) for at, entry in entries]
     try:
-        if make is Filtered:
-            signal = given.pop("signal")
-            return Filtered(Markov(**given), signal)
-        return _averaged(**given) if make is Averaged else make(**given)
+        return (kind.build or kind.cls)(**given)
     except ModelError as error:
-        raise error_about(place_of(error) or _blamed(str(error), table), str(error)) from None
+        raise error_about(place_of(error) or _place_named(str(error), table), str(error)) from None
 
 
-def in_file(place: Place, variables: Any) -> Place:
+def in_file(place: Place, variables: Container[object]) -> Place:
     """A place in a model as one in its file, which has a table for variables, but no chains."""
     if len(place) > 1 and place[0] == "initial" and place[1] in variables:
         return ("variables", *place[1:])
     return (*_HERE, *place[2:]) if place[:2] == (*_HERE, "markov") else place
 
 
-def environment_table(environment: Any) -> dict[str, Any]:
+def environment_table(environment: AbstractEnvironment) -> dict[str, object]:
     """The keys of the section, with arrays for its numbers."""
-    kind = _name_of(environment, {name: entry[0] for name, entry in _KINDS.items()})
-    chain = environment.markov if kind == "filtered" else environment
-    names, table = environment.names, {"kind": kind}
+    name = _name_of(environment, {name: kind.cls for name, kind in _KINDS.items()})
+    kind, names = _KINDS[name], environment.names
+    table: dict[str, object] = {"kind": name}
     named = names != regime_names(None, len(names))
-    for key in _KINDS[kind][1] + _KINDS[kind][2]:
-        value: Any = getattr(environment if key == "signal" else chain, key)
-        if value is None or (key == "names" and not named and kind != "schedule"):
+    for key in kind.required + kind.optional:
+        value = operator.attrgetter(".".join(kind.path(key)))(environment)
+        # A list of regimes may leave some out, so that only the names show how many there are.
+        if value is None or (key == "names" and not named and "regimes" not in table):
             continue
         if key == "holding":
-            value = [{"law": _name_of(law, _LAWS)} | vars(law) for law in value]
+            value = [{"law": _name_of(each, _DISTRIBUTIONS)} | vars(each) for each in value]
         elif key in ("start", "regimes"):
             value = np.array(names if named else range(len(names)), object)[np.asarray(value)]
             value = value.tolist() if key == "regimes" else value
         table[key] = value
     return table
-
-
-def _in_model(kind: str, key: str) -> Place:
-    return (*_HERE, "markov", key) if (kind, key) == ("filtered", "generator") else (*_HERE, key)
 
 
 def _name_of(value: object, classes: Mapping[str, type]) -> str:
@@ -106,13 +139,17 @@ def _name_of(value: object, classes: Mapping[str, type]) -> str:
     )
 
 
-def _choice(table: Mapping[str, Any], key: str, known: Mapping[str, Any], place: Place) -> str:
+def _choice(table: Table, key: str, known: Collection[str], place: Place) -> str:
     """One of the `known` words, whatever its capitals and hyphens."""
     if key not in table:
-        slip = next((k for k in table if k == "type" or get_close_matches(k.lower(), [key])), None)
+        misspelt = next(
+            (k for k in table if k == "type" or get_close_matches(k.lower(), [key])), None
+        )
         add = f'Add {key} = "{next(iter(known))}", or another of: {", ".join(known)}.'
-        if slip is not None:
-            raise error_about((*place, slip), f"Unknown key {slip!r}. Did you mean {key!r}?")
+        if misspelt is not None:
+            raise error_about(
+                (*place, misspelt), f"Unknown key {misspelt!r}. Did you mean {key!r}?"
+            )
         raise error_about(place, f"There is no {key!r} here. {add}")
     for name in known:
         if re.sub(r"[\W_]", "", str(table[key]).lower()) == name.replace("-", ""):
@@ -122,17 +159,17 @@ def _choice(table: Mapping[str, Any], key: str, known: Mapping[str, Any], place:
 
 
 def _check_form(key: str, value: object) -> None:
-    def is_regime(regime: Any) -> bool:
+    def is_regime(regime: object) -> bool:
         return type(regime) in (int, str)
 
-    def is_list(test: Callable[[Any], bool]) -> bool:
+    def is_list(test: Callable[[object], bool]) -> bool:
         return isinstance(value, list) and all(map(test, value))
 
     place = (*_HERE, key)
     if key in ("generator", "transitions", "holding", "weights") and isinstance(value, list):
         with about(*place):
             check_regime_count(len(value))
-    if key in _NUMBERS:
+    if key in _NUMERIC_KEYS:
         return check_numbers(value, place)
     fits, form = {
         "start": (is_regime(value), "a regime's name, or its number counted from 0"),
@@ -140,33 +177,27 @@ def _check_form(key: str, value: object) -> None:
         "names": (is_list(lambda name: isinstance(name, str)), 'a list such as ["wet", "dry"]'),
         "seasons": (isinstance(value, bool), "true or false"),
         "holding": (
-            is_list(lambda law: isinstance(law, dict)),
-            'a list with one law per regime, such as { law = "gamma", shape = 2, rate = 1 }',
+            is_list(lambda entry: isinstance(entry, dict)),
+            "a list with one distribution per regime, such as "
+            '{ law = "gamma", shape = 2, rate = 1 }',
         ),
     }[key]
     if not fits:
         raise error_about(place, f"{key} must be {form}, not {excerpt(value)}.")
 
 
-def _law(table: dict[str, Any], at: int, numbers: Numbers) -> Any:
+def _distribution(table: Table, at: int, evaluate: _Evaluate) -> AbstractHoldingLaw:
     place = (*_HERE, "holding", at)
-    law = _LAWS[_choice(table, "law", _LAWS, place)]
-    keys = [field.name for field in dataclasses.fields(law)]
+    cls = _DISTRIBUTIONS[_choice(table, "law", _DISTRIBUTIONS, place)]
+    keys = [field.name for field in dataclasses.fields(cls)]
     check_keys(table, place, keys, ["law"])
     for key in keys:
         check_numbers(table[key], (*place, key))
     with about(*place):
-        return law(**{key: numbers(table[key], (*place, key)) for key in keys})
+        return cls(**{key: evaluate(table[key], (*place, key)) for key in keys})
 
 
-def _averaged(weights: Any, seasons: bool = False, names: list[str] | None = None) -> Averaged:
-    shares = np.asarray(array := as_floats(weights, "weights"))
-    if shares.ndim != 1 or (shares < 0).any() or abs(shares.sum() - 1) > 1e-5:
-        raise ModelError("weights must list each regime's share of the time, and sum to 1.")
-    return Averaged(weights=array, names=regime_names(names, len(shares)), seasons=seasons)
-
-
-def _blamed(message: str, table: Mapping[str, Any]) -> Place:
+def _place_named(message: str, table: Table) -> Place:
     """The key, and the row of it, that a constructor's message names."""
     if message.startswith("There is no regime"):
         return (*_HERE, "start" if "start" in table else "regimes")

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib.metadata
 import json
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +17,13 @@ from .writing import to_text
 _PACKAGES = ("jaxepi", "jax", "jaxlib", "diffrax")
 
 
-def provenance(verb: str, model: Model, stream: Stream, **arguments: Any) -> dict[str, Any]:
-    """The `arguments` are those of the `verb` that the result does not itself show."""
+def provenance(
+    made_by: str, model: Model, stream: Stream, **arguments: object
+) -> dict[str, object]:
+    """The `arguments` are those of the function `made_by` that the result does not itself show."""
     equations = dataclasses.replace(model.equations, functions=())
     return {
-        "made_by": verb,
+        "made_by": made_by,
         "model": to_text(replaced(model, equations=equations, function_values=())),
         "functions": " ".join(model.equations.functions),
         "key": stream.seed,

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...environments.base import is_label
 from ...errors import DataError, ModelError, ModelWarning
@@ -19,6 +19,7 @@ from ...model.names import as_mapping
 from ...model.values import read_parameters
 from ...modules import replaced
 from ..decoding import decode
+from ..values import Table
 from .covariates import read_covariate
 from .environment import in_file, read_environment
 from .schema import FORMAT, KEYS, MOST_BYTES, SECTIONS, check_keys, check_numbers, misplaced
@@ -110,7 +111,7 @@ def _check_layout(source: Source) -> None:
             raise error_about((key,), message)
 
 
-def _check_format(version: Any) -> None:
+def _check_format(version: object) -> None:
     if type(version) is not int or version < 1:
         message = (
             f"format must be a whole number such as {FORMAT}, unquoted, not {excerpt(version)}."
@@ -125,7 +126,7 @@ def _check_format(version: Any) -> None:
 
 
 def _check_misplaced(source: Source) -> None:
-    """A key of the top is a slip in a section, unless an expression uses it or it is quoted."""
+    """A key of the top is a mistake in a section, unless an expression uses it or it is quoted."""
     tables = source.tables
     for section in SECTIONS:
         for key, value in tables.get(section, {}).items():
@@ -154,7 +155,7 @@ def _words(value: object) -> set[str]:
     return set(map(canonical, re.findall(NAME, plain(value)))) if isinstance(value, str) else set()
 
 
-def _model(tables: dict[str, Any], functions: _Functions, folder: Path | None) -> Model:
+def _model(tables: Table, functions: _Functions, folder: Path | None) -> Model:
     given = {key: tables[key] for key in tables.keys() - {"format", "title", "time_unit"}}
     for section in ("initial", "variables", "parameters", "definitions", "observations"):
         for name, value in as_mapping(given.get(section), section).items():
@@ -180,8 +181,8 @@ def _model(tables: dict[str, Any], functions: _Functions, folder: Path | None) -
     ]
     known = read_parameters(parameters, FormulaReader(parameters, others))
     reader = FormulaReader(parameters, others)
-    numbers = functools.partial(reader.numbers, known=known)
-    given["environment"] = read_environment(given["environment"], numbers)
+    evaluate = functools.partial(reader.numbers, known=known)
+    given["environment"] = read_environment(given["environment"], evaluate)
     model = Model(**given, functions=functions)
     return replaced(model, formulas=in_order([*model.formulas, *reader.formulas]))
 

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from ...errors import suggestion
 from ...expressions.places import Place, error_about, excerpt
@@ -44,7 +43,7 @@ def misplaced(key: str, section: str) -> str:
 
 
 def check_keys(
-    table: Mapping[str, Any], place: Place, required: Collection[str], optional: Collection[str]
+    table: Mapping[str, object], place: Place, required: Collection[str], optional: Collection[str]
 ) -> None:
     """Refuse a table with an unknown key, or without one that it needs."""
     within, known = subject_of(place) if place else "the file", [*required, *optional]

@@ -7,12 +7,13 @@ bounds the nesting. `tomllib`, which gives no positions, then does the parsing.
 import dataclasses
 import re
 import tomllib
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ...errors import ModelError
 from ...expressions.parsing import decimal_comma
 from ...expressions.places import Place, excerpt
 from ...expressions.spelling import INVISIBLE, MINUS_SIGNS
+from ..values import Table
 
 MOST_NESTING = 8
 LONGEST_WORD = 400
@@ -53,7 +54,7 @@ class Source:
         self._repeats: dict[Place, int] = {}
         self._value: Place | None = None
         self._heading = 0
-        self.tables = self._parsed("".join(map(self._mended, _TOKEN.finditer(text))))
+        self.tables = self._parsed("".join(map(self._normalised, _TOKEN.finditer(text))))
 
     def line_of(self, place: Place) -> int:
         """The line of a place, or of the nearest one that holds it."""
@@ -74,7 +75,7 @@ class Source:
     def _fail(self, line: int, problem: str) -> NoReturn:
         raise ModelError(f"{self.label}, line {line}: {problem}") from None
 
-    def _parsed(self, text: str) -> dict[str, Any]:
+    def _parsed(self, text: str) -> Table:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
@@ -86,7 +87,7 @@ class Source:
         row = self._rows[line - 1].strip()
         self._fail(line, f"Cannot read {excerpt(row)}. {_remedy(row, problem)}")
 
-    def _mended(self, token: re.Match[str]) -> str:
+    def _normalised(self, token: re.Match[str]) -> str:
         kind, text = token.lastgroup, token[0]
         if kind == "unclosed":
             self._fail(self._line, "A quotation mark is not closed. Close it on the same line.")
@@ -95,7 +96,7 @@ class Source:
         if kind == "newline" and not self._brackets:
             self._key, self._value, self._heading = [], None, 0
         elif kind == "sign":
-            self._follow(text)
+            self._track_place(text)
         elif kind != "newline":
             text = self._word(text) if kind == "word" else self._string(text, kind == "curly")
         if len(self._brackets) + len(self._key) > MOST_NESTING:
@@ -109,7 +110,7 @@ class Source:
         if self._value is None:
             self._key.append(text[1:-1])
         else:
-            self._note(self._value)
+            self._record_line(self._value)
         return text
 
     def _word(self, text: str) -> str:
@@ -120,26 +121,26 @@ class Source:
             parts = text.split(".")
             self._key += filter(None, parts)
             return ".".join(part if part.isascii() else f'"{part}"' for part in parts)
-        self._note(self._value)
+        self._record_line(self._value)
         text = re.sub(f"[{MINUS_SIGNS}]", "-", text)
         short = _SHORT_DECIMAL.fullmatch(text)
         if short and (short[2] or short[3]):
             return f"{short[1]}{short[2] or 0}.{short[3] or 0}{short[4]}"
         return text
 
-    def _follow(self, sign: str) -> None:
+    def _track_place(self, sign: str) -> None:
         """Keep track of the place that the next value will fill."""
         inner = self._brackets[-1] if self._brackets else None
         if sign == "=":
             self._value = (*(inner.place if inner else self._section), *self._key)
             self._key = []
-            self._note(self._value)
+            self._record_line(self._value)
         elif sign in "[{" and self._value is not None:
-            self._note(self._value)
+            self._record_line(self._value)
             self._brackets.append(_Bracket(self._value, self._line, 0 if sign == "[" else None))
             self._value = (*self._value, 0) if sign == "[" else None
         elif inner is None:
-            self._follow_heading(sign)
+            self._track_heading(sign)
         elif sign in "]}":
             self._key, self._value = [], self._brackets.pop().place
         elif sign == "," and inner.count is None:
@@ -148,16 +149,16 @@ class Source:
             inner.count += 1
             self._value = (*inner.place, inner.count)
 
-    def _follow_heading(self, sign: str) -> None:
+    def _track_heading(self, sign: str) -> None:
         self._heading += sign == "["
         if sign == "]" and self._key:
             self._section, self._key = tuple(self._key), []
             if self._heading == 2:
                 at = self._repeats[self._section] = self._repeats.get(self._section, -1) + 1
                 self._section = (*self._section, at)
-            self._note(self._section)
+            self._record_line(self._section)
 
-    def _note(self, place: Place) -> None:
+    def _record_line(self, place: Place) -> None:
         if len(place) > 2 * MOST_NESTING:
             self._fail(self._line, "This is nested too deep. Write one name = value on each line.")
         while place and place not in self._lines:

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -50,7 +49,7 @@ def to_text(model: AbstractModel, *, title: str = "", time_unit: str = "") -> st
         "environment": {} if model.environment is None else environment_table(model.environment),
     }
 
-    def lines(table: Mapping[str, Any], *place: str) -> str:
+    def lines(table: Mapping[str, object], *place: str) -> str:
         return "".join(
             _line(_key(key, place), value, (*place, key), formulas)
             for key, value in table.items()
@@ -92,7 +91,7 @@ def _check_savable(model: AbstractModel, *labels: str) -> None:
     pairs = zip(jax.tree.leaves(model), jax.tree.leaves(followed(model)), strict=True)
     if model.formulas and not all(np.allclose(*pair, rtol=1e-4, atol=0) for pair in pairs):
         raise ModelError(
-            "Some numbers of this model no longer agree with their formulas, since its leaves "
+            "Some values of this model no longer agree with their formulas, since its leaves "
             "were changed directly. Call with_parameters() to work them out again."
         )
 
@@ -103,11 +102,11 @@ def _key(name: str, section: Place) -> str:
     return name if re.fullmatch(r"\w+", name, re.ASCII) and not is_reserved else _string(name)
 
 
-def _line(key: str, value: Any, place: Place, formulas: Mapping[Place, str]) -> str:
+def _line(key: str, value: object, place: Place, formulas: Mapping[Place, str]) -> str:
     line = f"{key} = {_value(value, place, formulas)}\n"
     if len(line) <= _WIDTH or line[len(key) + 3 : len(key) + 5] not in ('["', "[[", "[{"):
         return line
-    rows = (f"    {_value(row, (*place, at), formulas)},\n" for at, row in enumerate(value))
+    rows = (f"    {row},\n" for row in _items(value, place, formulas))
     return f"{key} = [\n{''.join(rows)}]\n"
 
 
@@ -120,10 +119,14 @@ def _value(value: object, place: Place, formulas: Mapping[Place, str]) -> str:
     if isinstance(value, dict):
         pairs = (f"{key} = {_value(item, (*place, key), formulas)}" for key, item in value.items())
         return f"{{ {', '.join(pairs)} }}"
-    items: Any = value if isinstance(value, list | tuple) else np.asarray(value)
-    if isinstance(items, np.ndarray) and not items.ndim:
-        return _number(items[()])
-    return f"[{', '.join(_value(item, (*place, at), formulas) for at, item in enumerate(items))}]"
+    if not isinstance(value, list | tuple) and not np.ndim(array := np.asarray(value)):
+        return _number(array.flat[0])
+    return f"[{', '.join(_items(value, place, formulas))}]"
+
+
+def _items(value: object, place: Place, formulas: Mapping[Place, str]) -> list[str]:
+    items = value if isinstance(value, list | tuple) else np.asarray(value)
+    return [_value(item, (*place, at), formulas) for at, item in enumerate(items)]
 
 
 def _string(text: str) -> str:
@@ -131,7 +134,7 @@ def _string(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def _number(number: Any) -> str:
+def _number(number: np.floating) -> str:
     """The shortest decimal that reads back as the same float, in its own precision."""
     short = float(str(number))
     # A short float32 is read by way of a float64, which very rarely rounds it the other way.

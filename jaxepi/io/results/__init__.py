@@ -1,5 +1,6 @@
-"""Saving and loading: models as TOML, and results as NetCDF or tidy CSV."""
+"""Saving and loading: models as TOML, and results as NetCDF or CSV."""
 
-from .verbs import load, save
+from .loading import load
+from .saving import save
 
 __all__ = ["load", "save"]

@@ -1,12 +1,12 @@
 """Datasets as NetCDF files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import xarray
 
 from ..files import drafted
+from ..values import Table
 
 
 def write(dataset: xarray.Dataset, path: Path) -> None:
@@ -18,7 +18,7 @@ def write(dataset: xarray.Dataset, path: Path) -> None:
         raise ValueError(f"NetCDF cannot keep all of this. {error}") from None
 
 
-def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:
+def read(path: Path, check: Callable[[Table], None]) -> xarray.Dataset:
     """The dataset, in memory, once its attributes have passed the `check`."""
     # Numbers whose units are "days" would otherwise come back as spans of time.
     spans = xarray.coders.CFTimedeltaCoder(decode_via_units=False)

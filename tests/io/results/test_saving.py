@@ -140,7 +140,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path, ending, monkeypat
     with pytest.raises(je.StoreError, match=r"not saved by jaxepi|use read_cases"):
         je.load(foreign)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxepi.io.results.verbs.FORMAT", 2)
+        patch.setattr("jaxepi.io.results.saving.FORMAT", 2)
         je.save(dataset, path)
     with pytest.raises(je.StoreError, match=r"format 2.*Upgrade"):
         je.load(path)

@@ -1,12 +1,17 @@
-"""How far each parameter, by itself, is from reversing the verdict."""
+"""How far each parameter, by itself, is from reversing the verdict.
+
+`critical` sets one value in all regimes, within given bounds. Here there are no bounds, and the
+regimes keep their ratios, so the bracket is found by scaling outwards from the present value.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
+from .._numerics.types import Scalar
 from ..errors import ModelError
 from ..model import Model
 from ..model.rate_checks import has_bad_rate
@@ -17,19 +22,19 @@ from ..thresholds.roots import root_between
 from .growth import Solver
 from .missing import Missing, attempt
 
-FARTHEST = 1000
+LARGEST_FACTOR = 1000
 """The largest factor by which a parameter is raised or lowered."""
 
 MOST_SEARCHES = {"exact": 24, "collocation": 8, "time-average": 3, "monte-carlo": 3}
 """How many parameters are searched, the most influential first. Each needs λ about ten times."""
 
-_RETREATS = 7
+_MOST_BISECTIONS = 7
 
 
 class CriticalValue(NamedTuple):
     """Where λ = 0 when a parameter is scaled alike in every regime."""
 
-    now: np.ndarray
+    now: Float[np.ndarray, "*regimes"]
     critical: Estimate
     factor: float | None
     """None for a parameter that is now zero."""
@@ -44,7 +49,9 @@ class CriticalValues(NamedTuple):
     skipped: list[str]
 
 
-def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> CriticalValues | Missing:
+def find_critical_values(
+    model: Model, slopes: Sensitivity, solver: Solver
+) -> CriticalValues | Missing:
     """Move each parameter the way that brings λ towards zero, until λ changes sign."""
     rate = slopes.threshold
     if rate.verdict == "undecided":
@@ -70,11 +77,11 @@ def find_crossings(model: Model, slopes: Sensitivity, solver: Solver) -> Critica
 def _search(
     model: Model, name: str, rate: Threshold, effect: float, solver: Solver
 ) -> CriticalValue | Missing:
-    now, reach = np.asarray(find_reference(model, name).read(model)), -float(rate) / effect
-    if not now.any() and reach < 0:
+    now, newton_step = np.asarray(find_reference(model, name).read(model)), -float(rate) / effect
+    if not now.any() and newton_step < 0:
         return Missing(f"{name} is zero, and raising it moves λ away from zero.")
     # A parameter at zero is measured in the change that its derivative says is needed.
-    unit, start = (now, 1.0) if now.any() else (np.full_like(now, reach), 0.0)
+    unit, start = (now, 1.0) if now.any() else (np.full_like(now, newton_step), 0.0)
 
     def at(factor: float) -> Threshold:
         changed = set_parameters(model, {name: unit * factor})
@@ -82,15 +89,15 @@ def _search(
             raise ModelError("A rate turns negative.")
         return solver.threshold(changed)
 
-    first = np.clip(1.5 * reach, -1, 1) if now.any() else 1.0
-    (near, before), far, refusal = _walk(at, (start, rate), first)
+    first = np.clip(1.5 * newton_step, -1, 1) if now.any() else 1.0
+    (near, before), far, failure = _bracket(at, (start, rate), first)
     if far is None:
-        moved = "Raising" if reach > 0 else "Lowering"
-        extent = f"to {near:.3g} times its value" if now.any() else f"to {near * reach:.3g}"
-        why = "" if refusal is None else f", and beyond that: {_continued(refusal.reason)}"
+        moved = "Raising" if newton_step > 0 else "Lowering"
+        extent = f"to {near:.3g} times its value" if now.any() else f"to {near * newton_step:.3g}"
+        why = "" if failure is None else f", and beyond that: {_uncapitalised(failure.reason)}"
         return Missing(f"{moved} it {extent} leaves λ at {before:.3g}{why}".rstrip(".") + ".")
 
-    def measured(factor: float) -> tuple[Array, Array]:
+    def measured(factor: float) -> tuple[Scalar, Scalar]:
         found = at(factor)
         return found.value, found.error
 
@@ -99,29 +106,29 @@ def _search(
     return CriticalValue(now, critical, float(root.point) if now.any() else None)
 
 
-def _walk(
+def _bracket(
     at: Callable[[float], Threshold], near: tuple[float, Threshold], step: float
 ) -> tuple[tuple[float, Threshold], tuple[float, float] | None, Missing | None]:
-    """The last factor with λ of the same sign, the first past zero, and any refusal on the way.
+    """The last factor with λ of the same sign, the first past zero, and why λ failed, if it did.
 
-    The logarithm of the factor doubles at each step. After a refusal, the gap to it is halved.
+    The logarithm of the factor doubles at each step. After a failure, the gap to it is halved.
     """
-    end, positive = math.copysign(math.log(FARTHEST), step), float(near[1]) > 0
-    reached, log, refusal, retreats = 0.0, math.copysign(max(abs(step), 0.02), step), None, 0
-    while retreats <= _RETREATS and reached != end:
+    end, positive = math.copysign(math.log(LARGEST_FACTOR), step), float(near[1]) > 0
+    reached, log, failure, bisections = 0.0, math.copysign(max(abs(step), 0.02), step), None, 0
+    while bisections <= _MOST_BISECTIONS and reached != end:
         found = attempt(lambda log=log: at(math.exp(log)))
         if isinstance(found, Missing):
-            end, refusal = log, found
+            end, failure = log, found
         elif (float(found) > 0) == positive:
             reached, near = log, (math.exp(log), found)
         elif found.verdict == "undecided":
             reached = log
         else:
             return near, (math.exp(log), float(found)), None
-        retreats += refusal is not None
-        log = min(2 * log, end, key=abs) if refusal is None else (reached + end) / 2
-    return near, None, refusal
+        bisections += failure is not None
+        log = min(2 * log, end, key=abs) if failure is None else (reached + end) / 2
+    return near, None, failure
 
 
-def _continued(sentence: str) -> str:
+def _uncapitalised(sentence: str) -> str:
     return sentence if sentence.startswith("λ") else sentence[0].lower() + sentence[1:]

@@ -3,31 +3,31 @@
 import argparse
 import io
 import json
-import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from ..io.files import write_atomically
+from ..io.values import json_value
 
+RESULTS = (".nc", ".csv")
 PICTURES = (".png", ".svg", ".pdf")
 
 Writer = Callable[[Path], None]
 
 
-def answer(
+def print_and_write(
     options: argparse.Namespace,
     text: Callable[[], str],
-    document: Callable[[], Any],
+    document: Callable[[], object],
     writers: Mapping[str, Writer] | None = None,
     long: bool = False,
 ) -> None:
     """Print the result, and write each file that was asked for. A `long` one goes to just one."""
 
     def as_json() -> str:
-        return json.dumps(_finite(document()), indent=None if long else 2, allow_nan=False)
+        return json.dumps(json_value(document()), indent=None if long else 2, allow_nan=False)
 
-    writers = {".txt": as_file(text), ".json": as_file(as_json), **(writers or {})}
+    writers = {".txt": text_writer(text), ".json": text_writer(as_json), **(writers or {})}
     try:
         if not (long and options.out):
             print((as_json if options.json else text)().rstrip("\n"))
@@ -42,12 +42,12 @@ def answer(
         print(json.dumps({"wrote": list(map(str, options.out))}))
 
 
-def as_file(text: Callable[[], str]) -> Writer:
+def text_writer(text: Callable[[], str]) -> Writer:
     """Writes some text."""
     return lambda path: write_atomically(path, (text().rstrip("\n") + "\n").encode())
 
 
-def pictures(plot: Callable[..., Any]) -> dict[str, Writer]:
+def plot_writers(plot: Callable[..., object]) -> dict[str, Writer]:
     """Writers of a plot, which takes `ax=`."""
 
     def write(path: Path) -> None:
@@ -59,13 +59,3 @@ def pictures(plot: Callable[..., Any]) -> dict[str, Writer]:
         write_atomically(path, content.getvalue())
 
     return dict.fromkeys(PICTURES, write)
-
-
-def _finite(value: Any) -> object:
-    """Plain values, with null for a number that JSON does not have."""
-    if isinstance(value, Mapping):
-        return {name: _finite(item) for name, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

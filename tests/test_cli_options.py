@@ -6,8 +6,8 @@ import pytest
 from assertions import assert_array_equal
 
 import jaxepi as je
-from jaxepi.cli import answers
-from jaxepi.cli.models import _with_settings
+from jaxepi.cli import output
+from jaxepi.cli.models import _with_assignments
 
 
 @pytest.fixture(scope="module")
@@ -16,10 +16,10 @@ def model():
     return je.Model({"I": 1}, flows, parameters={"a": 1, "b": 2}, environment=environment)
 
 
-def test_the_order_of_settings_does_not_matter(model):
-    settings = {"a": "5", "b": "6", "speed": "2", "generator": "[[-a, a], [1, -1]]"}
-    for order in (settings.items(), reversed(settings.items())):
-        found = _with_settings(model, dict(order))
+def test_the_order_of_assignments_does_not_matter(model):
+    assignments = {"a": "5", "b": "6", "speed": "2", "generator": "[[-a, a], [1, -1]]"}
+    for order in (assignments.items(), reversed(assignments.items())):
+        found = _with_assignments(model, dict(order))
         assert found.parameters == {"a": 5, "b": 6}
         assert_array_equal(found.environment.generator, [[-10, 10], [2, -2]])
 
@@ -35,15 +35,15 @@ def test_the_order_of_settings_does_not_matter(model):
 )
 def test_a_bad_generator_is_refused(model, text, message):
     with pytest.raises(je.ModelError, match=message):
-        _with_settings(model, {"generator": text})
+        _with_assignments(model, {"generator": text})
 
 
 def test_files_are_written_although_the_reader_has_left(tmp_path, monkeypatch):
     def closed(_):
         raise BrokenPipeError
 
-    monkeypatch.setattr(answers, "print", closed, raising=False)
+    monkeypatch.setattr(output, "print", closed, raising=False)
     options = argparse.Namespace(json=False, out=[tmp_path / "a.txt", tmp_path / "b.txt"])
     with pytest.raises(BrokenPipeError):
-        answers.answer(options, lambda: "found", dict)
+        output.print_and_write(options, lambda: "found", dict)
     assert [path.read_text() for path in options.out] == ["found\n"] * 2

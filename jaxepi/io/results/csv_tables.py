@@ -6,9 +6,8 @@ What does not fit the table goes in a JSON file beside it, so that the table sta
 import hashlib
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas
@@ -17,9 +16,10 @@ import xarray
 from ...errors import StoreError
 from ..decoding import decode
 from ..files import drafted
+from ..values import Table
 
 # These axes are short, and read better as columns: quantiles_0.05, posterior_wet.
-_ACROSS = ("quantile", "hidden_regime")
+_COLUMN_AXES = ("quantile", "hidden_regime")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -27,7 +27,7 @@ def as_table(dataset: xarray.Dataset) -> pandas.DataFrame:
     """The table, with text that a spreadsheet will not take for a formula."""
     axes, names = _layout(dataset)
     index = pandas.MultiIndex.from_product([dataset[axis].values for axis in axes], names=axes)
-    columns: dict[str, Any] = {axis: index.get_level_values(axis) for axis in axes}
+    columns: dict[str, object] = {axis: index.get_level_values(axis) for axis in axes}
     for name, values in dataset.coords.items():
         if values.ndim == 1 and name not in axes and values.dims[0] in axes:
             columns[str(name)] = values.variable.set_dims(_sizes(dataset, axes)).values.ravel()
@@ -38,10 +38,10 @@ def as_table(dataset: xarray.Dataset) -> pandas.DataFrame:
         ]
         flat = variable.values.reshape(len(index), -1).T
         for label, values in zip(labels[-len(flat) :], flat, strict=True):
-            columns[_unused(label, columns)] = values
-    table = pandas.DataFrame({_inert(name): values for name, values in columns.items()})
+            columns[_free_name(label, columns)] = values
+    table = pandas.DataFrame({_escape_formula(name): values for name, values in columns.items()})
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(_inert)
+        table[name] = table[name].map(_escape_formula)
     return table
 
 
@@ -53,39 +53,39 @@ def as_text(dataset: xarray.Dataset) -> str:
 def write(dataset: xarray.Dataset, path: Path) -> None:
     """Write both files. Neither is touched until both are ready."""
     text, (axes, names) = as_text(dataset), _layout(dataset)
-    notes = dataset.drop_vars(names).to_dict()
-    notes |= {"rows": _sizes(dataset, axes), "checksum": _checksum(text)}
-    notes["columns"] = {name: dataset[name].variable.to_dict(data=False) for name in names}
-    notes["dtypes"] = {name: array.dtype.str for name, array in dataset.variables.items()}
+    metadata = dataset.drop_vars(names).to_dict()
+    metadata |= {"rows": _sizes(dataset, axes), "checksum": _checksum(text)}
+    metadata["columns"] = {name: dataset[name].variable.to_dict(data=False) for name in names}
+    metadata["dtypes"] = {name: array.dtype.str for name, array in dataset.variables.items()}
     try:
-        about = json.dumps(notes, ensure_ascii=False)
+        about = json.dumps(metadata, ensure_ascii=False)
     except TypeError as error:
         raise ValueError(f"A table cannot keep all of this. Save it as .nc. ({error})") from None
-    with drafted(path) as table, drafted(_beside(path)) as rest:
+    with drafted(path) as table, drafted(_sidecar(path)) as sidecar:
         table.write_bytes(text.encode())
-        rest.write_text(about + "\n", encoding="utf-8")
+        sidecar.write_text(about + "\n", encoding="utf-8")
 
 
-def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Dataset:
+def read(path: Path, check: Callable[[Table], None]) -> xarray.Dataset:
     """The dataset, once its attributes have passed the `check`."""
     text = decode(path.read_bytes(), str(path))
-    if not _beside(path).exists():
+    if not _sidecar(path).exists():
         raise StoreError(
-            f"It needs {_beside(path).name} beside it, which is written when a result is saved. "
+            f"It needs {_sidecar(path).name} beside it, which is written when a result is saved. "
             "For a table of cases, use read_cases."
         )
-    notes = json.loads(decode(_beside(path).read_bytes(), str(_beside(path))))
-    check(notes["attrs"])
-    if _checksum(text) != notes["checksum"]:
+    metadata = json.loads(decode(_sidecar(path).read_bytes(), str(_sidecar(path))))
+    check(metadata["attrs"])
+    if _checksum(text) != metadata["checksum"]:
         raise StoreError(
-            f"It has changed since it was saved with {_beside(path).name}. Read it with pandas."
+            f"It has changed since it was saved with {_sidecar(path).name}. Read it with pandas."
         )
-    dataset, rows = xarray.Dataset.from_dict(notes), notes["rows"]
+    dataset, rows = xarray.Dataset.from_dict(metadata), metadata["rows"]
     # NumPy reads a number to its last digit, which not every version of pandas does.
     table = pandas.read_csv(io.StringIO(text), dtype=str, na_filter=False)
     end = table.shape[1]
     # Columns are taken by position, from the last, since their headings may have been changed.
-    for name, about in reversed(notes["columns"].items()):
+    for name, about in reversed(metadata["columns"].items()):
         sizes = rows | dict(zip(about["dims"], about["shape"], strict=True))
         width = int(np.prod([size for axis, size in sizes.items() if axis not in rows]))
         cells = table.iloc[:, end - width : end].to_numpy(str).reshape(*sizes.values())
@@ -95,7 +95,7 @@ def read(path: Path, check: Callable[[Mapping[str, Any]], None]) -> xarray.Datas
         variable = xarray.Variable(list(sizes), values, about["attrs"])
         dataset[name] = variable.transpose(*about["dims"])
         end -= width
-    typed = {name: dataset[name].variable.astype(kind) for name, kind in notes["dtypes"].items()}
+    typed = {name: dataset[name].variable.astype(kind) for name, kind in metadata["dtypes"].items()}
     coordinates = {name: typed.pop(name) for name in map(str, dataset.coords)}
     return xarray.Dataset(typed, coordinates, dataset.attrs)
 
@@ -112,9 +112,9 @@ def _layout(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
 
     def fits(variable: xarray.DataArray) -> bool:
         others = [axis for axis in variable.dims if axis not in axes]
-        whole = len(others) + len(axes) == variable.ndim
-        whole &= variable.dtype.kind in "biuf"
-        return whole and len(others) < 2 and all(axis in _ACROSS for axis in others)
+        has_row_axes = len(others) + len(axes) == variable.ndim
+        is_column = has_row_axes and variable.dtype.kind in "biuf"
+        return is_column and len(others) < 2 and all(axis in _COLUMN_AXES for axis in others)
 
     return axes, [str(name) for name, variable in dataset.data_vars.items() if fits(variable)]
 
@@ -123,15 +123,15 @@ def _sizes(dataset: xarray.Dataset, axes: list[str]) -> dict[str, int]:
     return {axis: dataset.sizes[axis] for axis in axes}
 
 
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
-    return _unused(name + "_", taken) if name in taken else name
+def _free_name(name: str, taken: Container[str]) -> str:
+    return _free_name(name + "_", taken) if name in taken else name
 
 
-def _inert(text: Any) -> object:
+def _escape_formula(text: object) -> object:
     return f"'{text}" if isinstance(text, str) and text.startswith(_FORMULA_SIGNS) else text
 
 
-def _beside(path: Path) -> Path:
+def _sidecar(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 

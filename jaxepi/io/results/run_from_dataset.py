@@ -1,65 +1,38 @@
-"""A run as a dataset that lacks nothing, and back.
-
-The variables that only loading needs have a dot in their names, as no compartment can.
-"""
+"""A run from the dataset that `run_to_dataset` made of it."""
 
 import json
 from collections.abc import Callable, Mapping
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
+from jax import Array
+from jaxtyping import Shaped
 
-from ..._numerics.random import Stream, as_stream
-from ...checks import is_single, is_traced
+from ..._numerics.random import as_stream
+from ..._numerics.types import Scalar
+from ...checks import is_single
 from ...compat import enable_x64
 from ...errors import StoreError
-from ...simulation import Run
-from ...simulation.request import Request, described, solver_from
-from ...simulation.run import free_name
+from ...model import Model
+from ...simulation.request import Request, solver_from
+from ...simulation.run import Run, free_name
 from ...solvers.discrete.counts import NO_COUNT
 from ...solvers.flux_limiter import NOT_LIMITED
 from ...solvers.layout import layout_of
 from ..model_files import from_text
-from ..model_files.provenance import provenance
 
 
-def as_dataset(run: Run) -> xarray.Dataset:
-    """`run.to_xarray()`, with the rest of the run and how to simulate it again."""
-    if is_traced(run) or run.regime.ndim != (2 if run.over is None else 3):
-        raise ValueError("Save one run at a time, outside jit, grad and vmap.")
-    dataset, model, request = run.to_xarray(), run.model, run.request
-    axes = dataset[model.state_names[0]].dims
-    rest = {"path.steps": run.steps, "path.failed": run.failed, "step.longest": run.dt}
-    if dataset[free_name("limited", model)].any():
-        rest["limited.compartment"] = run._shortages
-    for at, exponents in enumerate(run._exponents):
-        if np.any(exponents):
-            rest[f"depth.{at}"] = exponents
-            rest |= {f"scaled.{n}": run._amounts[n] for n in layout_of(model.equations).groups[at]}
-    dataset = dataset.assign({name: (axes[: x.ndim], np.asarray(x)) for name, x in rest.items()})
-    arguments = {name: value for name, value in request.arguments().items() if name != "key"}
-    arguments |= {
-        "solver": described(request.solver),
-        "over": [*(run.over or ())],
-    }
-    with enable_x64(run.ts.dtype == jnp.float64):
-        about = provenance("simulate", model, Stream(*np.asarray(request.key)), **arguments)
-    return dataset.assign_attrs(about, shape=json.dumps(run.regime.shape))
-
-
-def is_whole(dataset: xarray.Dataset) -> bool:
-    """Whether a dataset is still a run, and not a part of one or a summary of it."""
+def holds_run(dataset: xarray.Dataset) -> bool:
+    """Whether a dataset is a whole run, and not a part of one or a summary of it."""
+    if dataset.attrs.get("made_by") != "simulate":
+        return False
     shape = tuple(json.loads(dataset.attrs["shape"]))
     first = next(iter(dataset.data_vars.values()))
     return "path.steps" in dataset and first.shape == shape
 
 
-def from_dataset(
-    dataset: xarray.Dataset, label: str, functions: Mapping[str, Callable] | None
-) -> Run:
+def as_run(dataset: xarray.Dataset, label: str, functions: Mapping[str, Callable] | None) -> Run:
     """The run, in the precision in which it was simulated."""
     if absent := [
         name for name in dataset.attrs["functions"].split() if name not in (functions or ())
@@ -74,23 +47,25 @@ def from_dataset(
         )
 
 
-def _run(dataset: xarray.Dataset, model: Any) -> Run:
+def _run(dataset: xarray.Dataset, model: Model) -> Run:
     arguments = json.loads(dataset.attrs["arguments"])
     discrete = arguments["method"] != "continuous"
 
-    def array(name: str, otherwise: Any = None) -> Any:
-        return jnp.asarray(dataset[name].values) if name in dataset.variables else otherwise
+    def array(name: str, otherwise: Array | None = None) -> Array:
+        if otherwise is not None and name not in dataset.variables:
+            return otherwise
+        return jnp.asarray(dataset[name].values)
 
-    def amounts(name: str) -> jax.Array:
+    def amounts(name: str) -> Shaped[Array, "*sets paths times"]:
         values = dataset[name].values
         if discrete and is_single() and name not in model.variables:
             values = np.nan_to_num(values, nan=NO_COUNT).astype(np.int32)
         return jnp.asarray(values)
 
-    def number(name: str) -> jax.Array | None:
+    def scalar(name: str) -> Scalar | None:
         return None if arguments[name] is None else jnp.asarray(arguments[name], float)
 
-    regime = array(free_name("regime", model))
+    regime, posterior = array(free_name("regime", model)), free_name("posterior", model)
     groups = () if discrete else layout_of(model.equations).groups
     sets = [name for name in dataset.coords if free_name("set", model) in dataset[name].dims]
     over = {name: array(name if name in sets else f"{name}_") for name in arguments["over"]}
@@ -102,14 +77,14 @@ def _run(dataset: xarray.Dataset, model: Any) -> Run:
         method=arguments["method"],
         request=Request(
             key=jnp.stack(as_stream(int(dataset.attrs["key"]))),
-            dt=number("dt"),
-            tolerance=number("tolerance"),
+            dt=scalar("dt"),
+            tolerance=scalar("tolerance"),
             method=arguments["method"],
             solver=solver_from(arguments["solver"]),
             max_steps=arguments["max_steps"],
         ),
         regime=regime,
-        posterior=array(free_name("posterior", model)),
+        posterior=array(posterior) if posterior in dataset.variables else None,
         steps=array("path.steps"),
         failed=array("path.failed"),
         _amounts={

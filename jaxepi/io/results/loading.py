@@ -1,0 +1,53 @@
+"""`load`, which chooses the kind of file by the ending of its name."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ...errors import StoreError
+from ..model_files import read_file
+from ..values import Table
+from .saving import ENDINGS, FORMAT, file_format
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    functions: Mapping[str, Callable] | None = None,
+) -> Any:
+    """The `Model` in a TOML file, or the `Run` or dataset saved in a `.nc` or `.csv` file.
+
+    Nothing in a file is ever run. A mistake in a model raises a `ModelError` that gives the line,
+    and a parameter that nothing uses gives a `ModelWarning`.
+
+    Args:
+        path: the file.
+        encoding: that of a model file, if it is not to be detected.
+        functions: the Python functions that the model calls, since no file holds code.
+    """
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in ENDINGS:
+        return read_file(path, encoding=encoding, functions=functions).model
+    from .run_from_dataset import as_run, holds_run
+
+    path = Path(path)
+    try:
+        dataset = file_format(path).read(path, _check_format)
+        del dataset.attrs["jaxepi_format"]
+        return as_run(dataset, str(path), functions) if holds_run(dataset) else dataset
+    except StoreError as error:
+        raise StoreError(f"Cannot load {path}. {error}") from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+        raise StoreError(f"Cannot load {path}, which is absent or damaged ({reason}).") from error
+
+
+def _check_format(attributes: Table) -> None:
+    if "jaxepi_format" not in attributes:
+        raise StoreError("It was not saved by jaxepi. Open it with xarray or pandas.")
+    if (version := attributes["jaxepi_format"]) > FORMAT:
+        raise StoreError(
+            f"It has format {version}, which is newer than the format {FORMAT} that this version "
+            "of jaxepi reads. Upgrade jaxepi."
+        )
