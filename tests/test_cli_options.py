@@ -45,5 +45,5 @@ def test_files_are_written_although_the_reader_has_left(tmp_path, monkeypatch):
     monkeypatch.setattr(output, "print", closed, raising=False)
     options = argparse.Namespace(json=False, out=[tmp_path / "a.txt", tmp_path / "b.txt"])
     with pytest.raises(BrokenPipeError):
-        output.print_and_write(options, lambda: "found", dict)
+        output.emit(options, lambda: "found", dict)
     assert [path.read_text() for path in options.out] == ["found\n"] * 2

@@ -13,7 +13,7 @@ from ..errors import ThresholdError, suggestion
 from ..io.files import writable
 from .arguments import as_mapping
 from .models import open_models, start_jax
-from .output import PICTURES, RESULTS, Writer, plot_writers, print_and_write, text_writer
+from .output import PICTURES, RESULTS, Writer, emit, plot_writers, text_writer
 
 if TYPE_CHECKING:
     import xarray
@@ -29,14 +29,14 @@ def examples(options: Namespace) -> None:
         listing = "\n".join(f"{name:<28}{source}" for name, source in sources.items())
         if any(path.suffix.lower() == ".toml" for path in options.out):
             raise ValueError("Name the example to write. `jaxepi examples` lists them.")
-        return print_and_write(options, lambda: listing, lambda: sources, long=True)
+        return emit(options, lambda: listing, lambda: sources, long=True)
     start_jax(no_cache=False)
     from ..io.model_files import to_text
 
     text = to_text(je.example(options.name), title=options.name)
     text = f"# {je.examples()[options.name]}\n{text}"
     writers = {".toml": text_writer(lambda: text)}
-    print_and_write(options, lambda: text, lambda: {"model": text}, writers, long=True)
+    emit(options, lambda: text, lambda: {"model": text}, writers, long=True)
 
 
 def threshold(options: Namespace) -> None:
@@ -52,7 +52,7 @@ def threshold(options: Namespace) -> None:
 
     rows = [{"model": name, **threshold_fields(rate)} for name, rate in rates]
     text = "\n".join(f"{name}: {rate!r}" for name, rate in rates)
-    print_and_write(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
+    emit(options, lambda: text, lambda: rows if len(rows) > 1 else rows[0])
 
 
 def verify(options: Namespace) -> int:
@@ -61,7 +61,7 @@ def verify(options: Namespace) -> int:
     from ..report.json_document import threshold_fields, verification_fields
 
     document = threshold_fields(check.threshold) | verification_fields(check)
-    print_and_write(options, lambda: repr(check), lambda: document)
+    emit(options, lambda: repr(check), lambda: document)
     return int(not check.agrees)
 
 
@@ -73,12 +73,8 @@ def report(options: Namespace) -> None:
 
     findings = investigate(model, options.paths, options.horizon, options.seed, time_unit)
     page = text_writer(lambda: as_html(title, findings))
-    print_and_write(
-        options,
-        lambda: as_text(title, findings),
-        lambda: as_document(title, findings),
-        {".html": page, ".htm": page},
-    )
+    writers = {".html": page, ".htm": page}
+    emit(options, lambda: as_text(title, findings), lambda: as_document(title, findings), writers)
 
 
 def simulate(options: Namespace) -> None:
@@ -124,9 +120,7 @@ def optimize(options: Namespace) -> None:
 
     document = {"parameters": policy.parameters, "cost": policy.cost}
     document |= threshold_fields(policy.threshold) | {"converged": policy.converged}
-    print_and_write(
-        options, lambda: repr(policy), lambda: document, _model_writer(file, policy.model)
-    )
+    emit(options, lambda: repr(policy), lambda: document, _model_writer(file, policy.model))
 
 
 def fit(options: Namespace) -> None:
@@ -172,7 +166,7 @@ def fit(options: Namespace) -> None:
         "notes": found.notes,
     }
     writers = _model_writer(file, found.model) | plot_writers(found.plot)
-    print_and_write(options, lambda: "\n".join(lines), lambda: document, writers)
+    emit(options, lambda: "\n".join(lines), lambda: document, writers)
 
 
 def _model_writer(file: "ModelFile", model: "je.Model") -> dict[str, Writer]:
@@ -200,9 +194,7 @@ def _output_table(
         return {"about": found.attrs, "table": csv_tables.as_table(found).to_dict("list")}
 
     saved = dict.fromkeys(RESULTS, lambda path: je.save(dataset(), path))
-    print_and_write(
-        options, lambda: csv_tables.as_text(dataset()), document, saved | writers, long=True
-    )
+    emit(options, lambda: csv_tables.as_text(dataset()), document, saved | writers, long=True)
 
 
 def _client(address: str | None) -> "contextlib.AbstractContextManager[Client | None]":

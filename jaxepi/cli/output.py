@@ -15,7 +15,7 @@ PICTURES = (".png", ".svg", ".pdf")
 Writer = Callable[[Path], None]
 
 
-def print_and_write(
+def emit(
     options: argparse.Namespace,
     text: Callable[[], str],
     document: Callable[[], object],

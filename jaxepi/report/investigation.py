@@ -69,12 +69,12 @@ def investigate(
         # Matplotlib takes a second to load, which is best spent while λ compiles.
         pool.submit(importlib.import_module, ".figures", __package__)
         pool.shutdown(wait=False)
-        growth, alone, slopes, crossings = _rare_infection(model, seed, stream, next_stage)
+        growth, alone, slopes, critical = _rare_infection(model, seed, stream, next_stage)
         next_stage()
         endemic = _endemic_distribution(model, growth.threshold, seed)
         next_stage()
         run, check = running.result(), _verification(growth.threshold, slope.result())
-    return Findings(model, seed, *growth, alone, slopes, crossings, run, endemic, time_unit, check)
+    return Findings(model, seed, *growth, alone, slopes, critical, run, endemic, time_unit, check)
 
 
 def _slope(model: Model, stream: Stream, double: bool) -> Estimate | Missing:

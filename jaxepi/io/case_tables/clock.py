@@ -1,5 +1,6 @@
 """From dates or numbers to the model's time, and the interval that each report covers."""
 
+import contextlib
 import datetime
 import numbers
 import re
@@ -106,7 +107,7 @@ def _are_starts(sheet: Sheet, name: str, dates: pd.DatetimeIndex) -> bool:
     return monthly
 
 
-def _spacing(dates: pd.DatetimeIndex, starting: bool) -> tuple[np.ndarray | None, str | None]:
+def _spacing(dates: pd.DatetimeIndex, starting: bool) -> tuple[Rowwise | None, str | None]:
     """The days that each report covers if the dates lie on a grid, and any warning about it."""
     if len(dates) < 2:
         return None, None
@@ -145,11 +146,9 @@ def month_gaps(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows-1"] | None:
 
 
 def _days_since(sheet: Sheet, origin: object, dates: pd.DatetimeIndex) -> Rowwise:
-    try:
-        if isinstance(origin, str):
+    if isinstance(origin, str):
+        with contextlib.suppress(ValueError):
             origin = datetime.datetime.fromisoformat(origin)
-    except ValueError:
-        pass
     if not isinstance(origin, datetime.date | np.datetime64):
         sheet.fail(f"origin must be a date such as '2020-03-31', not {origin!r}.")
     return _days(dates - pd.Timestamp(origin).tz_localize(None))
