@@ -5,8 +5,13 @@ from assertions import assert_allclose, assert_mean, assert_within
 from scipy import linalg, stats
 
 import jaxepi as je
-from jaxepi.sojourns.families import FAMILIES
-from jaxepi.sojourns.likelihood import Durations, fit_two_parameters, log_likelihood, tally
+from jaxepi.sojourns.likelihood import (
+    FAMILIES,
+    Durations,
+    fit_two_parameters,
+    log_likelihood,
+    tally,
+)
 from jaxepi.sojourns.record import as_record
 
 SCIPY = {
@@ -34,7 +39,7 @@ def chain(rng, one_step, length):
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("mean", [3.0, 150.0])
 def test_likelihood_of_each_kind_of_spell(name, mean):
-    law = SCIPY[name](**FAMILIES[name].parameters(mean, 0.7))
+    law = SCIPY[name](**FAMILIES[name].match_moments(mean, 0.7))
     assert_allclose([law.mean(), law.std()], [mean, mean * (1 if name == "Exponential" else 0.7)])
     lengths, steps = np.arange(1, 50_000), 4
     chances = law.sf(lengths - 1) - law.sf(lengths)

@@ -4,14 +4,13 @@ from .base import AbstractEnvironment, EnvironmentState, Sojourn, environment_of
 from .covariates import Series
 from .diffusion import diffusion_chain
 from .hidden_markov import Filtered
-from .holding_times import AbstractHoldingLaw, Exponential, Fixed, Gamma, LogNormal, Weibull
+from .holding_times import Exponential, Fixed, Gamma, LogNormal, Weibull
 from .markov import AbstractRenewal, Markov, SemiMarkov
 from .schedule import Averaged, Schedule
 from .wonham import FilterResult, wonham_filter
 
 __all__ = [
     "AbstractEnvironment",
-    "AbstractHoldingLaw",
     "AbstractRenewal",
     "Averaged",
     "EnvironmentState",

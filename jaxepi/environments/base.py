@@ -5,7 +5,7 @@ import math
 import operator
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from .._numerics.summation import Countdown
 from .._numerics.types import Count, Flag, Regime, Scalar
 from ..checks import error_if, is_traced
 from ..errors import ModelError, suggestion
+from ..modules import replaced
 from ..printing import as_call
 
 # Beyond this many regimes a gather is cheaper than a chain of selects.
@@ -67,6 +68,8 @@ class AbstractEnvironment(eqx.Module):
     has_jumps: ClassVar[bool] = True
     mixes_regimes: ClassVar[bool] = False
     """Whether rates are averaged over the regimes."""
+    row_sums: ClassVar[Mapping[str, int]] = {}
+    """What each row sums to, for any of its `own_parameters` that is the matrix of a chain."""
 
     @property
     def mixes_seasons(self) -> bool:
@@ -81,6 +84,18 @@ class AbstractEnvironment(eqx.Module):
     def index(self, regime: Any) -> Any:
         """The number of a regime given by its name or number."""
         return regime_index(regime, self.names)
+
+    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+        """What can be varied, by name. "speed" is a factor on its pace, and always reads 1."""
+        return {}
+
+    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+        """A copy with one of its `own_parameters` set, unchecked."""
+        return replaced(self, **{name: value})
+
+    def with_size(self, size: int) -> Self:
+        """The same with this many regimes, if it has left their number open."""
+        return self
 
     def started_at_random(self) -> Self:
         """The same with any first regime drawn from the stationary law, which needs no burn-in."""
@@ -241,6 +256,6 @@ def pick(values: Array, regime: Regime) -> Array:
     return picked
 
 
-def endless_sojourn(regime: Regime = 0) -> Sojourn:
+def endless_sojourn() -> Sojourn:
     """A spell that is never left."""
-    return Sojourn(jnp.int32(0), jnp.int32(regime), jnp.full((), jnp.inf, float), jnp.zeros(()))
+    return Sojourn(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, float), jnp.zeros(()))

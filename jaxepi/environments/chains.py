@@ -17,6 +17,12 @@ def off_diagonal(matrix: Array) -> Array:
     return jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
 
 
+def as_generator(rates: Array) -> Array:
+    """The matrix with the diagonal that makes each row sum to zero."""
+    switching = off_diagonal(rates)
+    return switching - jnp.diag(switching.sum(1))
+
+
 def as_chain(value: object, label: str, row_sum: int) -> Array:
     """An irreducible generator (`row_sum` 0) or transition matrix (`row_sum` 1)."""
     matrix = as_floats(value, label)

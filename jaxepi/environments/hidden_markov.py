@@ -1,10 +1,12 @@
 """A hidden regime, seen only through a noisy signal."""
 
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._numerics.random import Purpose, Stream
 from .._numerics.types import Numbers
@@ -34,6 +36,7 @@ class Filtered(AbstractEnvironment):
     is_random: ClassVar[bool] = True
     is_noisy: ClassVar[bool] = True
     mixes_regimes: ClassVar[bool] = True
+    row_sums: ClassVar[Mapping[str, int]] = Markov.row_sums
 
     def __init__(self, markov: Markov, signal: Numbers) -> None:
         if not isinstance(markov, Markov):
@@ -49,6 +52,14 @@ class Filtered(AbstractEnvironment):
     @property
     def names(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.markov.names
+
+    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+        return {"generator": self.markov.generator, "signal": self.signal, "speed": jnp.ones(())}
+
+    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+        if name == "signal":
+            return replaced(self, signal=value)
+        return replaced(self, markov=self.markov.with_parameter(name, value))
 
     def started_at_random(self) -> Self:
         return replaced(self, markov=self.markov.started_at_random())

@@ -1,114 +1,156 @@
-"""Laws for the time that an environment holds a regime."""
+"""Distributions of the time that an environment holds a regime."""
 
 import abc
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from jaxtyping import Float
+from scipy import special
 
 from .._numerics.random import Purpose, Stream, exponential, normal, uniform
+from .._numerics.types import Count, Flag, Scalar
 from ..checks import as_positive, as_scalar
 from ..modules import replaced
 from ..printing import as_call
 
-_Pair = tuple[Array, Array]
+_Draw = tuple[Scalar, Scalar]
+_Rule = tuple[Float[Array, " nodes"], Float[Array, " nodes"]]
+_Parameters = dict[str, float]
+_Points = Float[np.ndarray, "*points"]
 
 
 class AbstractHoldingLaw(eqx.Module):
     """The law of a positive duration."""
 
     @abc.abstractmethod
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         """The mean duration."""
 
     @abc.abstractmethod
-    def faster(self, speed: Array) -> "AbstractHoldingLaw":
+    def faster(self, speed: Scalar) -> "AbstractHoldingLaw":
         """The law of the duration divided by `speed`."""
 
     @abc.abstractmethod
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         """An exact draw, and its `Sojourn.score`.
 
         A `biased` draw is weighted by its length, as is the spell that covers a given time.
         """
 
     @abc.abstractmethod
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         """Durations and weights that give the expectation of a bounded, smooth function."""
 
     def __repr__(self) -> str:
         return as_call(self)
 
 
-class Exponential(AbstractHoldingLaw):
+class AbstractFamily(AbstractHoldingLaw):
+    """One that can be fitted to data. That is done in NumPy, whatever the precision of JAX."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def match_moments(mean: float, variation: float) -> _Parameters:
+        """The parameters that give this mean and coefficient of variation."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def tails(x: _Points, p: _Parameters) -> tuple[_Points, _Points, _Points]:
+        """P(T ≤ x), P(T > x) and E[T; T > x] / E[T] at parameters `p`, accurate even if small."""
+
+
+class Exponential(AbstractFamily):
     """The memoryless law, with mean 1 / rate."""
 
-    rate: Array
+    rate: Scalar
 
     def __init__(self, rate: ArrayLike) -> None:
         self.rate = as_positive(rate, "The rate of an Exponential law")
 
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return 1 / self.rate
 
-    def faster(self, speed: Array) -> "Exponential":
+    def faster(self, speed: Scalar) -> "Exponential":
         return replaced(self, rate=self.rate * speed)
 
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         first, second = stream.words(Purpose.HOLDING, position)
         standard = exponential(first) + exponential(second) if biased else exponential(first)
         return standard / self.rate, jnp.zeros(())
 
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(jnp.ones(()), nodes)
         return jnp.exp(logs) / self.rate, weights
 
+    @staticmethod
+    def match_moments(mean: float, variation: float) -> _Parameters:
+        return {"rate": 1 / mean}
 
-class Gamma(AbstractHoldingLaw):
+    @staticmethod
+    def tails(x: _Points, p: _Parameters) -> tuple[_Points, _Points, _Points]:
+        return Gamma.tails(x, p | {"shape": 1})
+
+
+class Gamma(AbstractFamily):
     """The gamma law, with mean shape / rate."""
 
-    shape: Array
-    rate: Array
+    shape: Scalar
+    rate: Scalar
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape = as_positive(shape, "The shape of a Gamma law")
         self.rate = as_positive(rate, "The rate of a Gamma law")
 
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self.shape / self.rate
 
-    def faster(self, speed: Array) -> "Gamma":
+    def faster(self, speed: Scalar) -> "Gamma":
         return replaced(self, rate=self.rate * speed)
 
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         log, score = _log_gamma(self.shape + biased, stream, position, needed)
         return jnp.exp(log) / self.rate, score
 
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(self.shape, nodes)
         return jnp.exp(logs) / self.rate, weights
 
+    @staticmethod
+    def match_moments(mean: float, variation: float) -> _Parameters:
+        return {"shape": variation**-2, "rate": variation**-2 / mean}
 
-class Weibull(AbstractHoldingLaw):
+    @staticmethod
+    def tails(x: _Points, p: _Parameters) -> tuple[_Points, _Points, _Points]:
+        shape, z = p["shape"], p["rate"] * x
+        return (
+            special.gammainc(shape, z),
+            special.gammaincc(shape, z),
+            special.gammaincc(shape + 1, z),
+        )
+
+
+class Weibull(AbstractFamily):
     """The law with P(duration > t) = exp(−(t / scale)^shape)."""
 
-    shape: Array
-    scale: Array
+    shape: Scalar
+    scale: Scalar
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self.shape = as_positive(shape, "The shape of a Weibull law")
         self.scale = as_positive(scale, "The scale of a Weibull law")
 
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
 
-    def faster(self, speed: Array) -> "Weibull":
+    def faster(self, speed: Scalar) -> "Weibull":
         return replaced(self, scale=self.scale / speed)
 
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         if biased:
             log, score = _log_gamma(1 + 1 / self.shape, stream, position, needed)
         else:
@@ -116,58 +158,84 @@ class Weibull(AbstractHoldingLaw):
             score = jnp.zeros(())
         return self.scale * jnp.exp(log / self.shape), score
 
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(jnp.ones(()), nodes)
         return self.scale * jnp.exp(logs / self.shape), weights
 
+    @staticmethod
+    def match_moments(mean: float, variation: float) -> _Parameters:
+        from scipy.optimize import brentq  # It is slow to import, and only a fit needs it.
 
-class LogNormal(AbstractHoldingLaw):
+        def excess(power: float) -> float:
+            second_moment = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power)
+            return second_moment - np.log1p(variation**2)
+
+        power, _ = brentq(excess, 1e-5, 50, xtol=1e-15, full_output=True)
+        return {"shape": 1 / power, "scale": mean / special.gamma(1 + power)}
+
+    @staticmethod
+    def tails(x: _Points, p: _Parameters) -> tuple[_Points, _Points, _Points]:
+        hazard = (x / p["scale"]) ** p["shape"]
+        return -np.expm1(-hazard), np.exp(-hazard), special.gammaincc(1 + 1 / p["shape"], hazard)
+
+
+class LogNormal(AbstractFamily):
     """The law whose logarithm is normal, with mean `mu` and standard deviation `sigma`."""
 
-    mu: Array
-    sigma: Array
+    mu: Scalar
+    sigma: Scalar
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         self.mu = as_scalar(mu, "The mu of a LogNormal law")
         self.sigma = as_positive(sigma, "The sigma of a LogNormal law")
 
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
-    def faster(self, speed: Array) -> "LogNormal":
+    def faster(self, speed: Scalar) -> "LogNormal":
         return replaced(self, mu=self.mu - jnp.log(speed))
 
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         standard = normal(stream.words(Purpose.HOLDING, position)[0])
         return jnp.exp(self.mu + self.sigma * (standard + biased * self.sigma)), jnp.zeros(())
 
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         standard = jnp.linspace(-9, 9, nodes)
         return jnp.exp(self.mu + self.sigma * standard), jax.nn.softmax(-(standard**2) / 2)
+
+    @staticmethod
+    def match_moments(mean: float, variation: float) -> _Parameters:
+        variance = np.log1p(variation**2)
+        return {"mu": np.log(mean) - variance / 2, "sigma": np.sqrt(variance)}
+
+    @staticmethod
+    def tails(x: _Points, p: _Parameters) -> tuple[_Points, _Points, _Points]:
+        standard = (np.log(x) - p["mu"]) / p["sigma"]
+        return special.ndtr(standard), special.ndtr(-standard), special.ndtr(p["sigma"] - standard)
 
 
 class Fixed(AbstractHoldingLaw):
     """A duration that never varies."""
 
-    duration: Array
+    duration: Scalar
 
     def __init__(self, duration: ArrayLike) -> None:
         self.duration = as_positive(duration, "The duration of a Fixed law")
 
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self.duration
 
-    def faster(self, speed: Array) -> "Fixed":
+    def faster(self, speed: Scalar) -> "Fixed":
         return replaced(self, duration=self.duration / speed)
 
-    def draw(self, stream: Stream, position: Array, needed: Array, biased: bool = False) -> _Pair:
+    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         return self.duration, jnp.zeros(())
 
-    def quadrature(self, nodes: int) -> _Pair:
+    def quadrature(self, nodes: int) -> _Rule:
         return jnp.full(nodes, self.duration), jnp.full(nodes, 1 / nodes)
 
 
-def _log_gamma(shape: Array, stream: Stream, position: Array, needed: Array) -> _Pair:
+def _log_gamma(shape: Scalar, stream: Stream, position: Count, needed: Flag) -> _Draw:
     """The logarithm of a standard gamma variate, and its log-density as a function of `shape`.
 
     Marsaglia and Tsang's rejection method draws with shape + 1; a power of a uniform then brings
@@ -177,7 +245,7 @@ def _log_gamma(shape: Array, stream: Stream, position: Array, needed: Array) -> 
     fixed = jax.lax.stop_gradient(shape)
     mode = fixed + 2 / 3
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def attempt(state: tuple[Count, Scalar, Flag]) -> tuple[Count, Scalar, Flag]:
         first, second = stream.words(Purpose.HOLDING, position, state[0])
         standard = normal(first)
         root = 1 + standard / jnp.sqrt(9 * mode)
@@ -192,7 +260,7 @@ def _log_gamma(shape: Array, stream: Stream, position: Array, needed: Array) -> 
     return log, shape * log - gammaln(shape)
 
 
-def _log_gamma_quadrature(shape: Array, nodes: int) -> _Pair:
+def _log_gamma_quadrature(shape: Scalar, nodes: int) -> _Rule:
     """A double-exponential trapezoid rule for the logarithm of a standard gamma variate."""
     grid = jnp.linspace(-9, 8, nodes)
     offset = (grid + 1 - jnp.exp(-grid)) / jnp.sqrt(shape + 1)

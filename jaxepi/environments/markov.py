@@ -1,12 +1,14 @@
 """Environments that switch at random: Markov and semi-Markov chains."""
 
 import abc
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._numerics import linalg
 from .._numerics.random import Purpose, Stream, exponential, uniform
@@ -15,7 +17,7 @@ from ..checks import error_if
 from ..errors import ModelError
 from ..modules import replaced
 from .base import AbstractEnvironment, Sojourn, endless_sojourn, pick, regime_index, regime_names
-from .chains import as_chain, choose, choose_next, off_diagonal, stationary_law
+from .chains import as_chain, as_generator, choose, choose_next, off_diagonal, stationary_law
 from .holding_times import AbstractHoldingLaw, Exponential
 
 
@@ -39,7 +41,6 @@ class AbstractRenewal(AbstractEnvironment):
         """Durations and weights for expectations over a spell, each shaped (regimes, nodes)."""
 
     def switching_rate(self) -> Array:
-        """The number of switches per unit of time in the long run."""
         if self.size == 1:
             return jnp.zeros(())
         return jnp.sum(self.occupancy() / self.mean_holding())
@@ -68,6 +69,8 @@ class Markov(AbstractRenewal):
     start: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
+    row_sums: ClassVar[Mapping[str, int]] = {"generator": 0}
+
     def __init__(
         self, generator: Numbers, start: int | str | None = None, names: Sequence[str] | None = None
     ) -> None:
@@ -80,8 +83,14 @@ class Markov(AbstractRenewal):
 
         A derivative in one switching rate then includes the change that keeps its row's sum at 0.
         """
-        switching = off_diagonal(self.generator)
-        return switching - jnp.diag(switching.sum(1))
+        return as_generator(self.generator)
+
+    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+        return {"generator": self.generator, "speed": jnp.ones(())}
+
+    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+        rates = self.generator * value if name == "speed" else value
+        return replaced(self, generator=as_generator(rates))
 
     def occupancy(self) -> Array:
         return stationary_law(self.generator)
@@ -131,6 +140,8 @@ class SemiMarkov(AbstractRenewal):
     start: Array | None
     names: tuple[str, ...] = eqx.field(static=True)
 
+    row_sums: ClassVar[Mapping[str, int]] = {"transitions": 1}
+
     def __init__(
         self,
         transitions: Numbers,
@@ -154,6 +165,22 @@ class SemiMarkov(AbstractRenewal):
         self.holding = laws
         self.names = regime_names(names, len(chain))
         self.start = None if start is None else jnp.int32(regime_index(start, self.names))
+
+    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+        holding = {
+            f"holding[{regime}].{field.name}": getattr(each, field.name)
+            for regime, each in enumerate(self.holding)
+            for field in dataclasses.fields(each)
+        }
+        return {"transitions": self.transitions, **holding, "speed": jnp.ones(())}
+
+    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+        if name == "transitions":
+            return replaced(self, transitions=value)
+        if name == "speed":
+            return replaced(self, holding=tuple(each.faster(value) for each in self.holding))
+        regime, field = name.removeprefix("holding[").split("].")
+        return eqx.tree_at(lambda own: getattr(own.holding[int(regime)], field), self, value)
 
     def occupancy(self) -> Array:
         time = stationary_law(self.jump_chain()) * self.mean_holding()

@@ -1,24 +1,20 @@
 """Environments that are known in advance."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._numerics.random import Stream
 from .._numerics.types import Numbers, Regime
 from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
-from .base import (
-    AbstractEnvironment,
-    AbstractSteady,
-    Sojourn,
-    regime_index,
-    regime_names,
-)
+from ..modules import replaced
+from .base import AbstractEnvironment, AbstractSteady, Sojourn, regime_index, regime_names
 
 
 class Schedule(AbstractEnvironment):
@@ -61,6 +57,14 @@ class Schedule(AbstractEnvironment):
             message = "The times of a repeating Schedule must lie between 0 and its period."
             times = error_if(times, (times <= 0) | (times >= self.period), message)
         self.times = times
+
+    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+        return {"times": self.times}
+
+    def with_size(self, size: int) -> Self:
+        # A schedule without names need not visit the model's last regimes.
+        numbered = tuple(map(str, range(size)))
+        return replaced(self, names=numbered) if numbered[: self.size] == self.names else self
 
     def occupancy(self) -> Array:
         if self.period is None:

@@ -1,11 +1,12 @@
 """Text to expressions. The text is parsed and inspected, and never run."""
 
 import ast
+import dataclasses
 import functools
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import sympy
 from sympy import Expr
@@ -21,7 +22,7 @@ from .symbols import TIME, Call, Covariate, covariate_at, mentions
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
 _SIGNS = {sign: sign for sign in ("+", "-", "*", "/", "**", "(", ")", ",")} | {"^": "**"}
-_CONSTANTS: dict[str, Any] = {"t": TIME, "pi": sympy.pi, "π": sympy.pi}
+_CONSTANTS: dict[str, Expr] = {"t": TIME, "pi": sympy.pi, "π": sympy.pi}
 
 
 def parse(
@@ -43,23 +44,18 @@ def parse(
         after: a sign that ends a heading before the expression.
         unknown: the message for a name that is not declared.
     """
-    return _Reader(where, values, functions, unknown).read(text, after)
+    spellings = {canonical(name): name for name in functions}
+    return _Reader(where, values, spellings, unknown).read(text, after)
 
 
+@dataclasses.dataclass
 class _Reader:
-    def __init__(
-        self,
-        where: str,
-        values: Mapping[str, Expr],
-        functions: Collection[str],
-        unknown: Callable[[str], str] | None,
-    ) -> None:
-        self.where = where
-        self.declared = values
-        self.functions = {canonical(name): name for name in functions}
-        self.unknown = unknown
-        self.text = ""
-        self.words: list[str] = []
+    where: str
+    declared: Mapping[str, Expr]
+    functions: dict[str, str]
+    unknown: Callable[[str], str] | None
+    text: str = ""
+    words: list[str] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
     def values(self) -> dict[str, Expr]:
@@ -88,12 +84,12 @@ class _Reader:
                 'an event set a variable, as in "when I > 100: lock = 1".'
             )
         try:
-            tree = ast.parse(self.disguised(), mode="eval")
+            tree = ast.parse(self.with_placeholders(), mode="eval")
         except (SyntaxError, RecursionError, MemoryError):
             self.fail("this is not a complete arithmetic expression. Check brackets and signs.")
         return self.convert(tree.body, depth=0)
 
-    def disguised(self) -> str:
+    def with_placeholders(self) -> str:
         """The text with each name and number replaced, so that Python accepts `lambda` and `07`."""
         pieces, previous, depth = [], None, 0
         for token in _TOKEN.finditer(self.text.rstrip()):
@@ -142,7 +138,7 @@ class _Reader:
                 )
         return self.checked(result)
 
-    def apply(self, function: Callable[..., Any], *arguments: Expr) -> Expr:
+    def apply(self, function: Callable[..., Expr], *arguments: Expr) -> Expr:
         try:
             return function(*arguments)
         except ModelError as error:
@@ -177,7 +173,7 @@ class _Reader:
             "compartment, a parameter or a definition if it is new."
         )
 
-    def call(self, word: str, arguments: list[Expr]) -> Any:
+    def call(self, word: str, arguments: list[Expr]) -> Expr:
         name = canonical(word)
         if name in self.functions:
             return Call(Str(self.functions[name]), sympy.Tuple(*[0] * len(arguments)), *arguments)
@@ -200,8 +196,8 @@ class _Reader:
     def at_another_time(self, word: str, arguments: list[Expr]) -> Expr:
         """A covariate with a lag, as in rain(t - 14)."""
         value, (time, *others) = self.values[canonical(word)], arguments
-        if isinstance(value, Covariate) and value.args[2] == TIME and not others:
-            return covariate_at(str(value.args[0]), time)
+        if isinstance(value, Covariate) and value.arguments == (TIME,) and not others:
+            return covariate_at(value.callee, time)
         if time == TIME and not others:
             self.fail(f"{word!r} is not a function. Write {word} for its value at the time t.")
         self.fail(
@@ -218,7 +214,7 @@ def decimal_comma(number: str) -> str:
     return f"{point}; if it counts thousands, leave the comma out." if grouped else f"{point}."
 
 
-def _summands(node: ast.expr, convert: Callable[[ast.expr], Any]) -> list[Expr]:
+def _summands(node: ast.expr, convert: Callable[[ast.expr], Expr]) -> list[Expr]:
     """The terms of a sum, found without recursion so that long sums do not count as deep."""
     terms = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):

@@ -4,10 +4,9 @@ import functools
 import math
 import sys
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import sympy
-from jaxtyping import PyTree
 from sympy import Basic, Expr, Symbol
 from sympy.core.symbol import Str
 
@@ -18,18 +17,47 @@ CLOCK = Symbol("clock time", real=True)
 ZERO: Expr = sympy.S.Zero
 
 
-class Call(sympy.Function):
+class Function(sympy.Function):
+    """SymPy's, with the types of two methods that a checker infers wrongly."""
+
+    if TYPE_CHECKING:
+
+        def __new__(cls, *args: Basic) -> Expr: ...
+
+        eval: Any
+
+
+def parts_of(node: Basic) -> tuple[Expr, ...]:
+    """`args`, which SymPy declares only as `Basic`."""
+    return cast(tuple[Expr, ...], node.args)
+
+
+def factors_of(node: Expr) -> tuple[Expr, ...]:
+    """Those of a product, or else the expression alone."""
+    return parts_of(node) if node.is_Mul else (node,)
+
+
+class Call(Function):
     """`Call(name, orders, *arguments)`: a user's function, differentiated `orders` times."""
 
-    def fdiff(self, argindex: int = 1) -> Any:
-        parts: Any = self.args
-        name, orders, *arguments = parts
-        raised = [order + int(at == argindex - 3) for at, order in enumerate(orders)]
-        return Call(name, sympy.Tuple(*raised), *arguments)
+    @property
+    def callee(self) -> str:
+        return str(self.args[0])
+
+    @property
+    def orders(self) -> list[int]:
+        return list(map(int, parts_of(self.args[1])))
+
+    @property
+    def arguments(self) -> tuple[Expr, ...]:
+        return parts_of(self)[2:]
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        raised = [order + (at == argindex - 3) for at, order in enumerate(self.orders)]
+        return Call(self.args[0], sympy.Tuple(*raised), *self.arguments)
 
     def _eval_derivative(self, s: Symbol) -> Expr:
-        arguments: Any = self.args[2:]
-        slopes = ((at, argument.diff(s)) for at, argument in enumerate(arguments, start=3))
+        slopes = ((at, argument.diff(s)) for at, argument in enumerate(self.arguments, start=3))
         return sympy.Add(*(self.fdiff(at) * slope for at, slope in slopes if slope != 0))
 
     def _eval_is_commutative(self) -> bool:
@@ -42,10 +70,15 @@ class Covariate(Call):
 
 def covariate_at(name: str, time: Expr) -> Expr:
     """The value of a covariate."""
-    return cast(Expr, Covariate(Str(name), sympy.Tuple(0), time))
+    return Covariate(Str(name), sympy.Tuple(0), time)
 
 
-class Choice(sympy.Function):
+def covariates_in(expressions: Iterable[Expr]) -> list[Covariate]:
+    """Each call of a covariate, once."""
+    return list(dict.fromkeys(call for each in expressions for call in each.atoms(Covariate)))
+
+
+class Choice(Function):
     """`Choice(a, b, low, high)` is `low` where a < b and `high` elsewhere.
 
     It stands for min, max, abs and steps. SymPy's own versions are slow, and leave derivatives
@@ -53,7 +86,7 @@ class Choice(sympy.Function):
     """
 
     @classmethod
-    def eval(cls, *args: PyTree) -> Any:
+    def eval(cls, *args: Expr) -> Expr | None:
         a, b, low, high = args
         if low == high:
             return low
@@ -61,38 +94,37 @@ class Choice(sympy.Function):
             return low if a < b else high
         return None
 
-    def _eval_derivative(self, s: Symbol) -> Any:
-        parts: Any = self.args
-        a, b, low, high = parts
+    def _eval_derivative(self, s: Symbol) -> Expr:
+        a, b, low, high = parts_of(self)
         # At a tie, take the branch that holds as `s` grows: compartments leave zero upwards.
         tie = Choice(a.diff(s), b.diff(s), low.diff(s), high.diff(s))
         return Choice(a, b, low.diff(s), Choice(b, a, high.diff(s), tie))
 
 
-class Faint(sympy.Function):
+class Faint(Function):
     """`Faint(part, total)` is their ratio, shrunk so far that no rate can tell it from zero."""
 
     @classmethod
-    def eval(cls, *args: PyTree) -> Any:
+    def eval(cls, *args: Expr) -> Expr | None:
         return ZERO if args[0] == 0 else None
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        parts: Any = self.args
-        return Faint(parts[1], parts[1]) / parts[1] if argindex == 1 else -self / parts[1]
+        _, total = parts_of(self)
+        return Faint(total, total) / total if argindex == 1 else -self / total
 
 
-class Bracketed(sympy.Function):
+class Bracketed(Function):
     """Its argument, worked out before the sum or the product that it is part of."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.One
 
 
-class _Hyperbolic(sympy.Function):
+class _Hyperbolic(Function):
     """SymPy's own expand their argument to ask if they are real, which can take for ever."""
 
     @classmethod
-    def eval(cls, *args: PyTree) -> Any:
+    def eval(cls, *args: Expr) -> Expr | None:
         (value,) = args
         if not value.is_number:
             return None
@@ -100,12 +132,12 @@ class _Hyperbolic(sympy.Function):
 
 
 class sinh(_Hyperbolic):
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return cosh(*self.args)
 
 
 class cosh(_Hyperbolic):
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return sinh(*self.args)
 
 
@@ -125,9 +157,9 @@ def symbols_of(names: Iterable[str]) -> set[Symbol]:
 
 
 @functools.lru_cache(maxsize=2**14)
-def symbols_in(expression: Any) -> frozenset[Symbol]:
+def symbols_in(expression: Basic) -> frozenset[Symbol]:
     """`free_symbols`, which SymPy would work out afresh each time."""
-    return frozenset(expression.free_symbols)
+    return frozenset(s for s in expression.free_symbols if isinstance(s, Symbol))
 
 
 def mentions(expressions: Iterable[Basic], symbols: Iterable[Symbol]) -> bool:
@@ -141,9 +173,9 @@ def at_zero(expression: Expr, names: Iterable[str]) -> Expr:
     empty = symbols_of(names)
 
     @functools.cache
-    def emptied(node: Expr) -> Any:
-        parts = list(map(emptied, node.args))
-        if tuple(parts) == node.args:
+    def emptied(node: Expr) -> Expr:
+        parts = list(map(emptied, parts_of(node)))
+        if tuple(parts) == parts_of(node):
             return ZERO if node in empty else node
         # SymPy would need π or ln 2 to as many digits as an astronomical argument has.
         if isinstance(node, _PERIODIC | _EXPONENTIAL) and _is_beyond_floats(parts[-1]):
@@ -182,13 +214,13 @@ def per_capita(expression: Expr, name: str) -> Expr | None:
         return expression / symbol if divisible else None
     if not isinstance(expression, sympy.Add | sympy.Mul) or symbol not in symbols_in(expression):
         return None
-    parts: Any = expression.args
-    quotients: list[Any] = [per_capita(part, name) for part in parts]
+    parts = parts_of(expression)
+    divided = enumerate(per_capita(part, name) for part in parts)
+    quotients = {at: quotient for at, quotient in divided if quotient is not None}
     if isinstance(expression, sympy.Add):
-        return None if None in quotients else sympy.Add(*quotients)
-    for at, quotient in enumerate(quotients):
-        if quotient is not None:
-            return sympy.Mul(*parts[:at], quotient, *parts[at + 1 :])
+        return sympy.Add(*quotients.values()) if len(quotients) == len(parts) else None
+    for at, quotient in quotients.items():
+        return sympy.Mul(*parts[:at], quotient, *parts[at + 1 :])
     return None
 
 
@@ -196,13 +228,13 @@ def degree(expression: Expr, names: Iterable[str]) -> float:
     """The visible degree of a polynomial in the named compartments, or else infinity."""
     variables = symbols_of(names)
 
-    def of(node: Any) -> float:
+    def of(node: Expr) -> float:
         if not variables & symbols_in(node):
             return 0
         if isinstance(node, sympy.Add):
-            return max(map(of, node.args))
+            return max(map(of, parts_of(node)))
         if isinstance(node, sympy.Mul):
-            return sum(map(of, node.args))
+            return sum(map(of, parts_of(node)))
         if isinstance(node, sympy.Pow) and node.exp.is_Integer and int(node.exp) > 0:
             return int(node.exp) * of(node.base)
         return 1 if node in variables else math.inf
@@ -210,23 +242,23 @@ def degree(expression: Expr, names: Iterable[str]) -> float:
     return of(expression)
 
 
-def homogeneity(expression: Expr, names: Iterable[str]) -> Any:
+def homogeneity(expression: Expr, names: Iterable[str]) -> float | None:
     """The p for which scaling the named compartments by c visibly scales it by cᵖ, or None."""
     variables = symbols_of(names)
 
-    def common(nodes: Iterable[Any]) -> Any:
+    def common(nodes: Iterable[Expr]) -> float | None:
         degrees = {of(node) for node in nodes if node != 0} or {0}
         return degrees.pop() if len(degrees) == 1 else None
 
-    def of(node: Any) -> Any:
+    def of(node: Expr) -> float | None:
         if not variables & symbols_in(node):
             return 0
         if isinstance(node, sympy.Add):
-            return common(node.args)
+            return common(parts_of(node))
         if isinstance(node, Choice):
-            return None if common(node.args[:2]) is None else common(node.args[2:])
-        degrees = [of(part) for part in node.args]
-        if None in degrees:
+            return None if common(parts_of(node)[:2]) is None else common(parts_of(node)[2:])
+        degrees = [power for power in map(of, parts_of(node)) if power is not None]
+        if len(degrees) < len(node.args):
             return None
         if isinstance(node, sympy.Mul):
             return sum(degrees)
@@ -241,18 +273,17 @@ def growth_order(expression: Expr, names: Iterable[str]) -> float:
     """A power of the named compartments that the expression visibly never outgrows."""
     variables = symbols_of(names)
 
-    def of(node: Any) -> float:
+    def of(node: Expr) -> float:
         if not variables & symbols_in(node) or isinstance(node, _BOUNDED):
             return 0
         if isinstance(node, sympy.Add | Choice):
-            return max(map(of, node.args[2:] if isinstance(node, Choice) else node.args))
+            return max(map(of, parts_of(node)[2:] if isinstance(node, Choice) else parts_of(node)))
         if isinstance(node, sympy.Mul):
             # A factor that is also a term of a denominator makes a share, as in S / (K + S).
-            factors: Any = node.args
-            below = (p.base for p in factors if p.is_Pow and p.exp == -1)
+            below = (p.base for p in parts_of(node) if isinstance(p, sympy.Pow) and p.exp == -1)
             terms = {t.as_independent(*variables)[1] for b in below for t in sympy.Add.make_args(b)}
-            above = {factor.as_base_exp()[0] for factor in node.args if of(factor) >= 1}
-            return sum(map(of, node.args)) - bool(terms & above)
+            above = {factor.as_base_exp()[0] for factor in parts_of(node) if of(factor) >= 1}
+            return sum(map(of, parts_of(node))) - bool(terms & above)
         if isinstance(node, sympy.Pow) and node.exp.is_Number:
             return float(node.exp) * of(node.base) if node.exp > 0 else 0
         return 1 if node in variables else math.inf
@@ -268,11 +299,11 @@ def magnitude(expression: Expr) -> Expr:
     return abs(expression) if expression.is_Number else sympy.Abs(expression, evaluate=False)
 
 
-def is_linear_in_time(node: Any) -> bool:
+def is_linear_in_time(node: Expr) -> bool:
     """Whether an expression is visibly a + b t, on each branch of a choice that is not t's."""
-    timed = [part for part in node.args if mentions([part], [TIME])]
+    timed = [part for part in parts_of(node) if mentions([part], [TIME])]
     if isinstance(node, Choice):
-        return not mentions(node.args[:2], [TIME]) and all(map(is_linear_in_time, timed))
+        return not mentions(parts_of(node)[:2], [TIME]) and all(map(is_linear_in_time, timed))
     combines = isinstance(node, sympy.Add | Bracketed) or (node.is_Mul and len(timed) == 1)
     return not timed or (combines and all(map(is_linear_in_time, timed)))
 

@@ -87,7 +87,7 @@ class AbstractModel(eqx.Module):
     @property
     def regimes(self) -> tuple[str, ...]:
         """The names of the regimes. A model without an environment has one."""
-        return ("0",) if self.environment is None else self.environment.names
+        return environment_of(self).names
 
     @property
     def switches(self) -> bool:
@@ -106,7 +106,7 @@ class AbstractModel(eqx.Module):
 
     def occupancy(self) -> Array:
         """The share of time spent in each regime in the long run."""
-        return jnp.ones(1) if self.environment is None else self.environment.occupancy()
+        return environment_of(self).occupancy()
 
     def depends_on_regime(self, expressions: Sequence[Expr]) -> bool:
         """Whether any of the expressions has a parameter with one value per regime."""

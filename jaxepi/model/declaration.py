@@ -4,26 +4,22 @@ import dataclasses
 import functools
 import graphlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from sympy import Expr, Symbol
 
 from ..errors import ModelError
-from ..expressions.limits import (
-    MOST_COMPARTMENTS,
-    MOST_ENTRIES,
-    MOST_NODES_IN_ALL,
-    extent,
-)
+from ..expressions.limits import MOST_COMPARTMENTS, MOST_ENTRIES, MOST_NODES_IN_ALL, extent
 from ..expressions.parsing import parse
 from ..expressions.places import about, error_about, excerpt
 from ..expressions.spelling import canonical, plain
 from ..expressions.symbols import (
     TIME,
-    Covariate,
     covariate_at,
+    covariates_in,
     is_linear_in_time,
     mentions,
+    parts_of,
     symbols_of,
 )
 from .equations import BrownianTerm, Equations, Flow, Term
@@ -177,8 +173,7 @@ def _check_distinct(declaration: Declaration) -> None:
 
 
 def _check_lags(expressions: Sequence[Expr], states: _Names) -> None:
-    calls: Any = (call for each in expressions for call in each.atoms(Covariate))
-    for name, _, time in (call.args for call in calls):
+    for name, _, time in map(parts_of, covariates_in(expressions)):
         if not is_linear_in_time(time) or mentions([time], symbols_of(states)):
             raise ModelError(
                 f"The covariate {name} can be read only at t shifted or scaled by parameters, as "

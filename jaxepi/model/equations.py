@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -38,6 +38,11 @@ class Term:
     def at_rate(self, rate: Expr) -> Self:
         """The same term with another rate."""
         return dataclasses.replace(self, rate=rate)
+
+    def within(self, names: Collection[str]) -> Self:
+        """The same term with any end that is not among these states cut off."""
+        source, target = (end if end in names else None for end in (self.source, self.target))
+        return dataclasses.replace(self, source=source, target=target)
 
 
 class Flow(Term):

@@ -1,22 +1,24 @@
 """Whether rates repeat with the period that a model declares, for all time."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import sympy
 from jax import Array
+from jaxtyping import Float
 from sympy import Expr
 
 from .._backends.compiling import jit
+from .._numerics.types import Count, Flag, Scalar
 from ..expressions.symbols import (
     TIME,
     Call,
     Choice,
-    Covariate,
+    covariates_in,
     is_linear_in_time,
     mentions,
+    parts_of,
     symbols_of,
 )
 from ..modules import stop_gradient
@@ -35,7 +37,7 @@ _PERIODS_LATER = (1, 2, 5, 30, 900)
 
 
 @jit
-def breaks_period(model: AbstractModel, expressions: Sequence[Expr]) -> Array:
+def breaks_period(model: AbstractModel, expressions: Sequence[Expr]) -> Flag:
     """Whether any of the expressions differs from itself a whole number of periods later.
 
     They are compared at scattered phases, and around each time that they single out, such as
@@ -46,21 +48,21 @@ def breaks_period(model: AbstractModel, expressions: Sequence[Expr]) -> Array:
     if period is None or not expressions:
         return jnp.array(False)
     eps = jnp.finfo(period.dtype).eps
-    tolerance, times = eps**0.4, _telling_times(model, expressions, period)
+    tolerance, times = eps**0.4, _test_times(model, expressions, period)
     calls = (call for each in expressions for call in each.atoms(Call) if type(call) is Call)
     if mentions(calls, [TIME]) and (pieces := panels(model)):
         # A function's pulses show in no expression, but each has a panel of its own.
         middles = jnp.cumsum(pieces.lengths, 1) - pieces.lengths / 2
         times = jnp.append(times, jnp.where(pieces.lengths > 16 * eps * period, middles, times[0]))
 
-    def differs(count: Array) -> Array:
+    def differs(count: Scalar) -> Flag:
         later = times + count * period
         # A frequency that is written to enough digits for one period slips further over many.
         slip = jnp.maximum(tolerance / 8, jnp.where(count > 1, 1e-5, 0))
         blur = 8 * eps * later + slip * count * period
-        near = _values(model, expressions, times + jnp.linspace(-1, 1, 9)[:, None] * blur)
+        near = tabulate(model, expressions, times + jnp.linspace(-1, 1, 9)[:, None] * blur)
         slack = tolerance * jnp.abs(near).max((0, 1)) + jnp.abs(jnp.diff(near, axis=0)).max(0) / 2
-        found = _values(model, expressions, later)
+        found = tabulate(model, expressions, later)
         outside = (found < near.min(0) - slack) | (found > near.max(0) + slack)
         # Over a wide blur, a few samples do not show all that a rate does.
         return jnp.any(outside & (blur < period / 100)[:, None, None])
@@ -72,7 +74,7 @@ def require_repeating_covariates(
     model: AbstractModel, expressions: Sequence[Expr], error: type[Exception]
 ) -> None:
     """Refuse a question about the long run if the expressions read data that come to an end."""
-    for name in sorted({str(call.args[0]) for e in expressions for call in e.atoms(Covariate)}):
+    for name in sorted({call.callee for call in covariates_in(expressions)}):
         if model.covariates[name].period is None:
             raise error(
                 f"The covariate {name!r} comes to an end, so the model has no long run. If it "
@@ -80,32 +82,41 @@ def require_repeating_covariates(
             )
 
 
-def over_a_period(model: AbstractModel, expressions: Sequence[Expr]) -> Array:
+def over_a_period(
+    model: AbstractModel, expressions: Sequence[Expr]
+) -> Float[Array, "2 phases regimes expressions"]:
     """The expressions at scattered phases, stacked on the same one period later."""
     assert model.period is not None
     phases = jnp.array(_PHASES) * jax.lax.stop_gradient(model.period)
-    return _values(model, expressions, jnp.stack([phases, phases + model.period]))
+    return tabulate(model, expressions, jnp.stack([phases, phases + model.period]))
 
 
-def _values(model: AbstractModel, expressions: Sequence[Expr], times: Array) -> Array:
-    """Shaped (*times, regimes, expressions), at a state in which nothing is empty."""
-    amounts = {name: jax.lax.stop_gradient(value) + 1 for name, value in model.initial.items()}
+def tabulate(
+    model: AbstractModel,
+    expressions: Sequence[Expr],
+    times: Float[Array, "*times"],
+    state: Mapping[str, Scalar] | None = None,
+) -> Float[Array, "*times regimes expressions"]:
+    """Values at each time and in each regime, by default at a state in which nothing is empty."""
+    state = state or {name: jax.lax.stop_gradient(x) + 1 for name, x in model.initial.items()}
 
-    def at(time: Array, regime: Array) -> Array:
-        return jnp.stack(model.evaluate(expressions, time, amounts, regime))
+    def at(time: Scalar, regime: Count) -> Float[Array, " expressions"]:
+        return jnp.stack(model.evaluate(expressions, time, state, regime))
 
     over_regimes = jax.vmap(at, (None, 0))
     found = jax.vmap(over_regimes, (0, None))(times.ravel(), jnp.arange(len(model.regimes)))
     return found.reshape(*times.shape, *found.shape[1:])
 
 
-def _telling_times(model: AbstractModel, expressions: Sequence[Expr], period: Array) -> Array:
+def _test_times(
+    model: AbstractModel, expressions: Sequence[Expr], period: Scalar
+) -> Float[Array, " times"]:
     """Scattered phases, and times at, before and between the zeros of the linear parts in t."""
     states = symbols_of(model.state_names)
-    lines = sorted({line for e in expressions for line in _lines(e, states)}, key=str)
+    lines = sorted({line for e in expressions for line in _linear_parts(e, states)}, key=str)
     if not lines:
         return jnp.array(_PHASES) * period
-    first, second = _values(model, lines, jnp.stack([0 * period, period]))
+    first, second = tabulate(model, lines, jnp.stack([0 * period, period]))
     zeros = (period * first / (first - second)).ravel()
     zeros = jnp.sort(jnp.where(jnp.isfinite(zeros) & (zeros > 0), zeros, 0))
     before = jnp.maximum(zeros - _PHASES[0] * period, 0)
@@ -114,14 +125,14 @@ def _telling_times(model: AbstractModel, expressions: Sequence[Expr], period: Ar
     )
 
 
-def _lines(node: Expr, states: set[sympy.Symbol]) -> Iterator[Expr]:
+def _linear_parts(node: Expr, states: set[sympy.Symbol]) -> Iterator[Expr]:
     """The largest parts of an expression that are linear in time, and free of the state."""
     if not mentions([node], [TIME]):
         return
     if is_linear_in_time(node) and not mentions([node], states):
         yield node
         return
-    parts: Any = node.args
+    parts = parts_of(node)
     compared = [parts[0] - parts[1]] if isinstance(node, Choice) else []
     for part in (*compared, *parts):
-        yield from _lines(part, states)
+        yield from _linear_parts(part, states)

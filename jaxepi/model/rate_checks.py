@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
@@ -15,6 +14,7 @@ from ..expressions.symbols import mentions, per_capita, symbols_in, symbols_of
 from ..modules import replaced, stop_gradient
 from .base import AbstractModel
 from .equations import Equations, Flow
+from .periodicity import tabulate
 
 _PHASES = 24
 
@@ -104,13 +104,7 @@ def _probe(model: AbstractModel) -> tuple[Array, Array]:
     state = model.initial
     state |= {name: jnp.where(state[name] > 0, state[name], trace) for name in model.compartments}
     times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
-
-    def rates_at(time: Array, regime: Array) -> Array:
-        return jnp.stack(model.evaluate([flow.rate for flow in flows], time, state, regime))
-
-    table = jax.vmap(jax.vmap(rates_at, (None, 0), 1), (0, None))(
-        times, jnp.arange(len(model.regimes))
-    )
+    table = tabulate(model, [flow.rate for flow in flows], times, state).swapaxes(1, 2)
     rates = table.min(0)
     rounding = 16 * jnp.finfo(rates.dtype).eps * jnp.abs(table).max(0)
 

@@ -15,7 +15,6 @@ has a formula cannot be referred to, nor can an environment with any: the formul
 them.
 """
 
-import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -23,9 +22,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ..environments import Filtered, Markov, Schedule, SemiMarkov
-from ..environments.chains import off_diagonal
+from ..environments import environment_of
 from ..errors import ModelError
 from ..modules import rebuilt, replaced
 from .base import followed
@@ -34,16 +33,23 @@ from .model import Model
 from .names import lookup
 from .seasons import with_quadrature
 
+_Value = Float[Array, "..."]
 _INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
 
 class Reference(NamedTuple):
     """One number or array of a model."""
 
-    read: Callable[[Model], Array]
-    write: Callable[[Model, Array], Model]
+    read: Callable[[Model], _Value]
+    write: Callable[[Model, _Value], Model]
     """Makes no checks, so that it is cheap inside compiled code."""
-    is_chain: bool = False
+    row_sum: int | None = None
+    """0 for a generator, and 1 for a transition matrix."""
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether it is the matrix of a chain, whose diagonal is not free."""
+        return self.row_sum is not None
 
 
 def default_names(model: Model) -> list[str]:
@@ -74,9 +80,9 @@ def find_reference(model: Model, name: str) -> Reference:
     if whole.is_chain and index[0] == index[1]:
         raise ModelError(f"{name!r} is on the diagonal, which follows from the other entries.")
 
-    def write(model: Model, value: Array) -> Model:
+    def write(model: Model, value: _Value) -> Model:
         values = whole.read(model)
-        if whole.is_chain and isinstance(model.environment, SemiMarkov):
+        if whole.row_sum == 1:
             # The other chances in the row keep their ratios.
             others = values[index[0]].at[index[1]].set(0)
             values = values.at[index[0]].set(others * (1 - value) / others.sum())
@@ -98,8 +104,8 @@ def set_parameters(model: Model, settings: Mapping[str, Any]) -> Model:
 
 def checked(model: Model) -> Model:
     """The model after the checks of its constructors, which `set_parameters` skips."""
-    environment, formulas = model.environment, model.formulas
-    if isinstance(environment, Markov | SemiMarkov | Filtered | Schedule):
+    environment, formulas = environment_of(model), model.formulas
+    if environment.has_jumps:
         model = model.with_environment(rebuilt(environment))
     model = model.with_initial(**model.initial).with_parameters(**model.parameters)
     return replaced(model, formulas=formulas).with_parameters() if formulas else model
@@ -114,12 +120,15 @@ def _formula_of(model: Model, name: str) -> Formula | None:
     return next((f for f in model.formulas if f.place[: len(place)] == place), None)
 
 
-def _leaf(where: Callable[[Any], Array], is_chain: bool = False) -> Reference:
-    return Reference(where, lambda model, value: eqx.tree_at(where, model, value), is_chain)
+def _in_covariate(at: int) -> Reference:
+    def read(model: Model) -> _Value:
+        return model.covariate_values[at].values
+
+    return Reference(read, lambda model, value: eqx.tree_at(read, model, value))
 
 
-def _item(field: str, at: int) -> Reference:
-    def write(model: Model, value: Array) -> Model:
+def _in_tuple(field: str, at: int) -> Reference:
+    def write(model: Model, value: _Value) -> Model:
         values = getattr(model, field)
         changed = replaced(model, **{field: (*values[:at], value, *values[at + 1 :])})
         return with_quadrature(followed(changed))
@@ -128,49 +137,21 @@ def _item(field: str, at: int) -> Reference:
 
 
 def _references(model: Model) -> dict[str, Reference]:
-    references = {name: _item("parameter_values", at) for at, name in enumerate(model.parameters)}
-    for at, name in enumerate(model.covariates):
-        references[name] = _leaf(lambda m, at=at: m.covariate_values[at].values)
-    for name, reference in _environment_references(model).items():
+    references = {
+        name: _in_tuple("parameter_values", at) for at, name in enumerate(model.parameters)
+    }
+    references |= {name: _in_covariate(at) for at, name in enumerate(model.covariates)}
+    environment = environment_of(model)
+    for name in environment.own_parameters() if model.switches else ():
+        reference = _in_environment(name, environment.row_sums.get(name))
         references[f"environment.{name}" if name in references else name] = reference
     return references | {
-        f"initial.{n}": _item("initial_values", at) for at, n in enumerate(model.initial)
+        f"initial.{n}": _in_tuple("initial_values", at) for at, n in enumerate(model.initial)
     }
 
 
-def _environment_references(model: Model) -> dict[str, Reference]:
-    environment, references = model.environment, {}
-    if not model.switches:
-        return references
-    if isinstance(environment, Markov | Filtered):
-        hidden = isinstance(environment, Filtered)
-        matrix = _leaf(lambda m: (m.environment.markov if hidden else m.environment).generator)
+def _in_environment(name: str, row_sum: int | None) -> Reference:
+    def write(model: Model, value: _Value) -> Model:
+        return replaced(model, environment=environment_of(model).with_parameter(name, value))
 
-        def write(model: Model, rates: Array) -> Model:
-            rates = off_diagonal(rates)
-            return matrix.write(model, rates - jnp.diag(rates.sum(1)))
-
-        references["generator"] = Reference(matrix.read, write, is_chain=True)
-    if isinstance(environment, Filtered):
-        references["signal"] = _leaf(lambda m: m.environment.signal)
-    if isinstance(environment, SemiMarkov):
-        references["transitions"] = _leaf(lambda m: m.environment.transitions, is_chain=True)
-        for at, law in enumerate(environment.holding):
-            for field in dataclasses.fields(law):
-                references[f"holding[{at}].{field.name}"] = _leaf(
-                    lambda m, at=at, name=field.name: getattr(m.environment.holding[at], name)
-                )
-    if isinstance(environment, Schedule):
-        references["times"] = _leaf(lambda m: m.environment.times)
-    else:
-        references["speed"] = Reference(lambda _: jnp.ones(()), _at_speed)
-    return references
-
-
-def _at_speed(model: Model, speed: Array) -> Model:
-    environment = model.environment
-    if isinstance(environment, SemiMarkov):
-        holding = tuple(law.faster(speed) for law in environment.holding)
-        return replaced(model, environment=replaced(environment, holding=holding))
-    generator = _environment_references(model)["generator"]
-    return generator.write(model, generator.read(model) * speed)
+    return Reference(lambda model: environment_of(model).own_parameters()[name], write, row_sum)

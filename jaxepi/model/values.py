@@ -10,11 +10,10 @@ from jax import Array
 from sympy import Dummy
 
 from ..checks import as_floats, as_scalar, error_if
-from ..environments import AbstractEnvironment, Schedule, Series
+from ..environments import AbstractEnvironment, Series
 from ..errors import ModelError
 from ..expressions.places import about, error_about
-from ..expressions.symbols import TIME, Covariate, mentions
-from ..modules import replaced
+from ..expressions.symbols import TIME, covariates_in, mentions
 from .equations import Equations
 from .formulas import Formula, FormulaReader, derived, in_order
 
@@ -49,9 +48,9 @@ def covariate_value(name: str, series: object) -> Series:
 
 def implied_period(equations: Equations, covariates: Mapping[str, Series]) -> Array | None:
     """The longest period of the covariates, if the rates change with time through those alone."""
-    calls: Any = {call for each in equations.expressions for call in each.atoms(Covariate)}
-    periods: Any = [covariates[str(call.args[0])].period for call in calls]
-    if not periods or any(period is None for period in periods):
+    calls = covariates_in(equations.expressions)
+    periods = [period for call in calls if (period := covariates[call.callee].period) is not None]
+    if not calls or len(periods) < len(calls):
         return None
     others = (each.xreplace({call: Dummy() for call in calls}) for each in equations.expressions)
     return None if mentions(others, [TIME]) else jnp.max(jnp.stack(periods))
@@ -112,11 +111,8 @@ def fitted(environment: object, parameters: Mapping[str, Array]) -> AbstractEnvi
             f"Markov([[-1, 1], [2, -2]]), not {environment!r}."
         )
     lengths = {name: len(value) for name, value in parameters.items() if value.ndim}
-    if isinstance(environment, Schedule) and lengths:
-        # A schedule without names need not visit the model's last regimes.
-        numbered = tuple(map(str, range(min(lengths.values()))))
-        if numbered[: environment.size] == environment.names:
-            environment = replaced(environment, names=numbered)
+    if environment is not None and lengths:
+        environment = environment.with_size(min(lengths.values()))
     for name, length in lengths.items():
         if environment is None:
             raise error_about(

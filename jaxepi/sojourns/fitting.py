@@ -8,8 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from ..errors import DataError, DataWarning, suggestion
-from .families import FAMILIES
-from .likelihood import HoldingFit, fit_exponential, fit_two_parameters, tally
+from .likelihood import FAMILIES, HoldingFit, fit_exponential, fit_two_parameters, tally
 from .record import Record, as_record
 from .result import EnvironmentFit
 

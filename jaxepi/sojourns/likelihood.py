@@ -6,7 +6,6 @@ T is about half a step short of K, and that time was spent in the regime too. Th
 reported therefore has the mean of K, and the standard deviation of T.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from .families import FAMILIES, Family
+from ..environments.holding_times import AbstractFamily, Exponential, Gamma, LogNormal, Weibull
+
+Family = type[AbstractFamily]
+FAMILIES: dict[str, Family] = {f.__name__: f for f in (Exponential, Gamma, Weibull, LogNormal)}
 
 # A tail of K is summed up to this many steps, and integrated from there on.
 _TERMS = 200
@@ -55,35 +57,42 @@ def tally(spells: pd.DataFrame) -> Durations:
     return Durations(kinds[:, 0], kinds[:, 1] == 1, kinds[:, 2] == 1, counts)
 
 
-def log_likelihood(family: Family, mean: float, variation: float, spells: Durations) -> float:
+def log_likelihood(
+    family: Family, mean: float, variation: float, spells: Durations, shift: float = 0
+) -> float:
     """Of the spells, when T has this mean and coefficient of variation, in steps.
 
     A spell of k steps has chance P(K = k), or P(K ≥ k) if its end was not seen. One that was
     already under way tends to be long: what is left of it is j steps with chance P(K ≥ j) / E[K].
+    With a `shift` of 1/2, K is instead the whole number nearest to T, and at least 1.
     """
     steps, start_seen, end_seen, counts = spells
-    parameters = family.parameters(mean, variation)
+    parameters = family.match_moments(mean, variation)
     with np.errstate(divide="ignore", over="ignore"):
-        below, above = family.tails(np.stack([steps - 1, steps]), **parameters)
+        below, above, _ = family.tails(_shifted(np.stack([steps - 1, steps]), shift), parameters)
         exactly = np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1])
         chances = np.where(start_seen & end_seen, exactly, above[0])
         unbounded = ~start_seen & ~end_seen
-        beyond = _steps_beyond(family, mean, parameters, np.append(0, steps[unbounded] - 1))
+        beyond = _steps_beyond(family, mean, parameters, np.append(0, steps[unbounded] - 1), shift)
         chances[unbounded] = beyond[1:]
         chances[~start_seen] /= beyond[0]
         return float(counts @ np.log(np.maximum(chances, 0)))
 
 
 def _steps_beyond(
-    family: Family, mean: float, parameters: dict[str, float], starts: np.ndarray
+    family: Family, mean: float, parameters: dict[str, float], starts: np.ndarray, shift: float = 0
 ) -> np.ndarray:
     """E[max(K − n, 0)], which is the sum of P(T > i) over i ≥ n, for each n in `starts`."""
     edge = np.maximum(starts, _TERMS) - 0.5
     with np.errstate(divide="ignore", over="ignore"):
-        backwards = family.tails(np.arange(_TERMS)[::-1], **parameters)[1]
+        backwards = family.tails(_shifted(np.arange(_TERMS)[::-1], shift), parameters)[1]
         summed = np.append(0, backwards.cumsum())[np.maximum(_TERMS - starts, 0).astype(int)]
-        tail = mean * family.weighted_tail(edge, **parameters)
-        return summed + tail - edge * family.tails(edge, **parameters)[1]
+        tail = mean * family.tails(edge, parameters)[2]
+        return summed + tail - edge * family.tails(edge + shift, parameters)[1]
+
+
+def _shifted(steps: np.ndarray, shift: float) -> np.ndarray:
+    return np.where(steps > 0, steps + shift, 0)
 
 
 def fit_exponential(spells: Durations, step: float) -> HoldingFit:
@@ -104,15 +113,15 @@ def fit_two_parameters(name: str, spells: Durations, step: float) -> HoldingFit 
     if not len(complete) or np.ptp(complete) < 2:
         return None
 
-    def cost(logs: np.ndarray, family: Family = family) -> float:
-        return -log_likelihood(family, np.exp(logs[0]), np.exp(logs[1]), spells)
+    def cost(logs: np.ndarray, shift: float = 0) -> float:
+        return -log_likelihood(family, np.exp(logs[0]), np.exp(logs[1]), spells, shift)
 
     def estimates(logs: np.ndarray) -> dict[str, float]:
         mean, variation = np.exp(logs)
-        steps = _steps_beyond(family, mean, family.parameters(mean, variation), np.zeros(1))[0]
+        steps = _steps_beyond(family, mean, family.match_moments(mean, variation), np.zeros(1))[0]
         spread = mean * variation
         moments = {"mean": steps * step, "sd": spread * step}
-        return moments | family.parameters(steps * step, spread / steps)
+        return moments | family.match_moments(steps * step, spread / steps)
 
     start = np.log([np.average(spells.steps - 0.5, weights=spells.counts), 1.0])
     if not np.isfinite(cost(start)):
@@ -139,18 +148,9 @@ def fit_two_parameters(name: str, spells: Durations, step: float) -> HoldingFit 
     best = estimates(found.x)
     # A switch may fall anywhere in its step. One Newton step shows how that could move the spread.
     reported = np.log([best["mean"] / step, best["sd"] / best["mean"]])
-    pull = _slopes(lambda logs: cost(logs, _rounded_to_nearest(family)), reported)
+    pull = _slopes(lambda logs: cost(logs, shift=0.5), reported)
     errors = np.hypot(errors, np.linalg.solve(information, pull)[1] * slopes[1])
     return HoldingFit(best, dict(zip(best, errors, strict=True)), -found.fun)
-
-
-def _rounded_to_nearest(family: Family) -> Family:
-    """The family in which K is the whole number nearest to T, and at least 1."""
-
-    def tails(x: np.ndarray, **parameters: float) -> tuple[np.ndarray, np.ndarray]:
-        return family.tails(np.where(x > 0, x + 0.5, 0), **parameters)
-
-    return dataclasses.replace(family, tails=tails)
 
 
 def _slopes(function: Callable[[np.ndarray], float | np.ndarray], point: np.ndarray) -> np.ndarray:

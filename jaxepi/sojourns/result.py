@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..environments import Markov, SemiMarkov
-from .families import FAMILIES
-from .likelihood import HoldingFit
+from .likelihood import FAMILIES, HoldingFit
 from .record import Record
 from .snapshots import snapshot_generator
 
@@ -38,7 +37,7 @@ class EnvironmentFit:
         if set(self._chosen.values()) == {"Exponential"}:
             return self.markov
         laws = [
-            FAMILIES[name].law(**self._fits[regime][name].parameters)
+            FAMILIES[name](**self._fits[regime][name].parameters)
             for regime, name in self._chosen.items()
         ]
         return SemiMarkov(self.transitions, laws, names=self.names)
