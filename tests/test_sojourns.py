@@ -8,9 +8,9 @@ import jaxepi as je
 from jaxepi.sojourns.likelihood import (
     FAMILIES,
     Durations,
+    count_durations,
     fit_two_parameters,
     log_likelihood,
-    tally,
 )
 from jaxepi.sojourns.record import as_record
 
@@ -20,12 +20,14 @@ SCIPY = {
     "Weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
     "LogNormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
 }
-few_spells = pytest.mark.filterwarnings("ignore:Only .* spells")
+few_sojourns = pytest.mark.filterwarnings("ignore:Only .* sojourns")
 
 
-def alternating(rng, laws, cycles):
+def alternating(rng, distributions, cycles):
     """Daily snapshots of two regimes that take turns in continuous time."""
-    ends = np.cumsum(np.stack([law.rvs(cycles, random_state=rng) for law in laws], 1))
+    ends = np.cumsum(
+        np.stack([distribution.rvs(cycles, random_state=rng) for distribution in distributions], 1)
+    )
     return np.searchsorted(ends, np.arange(ends[9] * rng.uniform(0.5, 1), ends[-1])) % 2
 
 
@@ -38,12 +40,15 @@ def chain(rng, one_step, length):
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("mean", [3.0, 150.0])
-def test_likelihood_of_each_kind_of_spell(name, mean):
-    law = SCIPY[name](**FAMILIES[name].match_moments(mean, 0.7))
-    assert_allclose([law.mean(), law.std()], [mean, mean * (1 if name == "Exponential" else 0.7)])
+def test_likelihood_of_each_kind_of_sojourn(name, mean):
+    distribution = SCIPY[name](**FAMILIES[name].match_moments(mean, 0.7))
+    assert_allclose(
+        [distribution.mean(), distribution.std()],
+        [mean, mean * (1 if name == "Exponential" else 0.7)],
+    )
     lengths, steps = np.arange(1, 50_000), 4
-    chances = law.sf(lengths - 1) - law.sf(lengths)
-    # An observer arrives on each step of each spell equally often.
+    chances = distribution.sf(lengths - 1) - distribution.sf(lengths)
+    # An observer arrives on each step of each sojourn equally often.
     arrivals = chances / (chances @ lengths)
     expected = {
         (True, True): chances[steps - 1],
@@ -52,9 +57,9 @@ def test_likelihood_of_each_kind_of_spell(name, mean):
         (False, False): arrivals @ np.maximum(lengths - steps + 1, 0),
     }
     for seen, chance in expected.items():
-        spells = Durations(*np.array([[steps]]), *np.array(seen)[:, None], np.array([1]))
+        sojourns = Durations(*np.array([[steps]]), *np.array(seen)[:, None], np.array([1]))
         assert_allclose(
-            log_likelihood(FAMILIES[name], mean, 0.7, spells), np.log(chance), atol=2e-6
+            log_likelihood(FAMILIES[name], mean, 0.7, sojourns), np.log(chance), atol=2e-6
         )
 
 
@@ -66,20 +71,23 @@ def test_maximum_is_that_of_scipy(name):
     data = stats.CensoredData(interval=np.c_[steps - 1, steps][ended], right=steps[~ended] - 1)
     family = SCIPY[name](1, 1).dist
     with np.errstate(divide="ignore"):
-        law = family(*family.fit(data, 1.5, floc=0, scale=5))
-    assert_allclose(fit.log_likelihood, np.log(law.sf(steps - 1) - ended * law.sf(steps)).sum())
+        distribution = family(*family.fit(data, 1.5, floc=0, scale=5))
+    assert_allclose(
+        fit.log_likelihood,
+        np.log(distribution.sf(steps - 1) - ended * distribution.sf(steps)).sum(),
+    )
     reported = SCIPY[name](**fit.parameters)
-    assert_allclose(reported.mean(), law.sf(np.arange(10_000)).sum(), rtol=1e-3)
-    assert_allclose(reported.std(), law.std(), rtol=1e-3)
+    assert_allclose(reported.mean(), distribution.sf(np.arange(10_000)).sum(), rtol=1e-3)
+    assert_allclose(reported.std(), distribution.std(), rtol=1e-3)
 
 
-def test_laws_are_told_apart_and_recovered():
+def test_distributions_are_told_apart_and_recovered():
     truth = {
         "0": ("LogNormal", {"mu": 2.5, "sigma": 0.5}),
         "1": ("Weibull", {"shape": 3, "scale": 15}),
     }
-    laws = [SCIPY[name](**parameters) for name, parameters in truth.values()]
-    fit = je.fit_environment(alternating(np.random.default_rng(0), laws, 2000))
+    distributions = [SCIPY[name](**parameters) for name, parameters in truth.values()]
+    fit = je.fit_environment(alternating(np.random.default_rng(0), distributions, 2000))
     for number, (regime, (name, parameters)) in enumerate(truth.items()):
         assert fit.holding[regime] == name
         for parameter, value in parameters.items():
@@ -91,15 +99,17 @@ def test_laws_are_told_apart_and_recovered():
 
 
 @pytest.mark.slow
-def test_errors_are_calibrated_when_gaps_cut_most_spells():
-    rng, law, scores = np.random.default_rng(0), stats.gamma(4, scale=12), []
+def test_errors_are_calibrated_when_gaps_cut_most_sojourns():
+    rng, distribution, scores = np.random.default_rng(0), stats.gamma(4, scale=12), []
     truth = {"mean": 48, "shape": 4}
     for _ in range(100):
-        states = alternating(rng, [law, law], 200).astype(float)
+        states = alternating(rng, [distribution, distribution], 200).astype(float)
         states[::100] = np.nan
         record = as_record(states, None, None)
         for regime in record.names:
-            found, errors, _ = fit_two_parameters("Gamma", tally(record.spells_of(regime)), step=1)
+            found, errors, _ = fit_two_parameters(
+                "Gamma", count_durations(record.sojourns_of(regime)), step=1
+            )
             scores.append([(found[name] - truth[name]) / errors[name] for name in truth])
     assert_mean(scores, 0, max_error=0.1)
     assert_mean(np.square(scores), 1, max_error=0.15)
@@ -108,10 +118,14 @@ def test_errors_are_calibrated_when_gaps_cut_most_spells():
 @pytest.mark.slow
 @pytest.mark.parametrize("mean", [6, 12])
 def test_errors_allow_for_rounding_where_it_outweighs_chance(mean):
-    law = stats.gamma(4, scale=mean / 4)
-    states = alternating(np.random.default_rng(0), [law, law], 100_000).astype(float)
+    distribution = stats.gamma(4, scale=mean / 4)
+    states = alternating(np.random.default_rng(0), [distribution, distribution], 100_000).astype(
+        float
+    )
     states[:: 2 * mean + 1] = np.nan
-    found, errors, _ = fit_two_parameters("Gamma", tally(as_record(states, None, None).spells), 1)
+    found, errors, _ = fit_two_parameters(
+        "Gamma", count_durations(as_record(states, None, None).sojourns), 1
+    )
     for name, truth in {"mean": mean, "sd": mean / 2, "shape": 4}.items():
         assert_within(found[name], truth, errors[name], max_error=truth / mean / 2)
 
@@ -128,7 +142,7 @@ def test_a_daily_chain_keeps_its_rates_and_shares():
     assert_allclose(fit.generator_errors, np.sqrt(observed * (1 - observed) / totals) / 0.5)
     assert_allclose(fit.markov.occupancy(), np.bincount(states) / len(states), atol=1e-3)
     assert_allclose(fit.markov_aic, 12 - 2 * np.log(observed[states[:-1], states[1:]]).sum())
-    # Rounding is no evidence against the exponential law, which is a gamma law of shape 1.
+    # Rounding is no evidence against the exponential distribution, which is a gamma of shape 1.
     likelihoods = fit.laws["loglik"].unstack()
     assert (likelihoods["Gamma"] - likelihoods["Exponential"]).between(0, 4**2 / 2).all()
     assert "then 1 0.6" in repr(fit)
@@ -162,7 +176,7 @@ WET = [0, 0, 1, 1, 1, 0, None, 0, 0, 1, 0]
 DAYS = pd.Series(WET, pd.date_range("2020-03-25", periods=11, tz="Europe/London"))
 
 
-@few_spells
+@few_sojourns
 @pytest.mark.parametrize(
     ("states", "step"),
     [
@@ -177,7 +191,7 @@ DAYS = pd.Series(WET, pd.date_range("2020-03-25", periods=11, tz="Europe/London"
         (pd.Series(WET, pd.period_range("2020-01", periods=11, freq="M")).dropna(), 365.25 / 12),
     ],
 )
-def test_spells_and_their_censoring(states, step):
+def test_sojourns_and_their_censoring(states, step):
     fit = je.fit_environment(states)
     assert fit.spells["regime"].cat.codes.tolist() == [0, 1, 0, 0, 1, 0]
     assert_allclose(fit.spells["duration"], step * np.array([2, 3, 1, 2, 1, 1]))
@@ -186,7 +200,7 @@ def test_spells_and_their_censoring(states, step):
     assert_allclose(fit.markov.mean_holding(), [2 * step, 2 * step])
 
 
-@few_spells
+@few_sojourns
 def test_names_order_merge_and_drop_states():
     names = {"rain": "wet", "snow": "wet", "sun": "dry", "fog": None}
     fit = je.fit_environment(["sun", "rain", "snow", "sun", "fog", "sun"], names=names)
@@ -194,7 +208,7 @@ def test_names_order_merge_and_drop_states():
     assert fit.spells["steps"].tolist() == [1, 2, 1, 1]
 
 
-@few_spells
+@few_sojourns
 @pytest.mark.parametrize(
     ("states", "options", "message"),
     [
@@ -218,10 +232,10 @@ def test_refusals(states, options, message):
 
 
 def test_warnings():
-    with pytest.warns(je.DataWarning, match="Only . spells"):
+    with pytest.warns(je.DataWarning, match="Only . sojourns"):
         je.fit_environment(WET)
     with pytest.warns(je.DataWarning, match="Fixed duration"):
         je.fit_environment(([0] * 5 + [1] * 2) * 20)
     lengths = np.tile([1, 1, 2, 2, 30, 30, 60, 60], 10)
-    with pytest.warns(je.DataWarning, match="rests on that law's tail"):
+    with pytest.warns(je.DataWarning, match="depends on that distribution's tail"):
         je.fit_environment(np.repeat(np.arange(80) % 2, lengths), holding="lognormal")

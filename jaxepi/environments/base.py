@@ -6,12 +6,12 @@ import operator
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._numerics.random import Stream
 from .._numerics.summation import Countdown
@@ -25,30 +25,37 @@ from ..printing import as_call
 _MOST_SELECTS = 4
 MOST_REGIMES = 1_000
 
+PerRegime = Float[Array, " regimes"]
+RegimeMatrix = Float[Array, "regimes regimes"]
+Parameter = Float[Array, "..."]
+"""A scalar, a value for each regime, or any array of an environment."""
+TestFunctions = tuple[Float[Array, " functions"], Float[Array, " functions"]]
+R = TypeVar("R", bound=int | Int[Array, "..."])
+
 
 class Sojourn(NamedTuple):
     """One stay in a regime."""
 
-    number: Array
-    """Counts the spells of a path, and addresses their random numbers."""
-    regime: Array
-    duration: Array
-    score: Array
+    number: Count
+    """Counts the sojourns of a path, and addresses their random numbers."""
+    regime: Count
+    duration: Scalar
+    score: Scalar
     """The log-probability of the draws that `duration` is not a smooth function of."""
 
 
 class EnvironmentState(NamedTuple):
-    """Where the environment of one path stands."""
+    """The state of the environment of one path."""
 
     sojourn: Count
     """The number of the sojourn that is under way."""
     regime: Count
     until_switch: Countdown
-    posterior: Float[Array, " regimes"] | None
+    posterior: PerRegime | None
     """If the regime is hidden, its distribution given what has been observed."""
 
     @property
-    def felt(self) -> Array:
+    def felt(self) -> Count | PerRegime:
         """What the rates follow: the regime, or else the posterior."""
         return self.regime if self.posterior is None else self.posterior
 
@@ -81,15 +88,15 @@ class AbstractEnvironment(eqx.Module):
         """The number of regimes."""
         return len(self.names)
 
-    def index(self, regime: Any) -> Any:
+    def index(self, regime: int | str | Count) -> int | Count:
         """The number of a regime given by its name or number."""
         return regime_index(regime, self.names)
 
-    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+    def own_parameters(self) -> dict[str, Parameter]:
         """What can be varied, by name. "speed" is a factor on its pace, and always reads 1."""
         return {}
 
-    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+    def with_parameter(self, name: str, value: Parameter) -> Self:
         """A copy with one of its `own_parameters` set, unchecked."""
         return replaced(self, **{name: value})
 
@@ -98,24 +105,24 @@ class AbstractEnvironment(eqx.Module):
         return self
 
     def started_at_random(self) -> Self:
-        """The same with any first regime drawn from the stationary law, which needs no burn-in."""
+        """The same, started from its stationary distribution, which needs no burn-in."""
         return self
 
     @abc.abstractmethod
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         """The share of time spent in each regime in the long run."""
 
     @abc.abstractmethod
-    def switching_rate(self) -> Array:
+    def switching_rate(self) -> Scalar:
         """The number of switches per unit of time in the long run."""
 
     @abc.abstractmethod
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
-        """What is left of the spell that is under way when a path starts at `time`."""
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
+        """What is left of the sojourn that is under way when a path starts at `time`."""
 
     @abc.abstractmethod
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
-        """The spell after spell `number`. Any value will do where it is not `needed`."""
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
+        """The sojourn after sojourn `number`. Any value will do where it is not `needed`."""
 
     def begin(self, stream: Stream, time: Scalar) -> tuple[EnvironmentState, Sojourn]:
         """The state of a path that starts at `time`, and what is left of its first sojourn."""
@@ -139,7 +146,7 @@ class AbstractEnvironment(eqx.Module):
         """The part of it that decides when it switches."""
         return self
 
-    def prior(self) -> Float[Array, " regimes"] | None:
+    def prior(self) -> PerRegime | None:
         """If the regime is hidden, its distribution at the start."""
         return None
 
@@ -155,7 +162,7 @@ class AbstractEnvironment(eqx.Module):
         """The regime, or the weights over regimes, at which rates are evaluated."""
         return regime
 
-    def test_functions(self, felt: Array, remaining: Scalar) -> tuple[Array, Array]:
+    def test_functions(self, regime: Count | PerRegime, remaining: Scalar) -> TestFunctions:
         """Some functions of its state, and its generator applied to them."""
         return jnp.ones(1), jnp.zeros(1)
 
@@ -168,13 +175,13 @@ class AbstractSteady(AbstractEnvironment):
 
     has_jumps: ClassVar[bool] = False
 
-    def switching_rate(self) -> Array:
+    def switching_rate(self) -> Scalar:
         return jnp.zeros(())
 
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         return endless_sojourn()
 
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
         return endless_sojourn()
 
 
@@ -183,11 +190,16 @@ class Constant(AbstractSteady):
 
     names: tuple[str, ...] = eqx.field(static=True, default=("0",))
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         return jnp.ones(1)
 
 
-def environment_of(model: Any) -> AbstractEnvironment:
+class _HasEnvironment(Protocol):
+    @property
+    def environment(self) -> AbstractEnvironment | None: ...
+
+
+def environment_of(model: _HasEnvironment) -> AbstractEnvironment:
     """That of a model, which is constant if none was declared."""
     return _CONSTANT if model.environment is None else model.environment
 
@@ -195,7 +207,7 @@ def environment_of(model: Any) -> AbstractEnvironment:
 _CONSTANT = Constant()
 
 
-def _entered(sojourn: Sojourn, posterior: Array | None) -> EnvironmentState:
+def _entered(sojourn: Sojourn, posterior: PerRegime | None) -> EnvironmentState:
     return EnvironmentState(
         sojourn.number, sojourn.regime, Countdown.of(sojourn.duration), posterior
     )
@@ -205,6 +217,11 @@ def check_regime_count(size: int) -> None:
     """Refuse more regimes than any real model has."""
     if size > MOST_REGIMES:
         raise ModelError(f"An environment may have at most {MOST_REGIMES:,} regimes, not {size:,}.")
+
+
+def as_list(values: Any) -> list:
+    """Arrays of any library give plain values, and None where they are masked."""
+    return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
 def is_label(text: object) -> bool:
@@ -226,7 +243,7 @@ def regime_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
     return tuple(names)
 
 
-def regime_index(regime: Any, names: tuple[str, ...]) -> Any:
+def regime_index(regime: str | R, names: tuple[str, ...]) -> int | R:
     """The position among `names` of a regime given by its name or number."""
     if isinstance(regime, str):
         # An accent may be typed as part of its letter or after it.
@@ -246,7 +263,7 @@ def regime_index(regime: Any, names: tuple[str, ...]) -> Any:
     return index
 
 
-def pick(values: Array, regime: Regime) -> Array:
+def pick(values: Float[Array, "regimes ..."], regime: Regime) -> Float[Array, "..."]:
     """`values[regime]`, in the form that is fastest across a batch of paths."""
     if isinstance(regime, int) or len(values) > _MOST_SELECTS:
         return values[regime]
@@ -257,5 +274,5 @@ def pick(values: Array, regime: Regime) -> Array:
 
 
 def endless_sojourn() -> Sojourn:
-    """A spell that is never left."""
+    """A sojourn that is never left."""
     return Sojourn(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, float), jnp.zeros(()))

@@ -1,29 +1,31 @@
-"""Finite Markov chains: checks, stationary laws, and draws."""
+"""Finite Markov chains: checks, stationary distributions, and draws."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, UInt32
 
 from .._backends.compiling import jit
 from .._numerics.random import uniform
+from .._numerics.types import Count, Scalar
 from ..checks import as_floats, concrete, error_if
 from ..errors import ModelError
-from .base import check_regime_count, pick
+from .base import PerRegime, RegimeMatrix, check_regime_count, pick
 
 
-def off_diagonal(matrix: Array) -> Array:
+def off_diagonal(matrix: RegimeMatrix) -> RegimeMatrix:
     """The matrix with zeros on its diagonal."""
     return jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
 
 
-def as_generator(rates: Array) -> Array:
+def balanced(rates: RegimeMatrix) -> RegimeMatrix:
     """The matrix with the diagonal that makes each row sum to zero."""
     switching = off_diagonal(rates)
     return switching - jnp.diag(switching.sum(1))
 
 
-def as_chain(value: object, label: str, row_sum: int) -> Array:
+def as_chain(value: object, label: str, row_sum: int) -> RegimeMatrix:
     """An irreducible generator (`row_sum` 0) or transition matrix (`row_sum` 1)."""
     matrix = as_floats(value, label)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
@@ -31,7 +33,7 @@ def as_chain(value: object, label: str, row_sum: int) -> Array:
     check_regime_count(len(matrix))
     negative, unbalanced, unreachable = _faults(matrix, row_sum)
 
-    def first(faults: Array) -> list[int]:
+    def first(faults: Bool[Array, "..."]) -> list[int]:
         return np.argwhere(np.asarray(faults))[0].tolist()
 
     def negative_entry() -> str:
@@ -67,7 +69,7 @@ def as_chain(value: object, label: str, row_sum: int) -> Array:
 
 
 @jit
-def _faults(matrix: Array, row_sum: int) -> tuple[Array, Array, Array]:
+def _faults(matrix: RegimeMatrix, row_sum: int) -> tuple[Bool[Array, "..."], ...]:
     negative = (matrix if row_sum else off_diagonal(matrix)) < 0
     unbalanced = jnp.abs(matrix.sum(1) - row_sum) > 1e-6 * jnp.abs(matrix).sum(1)
     reachable = (matrix > 0) | np.eye(len(matrix), dtype=bool)
@@ -77,20 +79,20 @@ def _faults(matrix: Array, row_sum: int) -> tuple[Array, Array, Array]:
 
 
 @jit
-def stationary_law(rates: Array) -> Array:
-    """The stationary law of a chain, from the off-diagonal entries of its matrix.
+def stationary_distribution(rates: RegimeMatrix) -> PerRegime:
+    """The stationary distribution of a chain, from the off-diagonal entries of its matrix.
 
     The elimination of Grassmann, Taksar and Heyman never subtracts, so rare regimes keep their
     relative accuracy however unequal the rates are.
     """
     regimes = jnp.arange(len(rates))
 
-    def eliminate(rates: Array, last: Array) -> tuple[Array, Array]:
+    def eliminate(rates: RegimeMatrix, last: Count) -> tuple[RegimeMatrix, PerRegime]:
         exits = jnp.where(regimes < last, rates[last], 0)
         entries = jnp.where(regimes < last, rates[:, last], 0) / exits.sum()
         return rates + jnp.outer(entries, exits), entries
 
-    def restore(weights: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+    def restore(weights: PerRegime, column: tuple[Count, PerRegime]) -> tuple[PerRegime, None]:
         last, entries = column
         return weights.at[last].set(weights @ entries), None
 
@@ -99,14 +101,16 @@ def stationary_law(rates: Array) -> Array:
     return weights / weights.sum()
 
 
-def choose(chances: Array, word: Array) -> tuple[Array, Array]:
+def choose(chances: PerRegime, word: UInt32[Array, ""]) -> tuple[Count, Scalar]:
     """A draw from `chances`, and its log-probability."""
     cumulative = jnp.cumsum(chances)
     choice = jnp.sum(uniform(word) * cumulative[-1] > cumulative[:-1], dtype=jnp.int32)
     return choice, jnp.log(pick(chances, choice))
 
 
-def choose_next(transitions: Array, regime: Array, word: Array) -> tuple[Array, Array]:
+def choose_next(
+    transitions: RegimeMatrix, regime: Count, word: UInt32[Array, ""]
+) -> tuple[Count, Scalar]:
     """The regime that follows `regime`, and its log-probability."""
     if len(transitions) == 2:
         return 1 - regime, jnp.zeros(())

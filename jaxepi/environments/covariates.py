@@ -1,6 +1,6 @@
 """Data that drive a model, such as daily rain."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._numerics.types import Numbers, Scalar, ScalarLike
+from .._numerics.types import Numbers, Scalar
 from ..checks import as_floats, as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError, suggestion
 from ..printing import format_numbers
@@ -39,7 +39,7 @@ class Series(eqx.Module):
 
     def __init__(
         self,
-        times: Any,
+        times: ArrayLike | Sequence[float],
         values: Numbers,
         interpolation: str = "linear",
         period: ArrayLike | None = None,
@@ -49,7 +49,11 @@ class Series(eqx.Module):
                 f"Unknown interpolation {interpolation!r}. "
                 f"{suggestion(interpolation, INTERPOLATIONS)}"
             )
-        if not is_traced(times) and np.asarray(times, object).size and _is_date(np.ravel(times)[0]):
+        if (
+            not is_traced(times)
+            and np.asarray(times, object).size
+            and _is_date(np.asanyarray(times).flat[0])
+        ):
             raise ModelError(
                 "The times of a Series are numbers on the model's clock, not dates. Count them "
                 "from the start, as in (dates - dates[0]).days."
@@ -112,11 +116,11 @@ class Series(eqx.Module):
         )
 
 
-def _is_date(time: ScalarLike) -> bool:
+def _is_date(time: object) -> bool:
     return isinstance(time, np.datetime64) or hasattr(time, "isoformat")
 
 
-def _check_complete(times: Array, values: Numbers) -> None:
+def _check_complete(times: Float[Array, " knots"], values: Numbers) -> None:
     try:
         missing = np.flatnonzero(np.isnan(np.ma.asarray(values, float).filled(np.nan)))
     except (TypeError, ValueError):

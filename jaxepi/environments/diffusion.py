@@ -1,19 +1,23 @@
 """A diffusion on [0, 1] as a Markov chain on a grid."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from .._numerics.types import Scalar, ScalarLike
 from ..checks import as_count, error_if
+from .base import PerRegime
 from .markov import Markov
 
 
 def diffusion_chain(
-    drift: Callable[[Array], Any], volatility: Callable[[Array], Any], cells: int = 16
-) -> tuple[Markov, Array]:
+    drift: Callable[[Scalar], ScalarLike],
+    volatility: Callable[[Scalar], ScalarLike],
+    cells: int = 16,
+) -> tuple[Markov, PerRegime]:
     """A chain that approximates dα = drift(α) dt + volatility(α) dW, reflected at 0 and 1.
 
     The rates between neighbouring cells are those of Scharfetter and Gummel. They are positive for
@@ -25,21 +29,21 @@ def diffusion_chain(
     cells = as_count(cells, "cells", least=2)
     faces = jnp.arange(1, cells) / cells
 
-    def diffusivity(level: Array) -> Array:
+    def diffusivity(level: Scalar) -> Scalar:
         return jnp.asarray(volatility(level), float) ** 2 / 2
 
-    spread, slope = jax.vmap(jax.value_and_grad(diffusivity))(faces)
-    spread = error_if(spread, ~(spread > 0), "volatility must not vanish between 0 and 1.")
+    diffusion, slope = jax.vmap(jax.value_and_grad(diffusivity))(faces)
+    diffusion = error_if(diffusion, ~(diffusion > 0), "volatility must not vanish between 0 and 1.")
     peclet = (jax.vmap(lambda level: jnp.asarray(drift(level), float))(faces) - slope) / (
-        spread * cells
+        diffusion * cells
     )
 
-    def rate(against: Array) -> Array:
+    def rate(barrier: Float[Array, " faces"]) -> Float[Array, " faces"]:
         # Past this limit the rate would underflow, and cut the chain in two.
-        against = jnp.minimum(against, 60)
-        tiny = jnp.abs(against) < 1e-6
-        safe = jnp.where(tiny, 1, against)
-        return spread * cells**2 * jnp.where(tiny, 1 - against / 2, safe / jnp.expm1(safe))
+        barrier = jnp.minimum(barrier, 60)
+        tiny = jnp.abs(barrier) < 1e-6
+        safe = jnp.where(tiny, 1, barrier)
+        return diffusion * cells**2 * jnp.where(tiny, 1 - barrier / 2, safe / jnp.expm1(safe))
 
     rates = jnp.diag(rate(-peclet), 1) + jnp.diag(rate(peclet), -1)
     return Markov(rates - jnp.diag(rates.sum(1))), (jnp.arange(cells) + 0.5) / cells

@@ -5,16 +5,14 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
 from .._numerics.random import Purpose, Stream
-from .._numerics.types import Numbers
+from .._numerics.types import Count, Flag, Numbers, Scalar
 from ..checks import as_floats
 from ..errors import ModelError
 from ..expressions.evaluation import root
 from ..modules import replaced
-from .base import AbstractEnvironment, EnvironmentState, Sojourn, pick
+from .base import AbstractEnvironment, EnvironmentState, Parameter, PerRegime, Sojourn, pick
 from .markov import Markov
 
 
@@ -31,7 +29,7 @@ class Filtered(AbstractEnvironment):
     """
 
     markov: Markov
-    signal: Array
+    signal: PerRegime
 
     is_random: ClassVar[bool] = True
     is_noisy: ClassVar[bool] = True
@@ -53,10 +51,10 @@ class Filtered(AbstractEnvironment):
     def names(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.markov.names
 
-    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+    def own_parameters(self) -> dict[str, Parameter]:
         return {"generator": self.markov.generator, "signal": self.signal, "speed": jnp.ones(())}
 
-    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+    def with_parameter(self, name: str, value: Parameter) -> Self:
         if name == "signal":
             return replaced(self, signal=value)
         return replaced(self, markov=self.markov.with_parameter(name, value))
@@ -64,57 +62,60 @@ class Filtered(AbstractEnvironment):
     def started_at_random(self) -> Self:
         return replaced(self, markov=self.markov.started_at_random())
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         return self.markov.occupancy()
 
-    def switching_rate(self) -> Array:
+    def switching_rate(self) -> Scalar:
         return self.markov.switching_rate()
 
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         return self.markov.first_sojourn(stream, time)
 
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
         return self.markov.next_sojourn(stream, number, regime, needed)
 
     def timing(self) -> Markov:
         return self.markov
 
-    def prior(self) -> Array:
+    def prior(self) -> PerRegime:
         return self.markov.starting_law()
 
-    def longest_step(self) -> Array:
+    def longest_step(self) -> Scalar:
         """The longest step for which `advance` keeps every probability non-negative."""
         return jnp.min(self.markov.mean_holding())
 
-    def accurate_step(self) -> Array:
+    def accurate_step(self) -> Scalar:
         # A posterior that flips within a step errs only for that step, once per switch.
         return jnp.maximum(0.07 * 4 / jnp.ptp(self.signal) ** 2, self.longest_step() / 500)
 
     def evolve(
-        self, state: EnvironmentState, step: Array, noise: Stream, position: Array
+        self, state: EnvironmentState, step: Scalar, noise: Stream, position: Count
     ) -> EnvironmentState:
         assert state.posterior is not None
         increment = root(step) * noise.normals(Purpose.OBSERVATION, position, 1)[0]
-        return state._replace(
-            posterior=self.advance(state.posterior, state.regime, step, increment)
-        )
+        posterior = self.advance(state.posterior, state.regime, step, increment)
+        return state._replace(posterior=posterior)
 
-    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
-        return felt, felt @ self.markov.rates()
+    def test_functions(self, regime: PerRegime, remaining: Scalar) -> tuple[PerRegime, PerRegime]:
+        return regime, regime @ self.markov.rates()
 
-    def advance(self, posterior: Array, regime: Array, step: Array, noise: Array) -> Array:
+    def advance(
+        self, posterior: PerRegime, regime: Count, step: Scalar, noise: Scalar
+    ) -> PerRegime:
         """The posterior after a `step` spent in `regime`, given the increment `noise` of W."""
         half = self.markov.rates() * step / 2
 
-        def predict(law: Array) -> Array:
-            once = law + law @ half
-            return (law + once + once @ half) / 2
+        def predict(prior: PerRegime) -> PerRegime:
+            once = prior + prior @ half
+            return (prior + once + once @ half) / 2
 
         increment = pick(self.signal, regime) * step + noise
         return predict(condition(predict(posterior), self.signal, increment, step)[0])
 
 
-def condition(prior: Array, signal: Array, increment: Array, step: Array) -> tuple[Array, Array]:
+def condition(
+    prior: PerRegime, signal: PerRegime, increment: Scalar, step: Scalar
+) -> tuple[PerRegime, Scalar]:
     """Bayes' rule for an increment of y, and the log of its mean weight exp(−residual² / 2 step).
 
     Working with logarithms keeps the result on the simplex however strong the signal is.

@@ -24,22 +24,22 @@ _Parameters = dict[str, float]
 _Points = Float[np.ndarray, "*points"]
 
 
-class AbstractHoldingLaw(eqx.Module):
-    """The law of a positive duration."""
+class AbstractHoldingTime(eqx.Module):
+    """The distribution of a positive duration."""
 
     @abc.abstractmethod
     def mean(self) -> Scalar:
         """The mean duration."""
 
     @abc.abstractmethod
-    def faster(self, speed: Scalar) -> "AbstractHoldingLaw":
-        """The law of the duration divided by `speed`."""
+    def faster(self, speed: Scalar) -> "AbstractHoldingTime":
+        """The distribution of the duration divided by `speed`."""
 
     @abc.abstractmethod
     def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
         """An exact draw, and its `Sojourn.score`.
 
-        A `biased` draw is weighted by its length, as is the spell that covers a given time.
+        A `biased` draw is weighted by its length, as is the sojourn that covers a given time.
         """
 
     @abc.abstractmethod
@@ -50,7 +50,7 @@ class AbstractHoldingLaw(eqx.Module):
         return as_call(self)
 
 
-class AbstractFamily(AbstractHoldingLaw):
+class AbstractFamily(AbstractHoldingTime):
     """One that can be fitted to data. That is done in NumPy, whatever the precision of JAX."""
 
     @staticmethod
@@ -65,12 +65,12 @@ class AbstractFamily(AbstractHoldingLaw):
 
 
 class Exponential(AbstractFamily):
-    """The memoryless law, with mean 1 / rate."""
+    """The memoryless distribution, with mean 1 / rate."""
 
     rate: Scalar
 
     def __init__(self, rate: ArrayLike) -> None:
-        self.rate = as_positive(rate, "The rate of an Exponential law")
+        self.rate = as_positive(rate, "The rate of an Exponential distribution")
 
     def mean(self) -> Scalar:
         return 1 / self.rate
@@ -97,14 +97,14 @@ class Exponential(AbstractFamily):
 
 
 class Gamma(AbstractFamily):
-    """The gamma law, with mean shape / rate."""
+    """The gamma distribution, with mean shape / rate."""
 
     shape: Scalar
     rate: Scalar
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
-        self.shape = as_positive(shape, "The shape of a Gamma law")
-        self.rate = as_positive(rate, "The rate of a Gamma law")
+        self.shape = as_positive(shape, "The shape of a Gamma distribution")
+        self.rate = as_positive(rate, "The rate of a Gamma distribution")
 
     def mean(self) -> Scalar:
         return self.shape / self.rate
@@ -135,14 +135,14 @@ class Gamma(AbstractFamily):
 
 
 class Weibull(AbstractFamily):
-    """The law with P(duration > t) = exp(−(t / scale)^shape)."""
+    """The distribution with P(duration > t) = exp(−(t / scale)^shape)."""
 
     shape: Scalar
     scale: Scalar
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
-        self.shape = as_positive(shape, "The shape of a Weibull law")
-        self.scale = as_positive(scale, "The scale of a Weibull law")
+        self.shape = as_positive(shape, "The shape of a Weibull distribution")
+        self.scale = as_positive(scale, "The scale of a Weibull distribution")
 
     def mean(self) -> Scalar:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
@@ -180,14 +180,14 @@ class Weibull(AbstractFamily):
 
 
 class LogNormal(AbstractFamily):
-    """The law whose logarithm is normal, with mean `mu` and standard deviation `sigma`."""
+    """The distribution whose logarithm is normal, with mean `mu` and standard deviation `sigma`."""
 
     mu: Scalar
     sigma: Scalar
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
-        self.mu = as_scalar(mu, "The mu of a LogNormal law")
-        self.sigma = as_positive(sigma, "The sigma of a LogNormal law")
+        self.mu = as_scalar(mu, "The mu of a LogNormal distribution")
+        self.sigma = as_positive(sigma, "The sigma of a LogNormal distribution")
 
     def mean(self) -> Scalar:
         return jnp.exp(self.mu + self.sigma**2 / 2)
@@ -214,13 +214,13 @@ class LogNormal(AbstractFamily):
         return special.ndtr(standard), special.ndtr(-standard), special.ndtr(p["sigma"] - standard)
 
 
-class Fixed(AbstractHoldingLaw):
+class Fixed(AbstractHoldingTime):
     """A duration that never varies."""
 
     duration: Scalar
 
     def __init__(self, duration: ArrayLike) -> None:
-        self.duration = as_positive(duration, "The duration of a Fixed law")
+        self.duration = as_positive(duration, "The duration of a Fixed distribution")
 
     def mean(self) -> Scalar:
         return self.duration

@@ -12,35 +12,48 @@ from jaxtyping import Float
 
 from .._numerics import linalg
 from .._numerics.random import Purpose, Stream, exponential, uniform
-from .._numerics.types import Numbers
+from .._numerics.types import Count, Flag, Numbers, Scalar
 from ..checks import error_if
 from ..errors import ModelError
 from ..modules import replaced
-from .base import AbstractEnvironment, Sojourn, endless_sojourn, pick, regime_index, regime_names
-from .chains import as_chain, as_generator, choose, choose_next, off_diagonal, stationary_law
-from .holding_times import AbstractHoldingLaw, Exponential
+from .base import (
+    AbstractEnvironment,
+    Parameter,
+    PerRegime,
+    RegimeMatrix,
+    Sojourn,
+    TestFunctions,
+    endless_sojourn,
+    pick,
+    regime_index,
+    regime_names,
+)
+from .chains import as_chain, balanced, choose, choose_next, off_diagonal, stationary_distribution
+from .holding_times import AbstractHoldingTime, Exponential
+
+_Rules = tuple[Float[Array, "regimes nodes"], Float[Array, "regimes nodes"]]
 
 
 class AbstractRenewal(AbstractEnvironment):
-    """An environment that forgets its past at every switch."""
+    """An environment whose future, at each switch, depends only on the regime that it enters."""
 
-    start: eqx.AbstractVar[Array | None]
+    start: eqx.AbstractVar[Count | None]
 
     is_random: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def jump_chain(self) -> Array:
+    def jump_chain(self) -> RegimeMatrix:
         """The chance that each regime (row) is followed by each other (column)."""
 
     @abc.abstractmethod
-    def mean_holding(self) -> Array:
-        """The mean length of a spell in each regime."""
+    def mean_holding(self) -> PerRegime:
+        """The mean length of a sojourn in each regime."""
 
     @abc.abstractmethod
-    def holding_quadrature(self, nodes: int) -> tuple[Array, Array]:
-        """Durations and weights for expectations over a spell, each shaped (regimes, nodes)."""
+    def holding_quadrature(self, nodes: int) -> _Rules:
+        """Durations and weights for expectations over a sojourn in each regime."""
 
-    def switching_rate(self) -> Array:
+    def switching_rate(self) -> Scalar:
         if self.size == 1:
             return jnp.zeros(())
         return jnp.sum(self.occupancy() / self.mean_holding())
@@ -48,8 +61,8 @@ class AbstractRenewal(AbstractEnvironment):
     def started_at_random(self) -> Self:
         return replaced(self, start=None)
 
-    def starting_law(self) -> Array:
-        """The law of the regime in which a path starts."""
+    def starting_law(self) -> PerRegime:
+        """The distribution of the regime in which a path starts."""
         if self.start is None:
             return self.occupancy()
         return (jnp.arange(self.size) == self.start).astype(float)
@@ -61,12 +74,13 @@ class Markov(AbstractRenewal):
     Args:
         generator: `generator[k][l]` is the rate of switching from regime k to regime l. Rows sum
             to zero, and every regime can be reached from every other.
-        start: the first regime, by name or number. By default it is drawn from the stationary law.
+        start: the first regime, by name or number. By default it is drawn from the stationary
+            distribution.
         names: a name for each regime.
     """
 
-    generator: Array
-    start: Array | None
+    generator: RegimeMatrix
+    start: Count | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     row_sums: ClassVar[Mapping[str, int]] = {"generator": 0}
@@ -78,34 +92,34 @@ class Markov(AbstractRenewal):
         self.names = regime_names(names, len(self.generator))
         self.start = None if start is None else jnp.int32(regime_index(start, self.names))
 
-    def rates(self) -> Array:
+    def rates(self) -> RegimeMatrix:
         """The generator, with its diagonal rebuilt from the other entries.
 
         A derivative in one switching rate then includes the change that keeps its row's sum at 0.
         """
-        return as_generator(self.generator)
+        return balanced(self.generator)
 
-    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+    def own_parameters(self) -> dict[str, Parameter]:
         return {"generator": self.generator, "speed": jnp.ones(())}
 
-    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+    def with_parameter(self, name: str, value: Parameter) -> Self:
         rates = self.generator * value if name == "speed" else value
-        return replaced(self, generator=as_generator(rates))
+        return replaced(self, generator=balanced(rates))
 
-    def occupancy(self) -> Array:
-        return stationary_law(self.generator)
+    def occupancy(self) -> PerRegime:
+        return stationary_distribution(self.generator)
 
-    def jump_chain(self) -> Array:
+    def jump_chain(self) -> RegimeMatrix:
         return off_diagonal(self.generator) * self.mean_holding()[:, None]
 
-    def mean_holding(self) -> Array:
+    def mean_holding(self) -> PerRegime:
         return 1 / off_diagonal(self.generator).sum(1)
 
-    def holding_quadrature(self, nodes: int) -> tuple[Array, Array]:
+    def holding_quadrature(self, nodes: int) -> _Rules:
         durations, weights = Exponential(1).quadrature(nodes)
         return jnp.outer(self.mean_holding(), durations), jnp.tile(weights, (self.size, 1))
 
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         if self.size == 1:
             return endless_sojourn()
         which, length = stream.words(Purpose.SWITCH, 0)
@@ -113,31 +127,31 @@ class Markov(AbstractRenewal):
         duration = exponential(length) * pick(self.mean_holding(), regime)
         return Sojourn(jnp.int32(0), regime, duration, score)
 
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
         which, length = stream.words(Purpose.SWITCH, number + 1)
         regime, score = choose_next(self.jump_chain(), regime, which)
         duration = exponential(length) * pick(self.mean_holding(), regime)
         return Sojourn(number + 1, regime, duration, score)
 
-    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
-        return jnp.eye(self.size)[felt], self.rates()[felt]
+    def test_functions(self, regime: Count | PerRegime, remaining: Scalar) -> TestFunctions:
+        return jnp.eye(self.size)[regime], self.rates()[regime]
 
 
 class SemiMarkov(AbstractRenewal):
-    """A chain that holds each regime for a time drawn from that regime's own law.
+    """A chain that holds each regime for a time drawn from that regime's own distribution.
 
     Args:
         transitions: `transitions[k][l]` is the chance that regime l follows regime k. Rows sum to
             one, the diagonal is zero, and every regime can be reached from every other.
-        holding: one law per regime: `Exponential`, `Gamma`, `Weibull`, `LogNormal` or `Fixed`.
-        start: the first regime, whose spell then begins with the path. By default a path starts
-            in the stationary state, part of the way through a spell.
+        holding: for each regime, an `Exponential`, `Gamma`, `Weibull`, `LogNormal` or `Fixed`.
+        start: the first regime, whose sojourn then begins with the path. By default a path starts
+            in the stationary state, part of the way through a sojourn.
         names: a name for each regime.
     """
 
-    transitions: Array
-    holding: tuple[AbstractHoldingLaw, ...]
-    start: Array | None
+    transitions: RegimeMatrix
+    holding: tuple[AbstractHoldingTime, ...]
+    start: Count | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     row_sums: ClassVar[Mapping[str, int]] = {"transitions": 1}
@@ -145,7 +159,7 @@ class SemiMarkov(AbstractRenewal):
     def __init__(
         self,
         transitions: Numbers,
-        holding: Sequence[AbstractHoldingLaw],
+        holding: Sequence[AbstractHoldingTime],
         start: int | str | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -153,20 +167,20 @@ class SemiMarkov(AbstractRenewal):
         self.transitions = error_if(
             chain,
             jnp.diag(chain) != 0,
-            "transitions must have zeros on its diagonal: a spell ends with a move to another "
-            "regime, and its holding law says how long it lasts.",
+            "transitions must have zeros on its diagonal: a sojourn ends with a move to another "
+            "regime, and its holding-time distribution says how long it lasts.",
         )
-        laws = tuple(holding) if isinstance(holding, Sequence) else ()
-        if len(laws) != len(chain) or not all(isinstance(law, AbstractHoldingLaw) for law in laws):
+        self.holding = tuple(holding) if isinstance(holding, Sequence) else ()
+        valid = all(isinstance(each, AbstractHoldingTime) for each in self.holding)
+        if len(self.holding) != len(chain) or not valid:
             raise ModelError(
-                f"holding must be a list of {len(chain)} laws, one per regime, such as "
+                f"holding must be a list of {len(chain)} distributions, one per regime, such as "
                 f"Gamma(shape=2, rate=1), not {holding!r}."
             )
-        self.holding = laws
         self.names = regime_names(names, len(chain))
         self.start = None if start is None else jnp.int32(regime_index(start, self.names))
 
-    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+    def own_parameters(self) -> dict[str, Parameter]:
         holding = {
             f"holding[{regime}].{field.name}": getattr(each, field.name)
             for regime, each in enumerate(self.holding)
@@ -174,7 +188,7 @@ class SemiMarkov(AbstractRenewal):
         }
         return {"transitions": self.transitions, **holding, "speed": jnp.ones(())}
 
-    def with_parameter(self, name: str, value: Float[Array, "..."]) -> Self:
+    def with_parameter(self, name: str, value: Parameter) -> Self:
         if name == "transitions":
             return replaced(self, transitions=value)
         if name == "speed":
@@ -182,65 +196,65 @@ class SemiMarkov(AbstractRenewal):
         regime, field = name.removeprefix("holding[").split("].")
         return eqx.tree_at(lambda own: getattr(own.holding[int(regime)], field), self, value)
 
-    def occupancy(self) -> Array:
-        time = stationary_law(self.jump_chain()) * self.mean_holding()
+    def occupancy(self) -> PerRegime:
+        time = stationary_distribution(self.jump_chain()) * self.mean_holding()
         return time / time.sum()
 
-    def jump_chain(self) -> Array:
+    def jump_chain(self) -> RegimeMatrix:
         # Normalising makes a derivative in one chance shrink the rest of its row in proportion.
         chances = off_diagonal(self.transitions)
         return chances / chances.sum(1, keepdims=True)
 
-    def mean_holding(self) -> Array:
-        return jnp.stack([law.mean() for law in self.holding])
+    def mean_holding(self) -> PerRegime:
+        return jnp.stack([each.mean() for each in self.holding])
 
-    def holding_quadrature(self, nodes: int) -> tuple[Array, Array]:
-        durations, weights = zip(*(law.quadrature(nodes) for law in self.holding), strict=True)
+    def holding_quadrature(self, nodes: int) -> _Rules:
+        durations, weights = zip(*(each.quadrature(nodes) for each in self.holding), strict=True)
         return jnp.stack(durations), jnp.stack(weights)
 
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         which, share = stream.words(Purpose.SWITCH, 0)
         regime, score = choose(self.starting_law(), which)
         stationary = self.start is None
-        spell = self._spell(stream, jnp.int32(0), regime, score, jnp.array(True), stationary)
-        return spell._replace(duration=spell.duration * uniform(share)) if stationary else spell
+        first = self._sojourn(stream, jnp.int32(0), regime, score, jnp.array(True), stationary)
+        return first._replace(duration=first.duration * uniform(share)) if stationary else first
 
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
         which, _ = stream.words(Purpose.SWITCH, number + 1)
         regime, score = choose_next(self.jump_chain(), regime, which)
-        return self._spell(stream, number + 1, regime, score, needed, biased=False)
+        return self._sojourn(stream, number + 1, regime, score, needed, biased=False)
 
-    def test_functions(self, felt: Array, remaining: Array) -> tuple[Array, Array]:
-        # Each function fades from a regime's indicator to the value that it is expected to have
+    def test_functions(self, regime: Count | PerRegime, remaining: Scalar) -> TestFunctions:
+        # Each function relaxes from a regime's indicator to the value that it is expected to have
         # just after the next switch, so that the switch itself has no effect on average.
         durations, weights = self.holding_quadrature(257)
         chain, identity = self.jump_chain(), jnp.eye(self.size)
         values, rates = [], []
         for slowness in (0.5, 2.0):
             scales = slowness * self.mean_holding()
-            faded = jnp.sum(jnp.exp(-durations / scales[:, None]) * weights, axis=1)
-            ends = linalg.solve(identity - chain * faded, chain * (1 - faded))
-            change = (ends - identity)[felt] * jnp.exp(-remaining / scales[felt])
-            values.append(identity[felt] + change)
-            rates.append(change / scales[felt])
+            decay = jnp.sum(jnp.exp(-durations / scales[:, None]) * weights, axis=1)
+            ends = linalg.solve(identity - chain * decay, chain * (1 - decay))
+            change = (ends - identity)[regime] * jnp.exp(-remaining / scales[regime])
+            values.append(identity[regime] + change)
+            rates.append(change / scales[regime])
         return jnp.concatenate(values), jnp.concatenate(rates)
 
-    def sojourn_length(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Array:
-        """The duration that `next_sojourn` gives to the spell with this number and regime."""
-        return self._spell(stream, number, regime, jnp.zeros(()), needed, biased=False).duration
+    def sojourn_length(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Scalar:
+        """The duration that `next_sojourn` gives to the sojourn with this number and regime."""
+        return self._sojourn(stream, number, regime, jnp.zeros(()), needed, biased=False).duration
 
-    def _spell(
+    def _sojourn(
         self,
         stream: Stream,
-        number: Array,
-        regime: Array,
-        score: Array,
-        needed: Array,
+        number: Count,
+        regime: Count,
+        score: Scalar,
+        needed: Flag,
         biased: bool,
     ) -> Sojourn:
         duration = own_score = jnp.zeros(())
-        for index, law in enumerate(self.holding):
-            drawn, drawn_score = law.draw(stream, number, needed & (regime == index), biased)
+        for index, holding in enumerate(self.holding):
+            drawn, drawn_score = holding.draw(stream, number, needed & (regime == index), biased)
             duration = jnp.where(regime == index, drawn, duration)
             own_score = jnp.where(regime == index, drawn_score, own_score)
         return Sojourn(number, regime, duration, score + own_score)

@@ -1,20 +1,30 @@
 """Environments that are known in advance."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._numerics.random import Stream
-from .._numerics.types import Numbers, Regime
+from .._numerics.types import Count, Flag, Numbers, Regime, Scalar
 from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
 from ..modules import replaced
-from .base import AbstractEnvironment, AbstractSteady, Sojourn, regime_index, regime_names
+from .base import (
+    AbstractEnvironment,
+    AbstractSteady,
+    Parameter,
+    PerRegime,
+    Sojourn,
+    as_list,
+    regime_index,
+    regime_names,
+)
 
 
 class Schedule(AbstractEnvironment):
@@ -28,15 +38,15 @@ class Schedule(AbstractEnvironment):
             then lie between 0 and the period. Without it the last regime lasts for ever.
     """
 
-    times: Array
-    regimes: Array
-    period: Array | None
+    times: Float[Array, " switches"]
+    regimes: Int[Array, " switches+1"]
+    period: Scalar | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         times: Numbers,
-        regimes: Any,
+        regimes: Sequence[int | str] | Int[Array | np.ndarray, " switches+1"],
         names: Sequence[str] | None = None,
         period: ArrayLike | None = None,
     ) -> None:
@@ -48,9 +58,9 @@ class Schedule(AbstractEnvironment):
             )
         self.names = regime_names(names, _count(regimes) if names is None else len(names))
         if is_traced(regimes):
-            self.regimes = regime_index(jnp.asarray(regimes, jnp.int32), self.names)
+            self.regimes = jnp.asarray(regime_index(jnp.asarray(regimes, jnp.int32), self.names))
         else:
-            listed = regimes.tolist() if hasattr(regimes, "tolist") else regimes
+            listed = as_list(regimes)
             self.regimes = jnp.array([regime_index(k, self.names) for k in listed], jnp.int32)
         self.period = None if period is None else as_positive(period, "period")
         if self.period is not None:
@@ -58,7 +68,7 @@ class Schedule(AbstractEnvironment):
             times = error_if(times, (times <= 0) | (times >= self.period), message)
         self.times = times
 
-    def own_parameters(self) -> dict[str, Float[Array, "..."]]:
+    def own_parameters(self) -> dict[str, Parameter]:
         return {"times": self.times}
 
     def with_size(self, size: int) -> Self:
@@ -66,30 +76,30 @@ class Schedule(AbstractEnvironment):
         numbered = tuple(map(str, range(size)))
         return replaced(self, names=numbered) if numbered[: self.size] == self.names else self
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         if self.period is None:
             return jnp.zeros(self.size).at[self.regimes[-1]].set(1)
         return jnp.zeros(self.size).at[self.regimes].add(self.durations() / self.period)
 
-    def switching_rate(self) -> Array:
+    def switching_rate(self) -> Scalar:
         return jnp.zeros(()) if self.period is None else len(self.regimes) / self.period
 
-    def first_sojourn(self, stream: Stream, time: Array) -> Sojourn:
+    def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         phase = time if self.period is None else time % self.period
         number = jnp.sum(self.times <= phase, dtype=jnp.int32)
         return Sojourn(
             number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(())
         )
 
-    def next_sojourn(self, stream: Stream, number: Array, regime: Array, needed: Array) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
         number = (number + 1) % len(self.regimes)
         return Sojourn(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
 
-    def durations(self) -> Array:
+    def durations(self) -> Float[Array, " switches+1"]:
         """How long each of `regimes` lasts."""
         return jnp.diff(self._edges())
 
-    def _edges(self) -> Array:
+    def _edges(self) -> Float[Array, " switches+2"]:
         end = jnp.inf if self.period is None else self.period
         return jnp.concatenate([jnp.zeros(1), self.times, jnp.full(1, end)])
 
@@ -100,7 +110,7 @@ class Averaged(AbstractSteady):
     With `seasons`, rates are also averaged over the model's period.
     """
 
-    weights: Array
+    weights: PerRegime
     names: tuple[str, ...] = eqx.field(static=True)
     seasons: bool = eqx.field(static=True)
 
@@ -110,14 +120,14 @@ class Averaged(AbstractSteady):
     def mixes_seasons(self) -> bool:
         return self.seasons
 
-    def mixture(self, regime: Regime) -> Array:
+    def mixture(self, regime: Regime) -> PerRegime:
         return self.weights
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         return self.weights
 
 
-def _count(regimes: Any) -> int:
+def _count(regimes: object) -> int:
     """The number of regimes that a list of regime numbers implies."""
     numbers = None if is_traced(regimes) else concrete(regimes)
     if numbers is None or numbers.dtype.kind not in "iu":

@@ -6,23 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._backends.compiling import in_full_precision
-from .._numerics.types import Numbers
+from .._numerics.types import Count, Flag, Numbers, Scalar
 from ..checks import as_times, concrete, error_if, in_working_precision
 from ..errors import AccuracyWarning, ModelError
 from ..printing import format_numbers
+from .base import PerRegime, RegimeMatrix
 from .hidden_markov import Filtered, condition
 
 _MOST_SQUARINGS = 64
+_Series = Float[Array, " times"]
 
 
 class FilterResult(NamedTuple):
     """What the observations say about the hidden regime."""
 
-    posterior: Array
-    """The law of the regime at each time, given y until then. Shaped (times, regimes)."""
-    loglik: Array
+    posterior: Float[Array, "times regimes"]
+    """The distribution of the regime at each time, given y until then."""
+    loglik: Scalar
     """The log-density of the increments that were observed."""
 
     def __repr__(self) -> str:
@@ -44,11 +47,8 @@ def wonham_filter(environment: Filtered, ts: Numbers, y: Numbers) -> FilterResul
     """
     if not isinstance(environment, Filtered):
         raise ModelError(f"environment must be a Filtered, not {type(environment).__name__}.")
-    environment, ts, y = (
-        in_working_precision(environment),
-        as_times(ts, "ts"),
-        jnp.asarray(y, float),
-    )
+    environment = in_working_precision(environment)
+    ts, y = as_times(ts, "ts"), jnp.asarray(y, float)
     if y.shape != ts.shape or not len(y):
         raise ModelError(f"y must have one value per time, {ts.shape}, but has shape {y.shape}.")
     y = error_if(y, jnp.isinf(y), "y has an infinite value. Mark a missing one with NaN.")
@@ -65,24 +65,26 @@ def wonham_filter(environment: Filtered, ts: Numbers, y: Numbers) -> FilterResul
 
 @jax.jit
 @in_full_precision
-def _filter(environment: Filtered, ts: Array, y: Array) -> tuple[FilterResult, Array]:
+def _filter(environment: Filtered, ts: _Series, y: _Series) -> tuple[FilterResult, Flag]:
     rates, prior = environment.markov.rates(), environment.markov.starting_law()
     steps, seen = jnp.diff(ts), ~jnp.isnan(jnp.diff(y))
 
-    def update(law: Array, data: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def update(before: PerRegime, data: tuple[Scalar, Scalar, Flag]) -> tuple[PerRegime, tuple]:
         step, increment, seen = data
         half = _transition(rates, step / 2)
-        informed, log_weight = condition(law @ half, environment.signal, increment, step)
-        law = jnp.where(seen, informed, law @ half) @ half
-        law /= law.sum()
-        return law, (law, jnp.where(seen, log_weight - jnp.log(2 * jnp.pi * step) / 2, 0))
+        informed, log_weight = condition(before @ half, environment.signal, increment, step)
+        posterior = jnp.where(seen, informed, before @ half) @ half
+        posterior /= posterior.sum()
+        term = jnp.where(seen, log_weight - jnp.log(2 * jnp.pi * step) / 2, 0)
+        return posterior, (posterior, term)
 
-    _, (laws, terms) = jax.lax.scan(update, prior, (steps, jnp.where(seen, jnp.diff(y), 0), seen))
+    increments = jnp.where(seen, jnp.diff(y), 0)
+    _, (posteriors, terms) = jax.lax.scan(update, prior, (steps, increments, seen))
     coarse = jnp.any(seen & (steps > environment.longest_step()))
-    return FilterResult(jnp.concatenate([prior[None], laws]), terms.sum()), coarse
+    return FilterResult(jnp.concatenate([prior[None], posteriors]), terms.sum()), coarse
 
 
-def _transition(rates: Array, duration: Array) -> Array:
+def _transition(rates: RegimeMatrix, duration: Scalar) -> RegimeMatrix:
     """exp(rates × duration), which stays stochastic at norms where `expm` returns NaN."""
     identity, fastest = jnp.eye(len(rates)), jax.lax.stop_gradient(-jnp.diag(rates).min())
     squarings = jnp.clip(
@@ -92,10 +94,10 @@ def _transition(rates: Array, duration: Array) -> Array:
     shifted = (rates + fastest * identity) * jnp.ldexp(duration, -squarings)
     series = jax.lax.fori_loop(0, 15, lambda k, sum: identity + shifted @ sum / (15 - k), identity)
 
-    def normalised(matrix: Array) -> Array:
+    def normalised(matrix: RegimeMatrix) -> RegimeMatrix:
         return matrix / matrix.sum(1, keepdims=True)
 
-    def square(count: int, matrix: Array) -> Array:
+    def square(count: Count, matrix: RegimeMatrix) -> RegimeMatrix:
         return jax.lax.cond(count < squarings, lambda m: normalised(m @ m), lambda m: m, matrix)
 
     return jax.lax.fori_loop(0, _MOST_SQUARINGS, square, normalised(series))

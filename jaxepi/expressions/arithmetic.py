@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import sympy
 from sympy import Expr
@@ -17,14 +16,14 @@ from .limits import (
     MOST_NODES_IN_EXPONENT,
     extent,
 )
-from .symbols import ZERO, Choice, cosh, sinh, tanh
+from .symbols import ZERO, Choice, Function, cosh, factors_of, sinh, tanh
 
 TOO_DEEP = f"an expression, with its definitions, may be nested at most {MOST_DEPTH} deep."
 # Past these, a constant is held as a float.
 _EXACT_BITS, _EXACT_DEPTH, _EXACT_POWER, _EXACT_EXPONENT = 64, 2, 16, 1_000
 
 
-def choice(a: Expr, b: Expr, low: Expr, high: Expr) -> Any:
+def choice(a: Expr, b: Expr, low: Expr, high: Expr) -> Expr:
     if extent(a).is_constant and extent(b).is_constant:
         return low if float(a) < float(b) else high
     return Choice(a, b, low, high)
@@ -39,21 +38,21 @@ def _extreme(*values: Expr, least: bool) -> Expr:
     return choice(a, b, a, b) if least else choice(a, b, b, a)
 
 
-class Floor(sympy.Function):
+class Floor(Function):
     """Rounds down, with the derivative that holds almost everywhere."""
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return ZERO
 
 
-def _floor(value: Expr) -> Any:
+def _floor(value: Expr) -> Expr:
     if not extent(value).is_constant:
         return Floor(value)
     return sympy.Integer(math.floor(value if value.is_Rational else complex(value).real))
 
 
 # Each built-in function, with its number of arguments; None is two or more.
-BUILT_IN: dict[str, tuple[Callable[..., Any], int | None]] = {
+BUILT_IN: dict[str, tuple[Callable[..., Expr], int | None]] = {
     **{name: (getattr(sympy, name), 1) for name in ("log", "sqrt", "sin", "cos", "tan", "atan")},
     **{function.__name__: (function, 1) for function in (sinh, cosh, tanh)},
     "exp": (lambda x: sympy.exp(_rounded(x)), 1),
@@ -92,13 +91,13 @@ def bounded(result: Expr) -> Expr:
             f"with its definitions written out, an expression may have at most {MOST_NODES:,} "
             "numbers, names and operations. Simplify it."
         )
-    factors: Any = sympy.Mul.make_args(result)
+    factors = factors_of(result)
     for exponent in (factor.as_base_exp()[1] for factor in factors if factor.args):
         scale = exponent.as_coeff_Mul()[0]
         if scale.is_Rational and abs(scale) > HIGHEST_POWER:
             raise ModelError(f"repeated powers may reach at most the power {HIGHEST_POWER:,}.")
     constants = [factor for factor in factors if extent(factor).is_constant]
-    constant: Any = sympy.Mul(*constants)
+    constant = sympy.Mul(*constants)
     if not constants:
         return result
     value = complex(sympy.nan if constant.has(sympy.zoo) else constant)
@@ -106,15 +105,17 @@ def bounded(result: Expr) -> Expr:
         raise ModelError("a part of this expression is not a finite real number.")
     long = any(max(abs(r.p), r.q) >> _EXACT_BITS for r in constant.atoms(sympy.Rational))
     # Roots of roots, and products of roots, would soon have a denominator that `_short` forbids.
-    long |= any(part.exp.is_Rational and part.exp.q > 3 for part in constant.atoms(sympy.Pow))
+    long |= any(
+        isinstance(p.exp, sympy.Rational) and p.exp.q > 3 for p in constant.atoms(sympy.Pow)
+    )
     if long or extent(constant).depth > _EXACT_DEPTH or (constant and not value):
         return sympy.Mul(value.real, *(f for f in factors if f not in constants))
     return result
 
 
-def _short(exponent: Any) -> Expr:
+def _short(exponent: Expr) -> Expr:
     """As a float if SymPy would need huge integers for it, as in 9**9**9 or 1 / 700^(1/9999)."""
-    is_long = exponent.is_Rational and max(abs(exponent), exponent.q) > _EXACT_POWER
+    is_long = isinstance(exponent, sympy.Rational) and max(abs(exponent), exponent.q) > _EXACT_POWER
     return sympy.Float(exponent) if is_long else exponent
 
 

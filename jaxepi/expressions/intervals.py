@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import sympy
-from jax import Array
 from sympy import Expr, Symbol
 
+from .._numerics.types import Flag, Scalar
 from .arithmetic import Floor
 from .symbols import CLOCK, TIME, Bracketed, Call, Choice, cosh, mentions, sinh, tanh
 
@@ -20,15 +20,15 @@ from .symbols import CLOCK, TIME, Bracketed, Call, Choice, cosh, mentions, sinh,
 class Enclosure(NamedTuple):
     """Bounds on a value. Either is infinite or NaN where no bound is known."""
 
-    low: Array
-    high: Array
+    low: Scalar
+    high: Scalar
 
 
 def enclosures(
     expressions: Sequence[Expr],
-    at: Callable[[Expr, Array], Array],
-    start: Array,
-    end: Array,
+    at: Callable[[Expr, Scalar], Scalar],
+    start: Scalar,
+    end: Scalar,
     drifting: Sequence[Symbol] = (),
 ) -> list[Enclosure]:
     """Bounds from `start` to `end`, where `at(node, time)` is the value of any part.
@@ -57,11 +57,11 @@ def enclosures(
     return list(map(enclose, expressions))
 
 
-def _hull(*values: Array) -> Enclosure:
+def _hull(*values: Scalar) -> Enclosure:
     return Enclosure(functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values))
 
 
-def _sampled(values: list[Array]) -> Enclosure:
+def _sampled(values: list[Scalar]) -> Enclosure:
     """A guess for a function that can only be called: its samples, widened by their spread."""
     low, high = _hull(*values)
     return Enclosure(low - (high - low), high + (high - low))
@@ -71,7 +71,9 @@ def _sum(x: Enclosure, y: Enclosure) -> Enclosure:
     return Enclosure(x.low + y.low, x.high + y.high)
 
 
-def _corners(operation: Callable[[Array, Array], Array], x: Enclosure, y: Enclosure) -> Enclosure:
+def _corners(
+    operation: Callable[[Scalar, Scalar], Scalar], x: Enclosure, y: Enclosure
+) -> Enclosure:
     """For an operation that is monotone in each argument."""
     xs, ys = ([ends.low] if ends.low is ends.high else ends for ends in (x, y))
     return _hull(*(operation(a, b) for a in xs for b in ys))
@@ -103,16 +105,16 @@ def _absolute(x: Enclosure) -> Enclosure:
     return Enclosure(jnp.maximum(jnp.maximum(x.low, -x.high), 0), jnp.maximum(-x.low, x.high))
 
 
-def _rising(function: Callable[[Array], Array]) -> Callable[[Enclosure], Enclosure]:
+def _rising(function: Callable[[Scalar], Scalar]) -> Callable[[Enclosure], Enclosure]:
     return lambda x: Enclosure(function(x.low), function(x.high))
 
 
-def _passes(x: Enclosure, phase: float, period: float) -> Array:
+def _passes(x: Enclosure, phase: float, period: float) -> Flag:
     """Whether the interval holds phase + k × period for a whole number k."""
     return jnp.floor((x.high - phase) / period) != jnp.floor((x.low - phase) / period)
 
 
-def _wave(function: Callable[[Array], Array], crest: float, x: Enclosure) -> Enclosure:
+def _wave(function: Callable[[Scalar], Scalar], crest: float, x: Enclosure) -> Enclosure:
     low, high = _hull(function(x.low), function(x.high))
     return Enclosure(
         jnp.where(_passes(x, crest + math.pi, math.tau), -1, low),
@@ -120,7 +122,7 @@ def _wave(function: Callable[[Array], Array], crest: float, x: Enclosure) -> Enc
     )
 
 
-def _between_poles(function: Callable[[Array], Array], pole: float, x: Enclosure) -> Enclosure:
+def _between_poles(function: Callable[[Scalar], Scalar], pole: float, x: Enclosure) -> Enclosure:
     low, high = _hull(function(x.low), function(x.high))
     crosses = _passes(x, pole, math.pi)
     return Enclosure(jnp.where(crosses, -jnp.inf, low), jnp.where(crosses, jnp.inf, high))

@@ -1,7 +1,9 @@
-"""Bounds on a model, well above real use, so that a stranger's file cannot stall the reader."""
+"""Bounds on a model, well above real use, so that an untrusted file cannot stall the reader."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from sympy import Basic, Pow
 
 MOST_COMPARTMENTS = 2_000
 MOST_ENTRIES = 20_000
@@ -31,13 +33,13 @@ class Extent(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2**16)
-def extent(expression: Any) -> Extent:
+def extent(expression: Basic) -> Extent:
     """Measures each shared part once."""
     parts = list(map(extent, expression.args))
     if not parts:
         return Extent(1, 0, 0, bool(getattr(expression, "is_number", False)))
     nodes, depths, layers, constant = zip(*parts, strict=True)
     is_layer = type(expression).__name__ in _TRANSCENDENTAL or (
-        expression.is_Pow and not expression.exp.is_Integer
+        isinstance(expression, Pow) and not expression.exp.is_Integer
     )
     return Extent(1 + sum(nodes), 1 + max(depths), is_layer + max(layers), all(constant))

@@ -5,10 +5,12 @@ Written out term by term, 16 age groups take minutes to compile. As one matrix p
 
 import collections
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
+
+from .symbols import factors_of, parts_of
 
 _FEWEST_TERMS, _FEWEST_ENTRIES = 4, 64
 
@@ -44,9 +46,9 @@ def _long_sums(node: Expr) -> tuple[Expr, ...]:
 
 
 @functools.lru_cache(maxsize=2**12)
-def _split(total: Any, variables: frozenset[Symbol]) -> tuple[Expr, Any, Any]:
+def _split(total: Expr, variables: frozenset[Symbol]) -> tuple[Expr, tuple, tuple]:
     """The factor common to all terms of a sum, and what is left of each as weight × part."""
-    terms = [set(sympy.Mul.make_args(term)) for term in total.args]
+    terms = [set(factors_of(term)) for term in parts_of(total)]
     common, pairs = set.intersection(*terms), []
     for term in terms:
         constants = {factor for factor in term - common if factor.is_Atom} - variables

@@ -1,4 +1,4 @@
-"""The SymPy vocabulary in which rates are held, and questions about their structure."""
+"""The SymPy classes in which rates are held, and questions about their structure."""
 
 import functools
 import math
@@ -18,11 +18,11 @@ ZERO: Expr = sympy.S.Zero
 
 
 class Function(sympy.Function):
-    """SymPy's, with the types of two methods that a checker infers wrongly."""
+    """SymPy's, with the types of two members that a checker infers wrongly."""
 
     if TYPE_CHECKING:
 
-        def __new__(cls, *args: Basic) -> Expr: ...
+        def __new__(cls, *args: Basic | int) -> Expr: ...
 
         eval: Any
 

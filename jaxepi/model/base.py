@@ -1,7 +1,7 @@
 """What a model holds, and the values of its expressions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jax import Array
 from jaxtyping import Float
 from sympy import Expr, Symbol
 
-from .._numerics.types import Regime, ScalarLike
+from .._numerics.types import Regime, Scalar, ScalarLike
 from ..environments import AbstractEnvironment, Series, environment_of, pick
+from ..environments.base import Parameter, PerRegime
 from ..expressions.evaluation import evaluate, root
 from ..expressions.symbols import CLOCK, TIME, mentions, symbols_in, symbols_of
 from ..modules import replaced
@@ -36,11 +37,11 @@ class AbstractModel(eqx.Module):
 
     equations: Equations = eqx.field(static=True)
     formulas: tuple[Formula, ...] = eqx.field(static=True)
-    initial_values: tuple[Array, ...]
-    parameter_values: tuple[Array, ...]
+    initial_values: tuple[Scalar, ...]
+    parameter_values: tuple[Parameter, ...]
     function_values: tuple[Callable, ...]
     environment: AbstractEnvironment | None
-    period: Array | None
+    period: Scalar | None
     covariate_values: tuple[Series, ...]
     quadrature: Quadrature | None
 
@@ -70,12 +71,12 @@ class AbstractModel(eqx.Module):
         return self.equations.infected
 
     @property
-    def initial(self) -> dict[str, Array]:
+    def initial(self) -> dict[str, Scalar]:
         """The initial value of each compartment and variable."""
         return dict(zip(self.state_names, self.initial_values, strict=True))
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Parameter]:
         """Each parameter: a scalar, or one value per regime."""
         return dict(zip(self.equations.parameters, self.parameter_values, strict=True))
 
@@ -104,7 +105,7 @@ class AbstractModel(eqx.Module):
         """Whether two of its continuous paths can differ."""
         return bool(self.equations.noise) or (self.switches and environment_of(self).is_random)
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> PerRegime:
         """The share of time spent in each regime in the long run."""
         return environment_of(self).occupancy()
 
@@ -120,12 +121,12 @@ class AbstractModel(eqx.Module):
     def evaluate(
         self,
         expressions: Sequence[Expr],
-        time: Any,
-        state: Mapping[str, Any],
-        regime: Any,
+        time: ScalarLike,
+        state: Mapping[str, ScalarLike],
+        regime: Regime,
         *,
         amplitudes: bool = False,
-    ) -> list[Array]:
+    ) -> list[Scalar]:
         """The values of expressions at one time and state.
 
         `regime` is a regime's number, or weights to average over the regimes with. Noise
@@ -138,11 +139,9 @@ class AbstractModel(eqx.Module):
             () if equations.is_linearised else symbols_of(equations.compartments)
         )
 
-        def at(phase: ScalarLike, regime: Regime, wanted: Sequence[Expr]) -> list[Array]:
-            values = {Symbol(name): value for name, value in state.items()} | {
-                TIME: phase,
-                CLOCK: time,
-            }
+        def at(phase: ScalarLike, regime: Regime, wanted: Sequence[Expr]) -> list[Scalar]:
+            values = {Symbol(name): value for name, value in state.items()}
+            values |= {TIME: phase, CLOCK: time}
             used = set().union(*(symbols_in(expression) for expression in wanted))
             for name, value in parameters.items():
                 if Symbol(name) in used:
@@ -164,7 +163,7 @@ class AbstractModel(eqx.Module):
         steady = [e for e in expressions if e not in varying]
         results = dict(zip(steady, at(time, 0, steady), strict=True))
         over_regimes = jax.vmap(lambda t, k: at(t, k, varying), (None if weights is None else 0, 0))
-        tables = jax.vmap(over_regimes, (0, None))(times.T, jnp.arange(len(regime)))
+        tables = jax.vmap(over_regimes, (0, None))(times.T, jnp.arange(jnp.size(regime)))
         for expression, table in zip(varying, tables, strict=True):
             table = table**2 if amplitudes else table
             means = table.mean(0) if weights is None else jnp.sum(table * weights.T, 0)
@@ -181,8 +180,8 @@ def followed(model: M) -> M:
     parameters = derived(model.parameters, model.formulas)
     model = replaced(model, parameter_values=tuple(parameters.values()))
     for formula in without(model.formulas, ("parameters",)):
-        place: Any = formula.place
+        place = formula.place
         if place[0] == "initial":
-            place = ("initial_values", model.state_names.index(place[1]))
+            place = ("initial_values", model.state_names.index(str(place[1])))
         model = put_at(model, place, formula.value(parameters))
     return model

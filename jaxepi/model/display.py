@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import sympy
@@ -9,7 +10,7 @@ from sympy import Expr, Symbol
 from sympy.core.alphabets import greeks
 
 from ..expressions.parsing import parse
-from ..expressions.symbols import TIME, Call, covariate_at
+from ..expressions.symbols import TIME, Call, covariate_at, parts_of
 from ..printing import format_numbers
 from .base import AbstractModel
 from .equations import Assignment, Equations
@@ -27,7 +28,7 @@ def as_text(model: AbstractModel) -> str:
     equations, environment = model.equations, model.environment
     switching = f"{type(environment).__name__} on regimes {', '.join(model.regimes)}"
 
-    def assignments(values: dict[str, Any]) -> str:
+    def assignments(values: Mapping[str, object]) -> str:
         return ", ".join(f"{name} = {format_numbers(value)}" for name, value in values.items())
 
     sections = {
@@ -126,18 +127,17 @@ def _rows(equations: Equations, style: _Latex | _MathML) -> list[tuple[str, str]
     functions = [*equations.functions, *_SHOWN_BY_NAME]
 
     def as_written(text: str) -> Expr:
-        parsed: Any = parse(text, "a declared expression", values, functions)
-        return arranged(parsed)
+        return arranged(parse(text, "a declared expression", values, functions))
 
-    def arranged(node: Any) -> Any:
+    def arranged(node: Expr) -> Expr:
         """With sums in the order of their names, and parameters before what they multiply."""
         if isinstance(node, Call):
-            return sympy.Function(str(node.args[0]))(*map(arranged, node.args[2:]))
+            return sympy.Function(node.callee)(*map(arranged, node.arguments))
         if not node.args:
             return _Variable(str(node)) if str(node) in variables else node
-        if not isinstance(node, sympy.Add | sympy.Mul):
-            return node.func(*map(arranged, node.args), evaluate=False)
-        return node.func(*map(arranged, sorted(node.args, key=rank)), evaluate=False)
+        kind: Any = node.func  # Expr's own constructor lacks `evaluate`.
+        parts = sorted(parts_of(node), key=rank) if node.is_Add or node.is_Mul else parts_of(node)
+        return kind(*map(arranged, parts), evaluate=False)
 
     def rank(node: Expr) -> int:
         return max(

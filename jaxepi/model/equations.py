@@ -1,13 +1,14 @@
-"""The structure of a model: everything about it that is not a number."""
+"""The structure of a model: everything about it but the values in it."""
 
 import dataclasses
 import functools
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import sympy
 from jax import Array
+from jaxtyping import Float
 from sympy import Expr, Symbol
 
 from ..events.guards import Guard
@@ -80,7 +81,7 @@ class Event:
 
     def as_flows(self) -> tuple[Flow, ...]:
         """Flows that do as much over its period, or over a unit of time, to first order."""
-        duration: Any = 1 if self.period is None else self.period
+        duration = 1 if self.period is None else self.period
         flows = []
         for action in self.actions:
             flows.append(Flow(action.source, action.target, action.rate / duration, self.text))
@@ -91,7 +92,7 @@ class Event:
         return tuple(flows)
 
 
-def incidence_matrix(terms: Sequence[Term], names: tuple[str, ...]) -> Array:
+def incidence_matrix(terms: Sequence[Term], names: tuple[str, ...]) -> Float[Array, "names terms"]:
     """The change in each compartment (row) per unit of each term (column)."""
     signs = [[term.sign(name) for term in terms] for name in names]
     return jnp.array(signs, float).reshape(len(names), len(terms))
@@ -128,7 +129,7 @@ class Equations:
     def __hash__(self) -> int:
         return self._hash
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Another process hashes strings differently.
         return {name: value for name, value in vars(self).items() if name != "_hash"}
 

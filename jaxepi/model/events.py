@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
 
 import sympy
 from sympy import Expr
@@ -18,14 +17,14 @@ from ..expressions.symbols import TIME, ZERO, mentions, symbols_of
 from .equations import Assignment, Event, Move, Term
 from .names import check_alike, lookup, read_ends
 
-_Read = Callable[[str], Any]
+_Read = Callable[[str], Expr]
 
 _FORMS = '"at 20: ...", "every 365: ...", "every 365 from 100: ..." or "when I > 50: ..."'
 _ACTIONS = (
     'an action is written as "S -> V: amount", "-> I: amount", "I -> : amount" or "x = value"'
 )
 _ONE = sympy.S.One
-_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+_COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     ">=": lambda a, b: choice(a, b, ZERO, _ONE),
     "<=": lambda a, b: choice(b, a, ZERO, _ONE),
     "==": lambda a, b: choice(a, b, ZERO, _ONE) * choice(b, a, ZERO, _ONE),
@@ -59,21 +58,21 @@ def read_event(
 
     head, colon, body = text.partition(":")
     opening = re.fullmatch(rf"({NAME})(.*)", head.strip())
-    word, rest = opening.groups() if opening and colon else ("", "")
-    if word not in ("at", "every", "when") or not rest.strip():
+    word, timing = opening.groups() if opening and colon else ("", "")
+    if word not in ("at", "every", "when") or not timing.strip():
         raise ModelError(f"In {where}: {_misuse(word)}An event is written as {_FORMS}.")
     parts = [part.strip() for part in body.split(";") if part.strip()] or [""]
     actions = tuple(_action(part, states, variables, read, where) for part in parts)
     _check_unambiguous(actions, where)
 
     if word == "when":
-        return Event(_condition(rest, read, where), actions, text)
+        return Event(_condition(timing, read, where), actions, text)
     if word == "at":
-        times = tuple(map(read_time, _split(rest, ",")[::2]))
+        times = tuple(map(read_time, _split(timing, ",")[::2]))
         return Event(
             sympy.Add(*(choice(TIME, time, ZERO, _ONE) for time in times)), actions, text, times
         )
-    period, *first = map(read_time, re.split(r"(?<=[\w).])\s+from\b", rest, maxsplit=1))
+    period, *first = map(read_time, re.split(r"(?<=[\w).])\s+from\b", timing, maxsplit=1))
     if period.is_number and not period > 0:
         raise ModelError(f"In {where}: the period must be positive, not {float(period):g}.")
     start = first[0] if first else period
@@ -83,8 +82,7 @@ def read_event(
 
 def passed(start: Expr, period: Expr) -> Expr:
     """How many of start, start + period, … have passed. Before the start it counts backwards."""
-    count: Any = Floor((TIME - start) / period)
-    return count + 1
+    return Floor((TIME - start) / period) + 1
 
 
 def _misuse(word: str) -> str:
@@ -108,7 +106,9 @@ def _action(
     try:
         name = lookup(sides[1], states, "compartment or variable", where)
     except ModelError as error:
-        raise ModelError(f"{error} To let events change a number, list it in variables.") from None
+        raise ModelError(
+            f"{error} To let events change a parameter, list it in variables."
+        ) from None
     return Assignment(None, name, read(sides[2]), text)
 
 

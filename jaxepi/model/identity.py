@@ -2,15 +2,16 @@
 
 import dataclasses
 import hashlib
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from .._backends.compiling import jit
+from .._numerics.types import Count, Scalar, ScalarLike
 from ..expressions.symbols import Call
 from .discontinuities import branches
 from .model import Model
@@ -18,8 +19,8 @@ from .model import Model
 _PROBES = 32
 
 
-def identity(model: Model) -> dict[str, Any]:
-    """The declaration and the numbers of a model, as JSON."""
+def identity(model: Model) -> dict[str, PyTree]:
+    """The declaration and the values of a model, as JSON."""
     equations, weights = model.equations, eqx.filter(model.function_values, eqx.is_array_like)
     formulas = {formula.subject: formula.text for formula in model.formulas}
     # Stores of format 1 have none of these keys unless the model uses them.
@@ -45,7 +46,7 @@ def identity(model: Model) -> dict[str, Any]:
     }
 
 
-def as_json(value: Any) -> Any:
+def as_json(value: object) -> PyTree:
     """Arrays as lists, and a module as its kind and its fields."""
     if isinstance(value, eqx.Module):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -59,9 +60,9 @@ def as_json(value: Any) -> Any:
 
 def _function_code(model: Model) -> str:
     """A hash of what the user's functions compute. It holds for one version of JAX only."""
-    calls = sorted({(str(call.args[0]), len(call.args) - 2) for call in _calls(model)})
+    calls = sorted({(call.callee, len(call.arguments)) for call in _calls(model)})
 
-    def called(x: Array) -> list[Any]:
+    def called(x: Float[Array, " arguments"]) -> list[ScalarLike]:
         return [model.functions[name](*(x[at] for at in range(count))) for name, count in calls]
 
     scalars = jax.ShapeDtypeStruct(
@@ -78,16 +79,19 @@ def probes(model: Model, start: float = 0, end: float | None = None) -> np.ndarr
     levels = np.outer(np.arange(1, _PROBES + 1), strides) % 1
     total = float(sum(model.initial[name] for name in model.compartments)) or 1.0
     states = total * 10 ** (1 - 7 * levels[:, 1:] ** 2)
-    return np.asarray(_call_values(model, start + (end - start) * levels[:, 0], states))
+    times = start + (end - start) * levels[:, 0]
+    return np.asarray(_call_values(model, jnp.asarray(times), jnp.asarray(states)))
 
 
-def _calls(model: Model) -> list[Any]:
+def _calls(model: Model) -> list[Call]:
     return sorted((node for node in branches(model.equations) if type(node) is Call), key=str)
 
 
 @jit
-def _call_values(model: Model, times: Any, states: Any) -> Array:
-    def at(time: Array, state: Array, regime: Array) -> Array:
+def _call_values(
+    model: Model, times: Float[Array, " probes"], states: Float[Array, "probes states"]
+) -> Float[Array, "probes regimes calls"]:
+    def at(time: Scalar, state: Float[Array, " states"], regime: Count) -> Float[Array, " calls"]:
         amounts = dict(zip(model.state_names, state, strict=True))
         return jnp.array(model.evaluate(_calls(model), time, amounts, regime), float)
 

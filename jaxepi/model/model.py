@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics.types import Count
 from ..checks import as_positive, error_if, in_working_precision, is_traced
 from ..environments import AbstractEnvironment, Averaged, Series
 from ..environments.base import regime_index
@@ -26,8 +25,9 @@ from .periodicity import NOT_PERIODIC, breaks_period, require_repeating_covariat
 from .rate_checks import with_rates_checked
 from .seasons import with_quadrature
 from .values import (
+    ParameterLike,
+    checked_environment,
     covariate_value,
-    fitted,
     function_value,
     implied_period,
     initial_value,
@@ -40,9 +40,9 @@ from .values import (
 class Model(AbstractModel):
     """A compartmental model whose parameters may switch with an environment.
 
-    Parameters, initial values and the environment's numbers are leaves. The structure is static,
-    so changing a number never recompiles. A parameter, an initial value or the period may be text,
-    such as `"1/(60*365)"` or `"R0 * gamma"`, and then follows the parameters that it names.
+    Its parameters, those of its environment and its initial values are leaves. The structure is
+    static, so changing a value never recompiles. A parameter, an initial value or the period may be
+    text, such as `"1/(60*365)"` or `"R0 * gamma"`, and then follows the parameters that it names.
 
     Args:
         initial: each compartment, in order, with its initial value.
@@ -58,14 +58,14 @@ class Model(AbstractModel):
             module stay differentiable.
         environment: what switches the regimes.
         period: declares that the rates are periodic in the time `t`.
-        observations: the law of each column of reports, such as
+        observations: the distribution of each column of reports, such as
             `{"cases": "poisson(rho * new(I))"}`. The others are `negative_binomial(mean, size)`
             and `normal(mean, sd)`.
         infections: the flows that are new infections, as in `["S -> I"]`, for `r0` and
             `outbreak_probability`. Add a flow's rate to pick one of several with the same ends.
         variables: states that are not populations, with their initial values. They may be
             negative, can have drift and noise, and can be set by events.
-        covariates: a `Series` of data for each name, which expressions then use like a number.
+        covariates: a `Series` of data for each name, which expressions then use like a parameter.
         events: each as `"WHEN: ACTION; ACTION"`, such as `"at 20: S -> V: 0.3 * S"`,
             `"every T from 100: -> I: 2"` or `"when H > 200: lock = 1"`.
     """
@@ -77,7 +77,7 @@ class Model(AbstractModel):
         *,
         infected: Sequence[str] | None = None,
         noise: Sequence[str] | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ParameterLike] | None = None,
         definitions: Mapping[str, str] | None = None,
         functions: Mapping[str, Callable] | None = None,
         environment: AbstractEnvironment | None = None,
@@ -119,7 +119,7 @@ class Model(AbstractModel):
         )
         self.covariate_values = tuple(covariate_value(*item) for item in covariates.items())
         self.function_values = tuple(function_value(*item) for item in functions.items())
-        self.environment = fitted(environment, values)
+        self.environment = checked_environment(environment, values)
         with about("period"):
             period = reader.numbers(period, ("period",), values)
             period = implied_period(self.equations, covariates) if period is None else period
@@ -129,10 +129,10 @@ class Model(AbstractModel):
         self.parameter_values = with_rates_checked(self)
         warn_of_hidden_jumps(self)
 
-    def with_parameters(self, /, **values: Any) -> "Model":
+    def with_parameters(self, /, **values: ParameterLike) -> "Model":
         """A copy with these parameters changed. A scalar applies to every regime.
 
-        Numbers that are defined from them follow. A parameter that had a formula loses it.
+        Values that are defined from them follow. A parameter that had a formula loses it.
         """
         parameters, reader, changed = self.parameters, self._reader(), []
         for given, value in values.items():
@@ -144,7 +144,7 @@ class Model(AbstractModel):
         parameters = with_derived(parameters, formulas)
         return self._checked(
             parameter_values=tuple(parameters.values()),
-            environment=fitted(self.environment, parameters),
+            environment=checked_environment(self.environment, parameters),
             formulas=formulas,
         )
 
@@ -162,7 +162,7 @@ class Model(AbstractModel):
     def with_environment(self, environment: AbstractEnvironment | None) -> "Model":
         """A copy in another environment, which has the same number of regimes."""
         formulas = without(self.formulas, ("environment",))
-        environment = fitted(environment, self.parameters)
+        environment = checked_environment(environment, self.parameters)
         return with_quadrature(replaced(self, environment=environment, formulas=formulas))
 
     def with_covariates(self, /, **series: Series) -> "Model":
@@ -173,7 +173,9 @@ class Model(AbstractModel):
             covariates[name] = covariate_value(name, value)
         return self._checked(covariate_values=tuple(covariates.values()))
 
-    def with_observations(self, observations: Mapping[str, str], /, **parameters: Any) -> "Model":
+    def with_observations(
+        self, observations: Mapping[str, str], /, **parameters: ParameterLike
+    ) -> "Model":
         """A copy with these observations in place of its own, and any new parameters they need."""
         added = as_mapping(parameters, "parameters")
         declaration = Declaration.of(self.equations)._replace(
@@ -184,8 +186,8 @@ class Model(AbstractModel):
         model = replaced(self, equations=read(declaration), parameter_values=values)
         return model.with_parameters(**added) if added else model
 
-    def in_regime(self, regime: int | str | Array) -> "Model":
-        """The model frozen in one regime, given by name or number."""
+    def in_regime(self, regime: int | str | Count) -> "Model":
+        """The model held in one regime, given by name or number."""
         index = regime_index(regime, self.regimes)
         formulas = without(self.formulas, ("environment",))
         entries = [formula for formula in formulas if len(formula.place) > 2]
@@ -241,7 +243,7 @@ class Model(AbstractModel):
         others = (*self.state_names, *self.equations.covariates, *dict(self.equations.definitions))
         return FormulaReader(self.equations.parameters, others)
 
-    def _checked(self, **fields: Any) -> "Model":
+    def _checked(self, **fields: object) -> "Model":
         model = with_quadrature(followed(replaced(self, **fields)))
         kinds = {formula.place[0] for formula in model.formulas}
         if "initial" in kinds:
@@ -263,7 +265,7 @@ class Model(AbstractModel):
 
 
 def as_model(model: object) -> Model:
-    """The argument of a verb, in JAX's current precision."""
+    """The argument of a public function, in JAX's current precision."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}.")
     return in_working_precision(model)

@@ -1,14 +1,14 @@
-"""What a model says about reported numbers, such as `"poisson(rho * new(I))"`."""
+"""What a model says about reported data, such as `"poisson(rho * new(I))"`."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sympy import Expr, Symbol
 
 from ..errors import ModelError
 from ..expressions.parsing import parse
 from ..expressions.spelling import plain
-from ..expressions.symbols import Call, symbols_in
+from ..expressions.symbols import Call, parts_of, symbols_in
 
 LAWS = {
     "poisson": ("mean",),
@@ -19,7 +19,7 @@ _NEW = "new"
 
 
 class Observation(NamedTuple):
-    """The law of one column of a table of reports."""
+    """The distribution of one column of a table of reports."""
 
     name: str
     law: str
@@ -53,12 +53,12 @@ def read_observation(
 ) -> Observation:
     """Parse an observation. The `targets` are the compartments that something flows into."""
     own = [word for word in (*LAWS, _NEW) if word not in functions]
-    parsed: Any = parse(text, where, values, [*functions, *own])
-    calls: Any = [call for call in parsed.atoms(Call) if str(call.args[0]) in own]
-    if [call for call in calls if str(call.args[0]) in LAWS] != [parsed]:
+    parsed = parse(text, where, values, [*functions, *own])
+    calls = [call for call in parsed.atoms(Call) if call.callee in own]
+    if [call for call in calls if call.callee in LAWS] != [parsed]:
         forms = ", ".join(f"{law}({', '.join(names)})" for law, names in LAWS.items())
         raise ModelError(f"In {where}: an observation is one of {forms}.")
-    law, arguments = str(parsed.args[0]), parsed.args[2:]
+    law, arguments = str(parsed.args[0]), parts_of(parsed)[2:]
     if len(arguments) != len(LAWS[law]):
         raise ModelError(f"In {where}: this is written as {law}({', '.join(LAWS[law])}).")
 
@@ -70,4 +70,4 @@ def read_observation(
                 f"These are: {', '.join(targets) or 'none'}."
             )
         inflows[call] = inflow(str(call.args[2]))
-    return Observation(name, law, tuple(a.xreplace(inflows) for a in arguments), plain(text))
+    return Observation(name, law, parts_of(parsed.xreplace(inflows))[2:], plain(text))

@@ -1,13 +1,15 @@
-"""Tables of settings: for each of some references, one value in each row."""
+"""Tables of parameter sets: a column for each reference, and a row for each set."""
 
 import contextlib
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sized
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._backends.compiling import jit
 from ..checks import as_floats
@@ -16,10 +18,12 @@ from ..printing import format_numbers
 from .model import Model
 from .references import find_reference, set_parameters
 
+_Column = Float[Array, "rows ..."]
+_Table = Mapping[str, _Column | np.ndarray]
 _TIMES = re.compile(r"(environment\.)?times\b")
 
 
-def as_table(model: Model, table: Any, label: str, least: int = 1) -> dict[str, Array]:
+def as_table(model: Model, table: Any, label: str, least: int = 1) -> dict[str, _Column]:
     """A mapping or DataFrame as arrays shaped (rows,) or (rows, regimes)."""
     if not hasattr(table, "keys") or not len(table.keys()):
         raise ModelError(f'{label} must map at least one name to its values, as in {{"q": array}}.')
@@ -36,31 +40,31 @@ def as_table(model: Model, table: Any, label: str, least: int = 1) -> dict[str, 
     return columns
 
 
-def count_rows(table: Mapping[str, Any]) -> int:
+def count_rows(table: Mapping[str, Sized]) -> int:
     """The number of rows."""
     return len(next(iter(table.values())))
 
 
-def row(table: Mapping[str, Any], at: Any) -> dict[str, Any]:
+def row(table: Mapping[str, Any], at: ArrayLike | slice) -> dict[str, Any]:
     """One row, or several."""
     return {name: values[at] for name, values in table.items()}
 
 
-def telling_rows(model: Model, table: Mapping[str, Any]) -> Iterator[dict[str, np.ndarray]]:
+def telling_rows(model: Model, table: _Table) -> Iterator[dict[str, np.ndarray]]:
     """Rows that stand for all in the checks on an environment and on initial values.
 
-    Those bound each number alone, so the extremes will do, but for the order of a schedule's times
-    and the sums of a matrix's rows. A formula may have its own extremes in other rows.
+    Those bound each parameter alone, so the extremes will do, but for the order of a schedule's
+    times and the sums of a matrix's rows. A formula may have its own extremes in other rows.
     """
     table = jax.device_get(dict(table))
-    chosen = _telling(table)
+    chosen = _extreme_rows(table)
     yield from (row(table, at) for at in sorted(chosen))
     if model.formulas:
-        derived = _telling(jax.device_get(_formula_values(model, table)))
+        derived = _extreme_rows(jax.device_get(_formula_values(model, table)))
         yield from (row(table, at) for at in sorted(derived - chosen))
 
 
-def _telling(table: Mapping[str, np.ndarray]) -> set[int]:
+def _extreme_rows(table: _Table) -> set[int]:
     count = count_rows(table)
     columns = np.concatenate([values.reshape(count, -1) for values in table.values()], axis=1)
     chosen = {*columns.argmin(0), *columns.argmax(0)}
@@ -71,15 +75,15 @@ def _telling(table: Mapping[str, np.ndarray]) -> set[int]:
 
 
 @jit
-def _formula_values(model: Model, table: Mapping[str, Any]) -> dict[str, Array]:
-    def at(setting: Mapping[str, Any]) -> dict[str, Array]:
-        parameters = set_parameters(model, setting).parameters
+def _formula_values(model: Model, table: _Table) -> dict[str, _Column]:
+    def at(values: Mapping[str, ArrayLike]) -> dict[str, Float[Array, "..."]]:
+        parameters = set_parameters(model, values).parameters
         return {formula.subject: formula.value(parameters) for formula in model.formulas}
 
     return jax.vmap(at)(table)
 
 
-def as_coordinates(table: Mapping[str, Any], axis: str, taken: Collection[str]) -> dict[str, Any]:
+def as_coordinates(table: _Table, axis: str, taken: Collection[str]) -> dict[str, tuple]:
     """The columns as xarray coordinates along an axis. A name that is taken gains an underscore."""
     return {
         name + "_" * (name in taken): (
@@ -90,15 +94,15 @@ def as_coordinates(table: Mapping[str, Any], axis: str, taken: Collection[str]) 
     }
 
 
-def describe_setting(settings: Mapping[str, Any]) -> str:
+def describe_setting(parameters: Mapping[str, object]) -> str:
     """Such as "q = 0.8, p = [1, 0.3]"."""
-    return ", ".join(f"{name} = {format_numbers(value)}" for name, value in settings.items())
+    return ", ".join(f"{name} = {format_numbers(value)}" for name, value in parameters.items())
 
 
 @contextlib.contextmanager
-def at_setting(settings: Mapping[str, Any]) -> Iterator[None]:
-    """Adds the settings to the message of an error."""
+def at_setting(parameters: Mapping[str, object]) -> Iterator[None]:
+    """Adds the parameter set to the message of an error."""
     try:
         yield
     except (ModelError, ThresholdError) as error:
-        raise type(error)(f"At {describe_setting(settings)}: {error}") from None
+        raise type(error)(f"At {describe_setting(parameters)}: {error}") from None

@@ -1,14 +1,15 @@
 """Catches a negative or undefined rate when a model is made, before any work is spent on it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import sympy
 from jax import Array
+from jaxtyping import Bool, Float
 
 from .._backends.compiling import jit
+from .._numerics.types import Flag
 from ..checks import concrete, error_if
+from ..environments.base import Parameter
 from ..expressions.places import about, error_about
 from ..expressions.symbols import mentions, per_capita, symbols_in, symbols_of
 from ..modules import replaced, stop_gradient
@@ -25,13 +26,13 @@ def may_be_negative(flow: Flow, equations: Equations) -> bool:
     return is_net or flow.ends[0] in equations.variables
 
 
-def has_bad_rate(model: AbstractModel) -> Array:
+def has_bad_rate(model: AbstractModel) -> Flag:
     """Whether `with_rates_checked` would refuse the model."""
-    bad = _probe(model)[0].any() if model.equations.flows else jnp.array(False)
-    return bad | jnp.any(_bad_periods(model))
+    bad = _initial_rates(model)[0].any() if model.equations.flows else jnp.array(False)
+    return bad | jnp.any(~(_event_periods(model) > 0))
 
 
-def _with_events_checked(model: AbstractModel) -> tuple[Array, ...]:
+def _with_events_checked(model: AbstractModel) -> tuple[Parameter, ...]:
     events = model.equations.events
     for at, event in enumerate(events):
         if event.times and model.depends_on_regime([event.counter]):
@@ -42,11 +43,12 @@ def _with_events_checked(model: AbstractModel) -> tuple[Array, ...]:
             )
     if not any(event.period is not None and symbols_in(event.period) for event in events):
         return model.parameter_values
-    bad = _bad_periods(model)
+    periods = _event_periods(model)
+    bad = ~(periods > 0)
 
     def detail() -> str:
-        event: Any = events[int(np.argmax(bad))]
-        (period,) = stop_gradient(model).evaluate([event.period], 0.0, {}, 0)
+        at = int(np.argmax(bad))
+        event, period = events[at], periods[at]
         return f"In the event {event.text!r}: the period must be positive, not {period:g}."
 
     with about("events"):
@@ -54,12 +56,12 @@ def _with_events_checked(model: AbstractModel) -> tuple[Array, ...]:
         return error_if(model.parameter_values, bad, message, detail=detail)
 
 
-def _bad_periods(model: AbstractModel) -> Array:
+def _event_periods(model: AbstractModel) -> Float[Array, " events"]:
     periods = [sympy.S.One if e.period is None else e.period for e in model.equations.events]
-    return ~(jnp.array(stop_gradient(model).evaluate(periods, 0.0, {}, 0), float) > 0)
+    return jnp.array(stop_gradient(model).evaluate(periods, 0.0, {}, 0), float)
 
 
-def with_rates_checked(model: AbstractModel) -> tuple[Array, ...]:
+def with_rates_checked(model: AbstractModel) -> tuple[Parameter, ...]:
     """The model's parameters, provided that no rate is negative at the initial state.
 
     Nor may the period of an event be.
@@ -67,7 +69,7 @@ def with_rates_checked(model: AbstractModel) -> tuple[Array, ...]:
     model = replaced(model, parameter_values=_with_events_checked(model))
     if not model.equations.flows:
         return model.parameter_values
-    bad, rates = _probe(model)
+    bad, rates = _initial_rates(model)
 
     def detail() -> str:
         at, regime = np.argwhere(np.asarray(bad))[0]
@@ -94,21 +96,23 @@ def with_rates_checked(model: AbstractModel) -> tuple[Array, ...]:
 
 
 @jit
-def _probe(model: AbstractModel) -> tuple[Array, Array]:
+def _initial_rates(
+    model: AbstractModel,
+) -> tuple[Bool[Array, "flows regimes"], Float[Array, "flows regimes"]]:
     """Which flows are at fault in which regimes, and their lowest rates there."""
     model = stop_gradient(model)
     flows = model.equations.flows
     # An empty compartment would hide the sign of the rates that it multiplies.
     total = sum(model.initial[name] for name in model.compartments)
-    trace = 1e-9 * jnp.where(total > 0, total, 1)
+    tiny = 1e-9 * jnp.where(total > 0, total, 1)
     state = model.initial
-    state |= {name: jnp.where(state[name] > 0, state[name], trace) for name in model.compartments}
+    state |= {name: jnp.where(state[name] > 0, state[name], tiny) for name in model.compartments}
     times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
     table = tabulate(model, [flow.rate for flow in flows], times, state).swapaxes(1, 2)
     rates = table.min(0)
     rounding = 16 * jnp.finfo(rates.dtype).eps * jnp.abs(table).max(0)
 
-    def is_checked(flow: Flow) -> Array:
+    def is_checked(flow: Flow) -> Flag:
         if model.period is None and model.depends_on_time([flow.rate]):
             return jnp.array(False)  # A simulation need not start at t = 0.
         if flow.ends[0] in model.variables:

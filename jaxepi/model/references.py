@@ -1,30 +1,30 @@
-"""Names for every number of a model, so that any of them can be varied.
+"""Referring to parameters: each value in a model has a name, by which it can be varied.
 
-| Name | Number |
+| Name | Refers to |
 |---|---|
 | `q`, `q[0]` | a parameter in every regime, or in one |
 | `generator`, `generator[0,1]` | the switching rates of a `Markov` or `Filtered` environment |
-| `transitions`, `transitions[0,1]`, `holding[0].shape` | the numbers of a `SemiMarkov` |
+| `transitions`, `transitions[0,1]`, `holding[0].shape` | the parameters of a `SemiMarkov` |
 | `signal`, `times` | those of a `Filtered` and a `Schedule` |
 | `speed` | a factor on the pace of the whole environment, which is 1 as declared |
 | `initial.S` | an initial value |
 | `rain`, `rain[3]` | the values of a covariate, or one of them |
 
-If a parameter has taken one of the environment's names, write `environment.speed`. A number that
+If a parameter has taken one of the environment's names, write `environment.speed`. A value that
 has a formula cannot be referred to, nor can an environment with any: the formula's parameters move
 them.
 """
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jax.typing import ArrayLike
 
-from ..environments import environment_of
+from .._numerics.types import Numbers
+from ..environments.base import Parameter, environment_of
 from ..errors import ModelError
 from ..modules import rebuilt, replaced
 from .base import followed
@@ -33,15 +33,14 @@ from .model import Model
 from .names import lookup
 from .seasons import with_quadrature
 
-_Value = Float[Array, "..."]
 _INDEXED = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
 
 class Reference(NamedTuple):
-    """One number or array of a model."""
+    """One scalar or array of a model."""
 
-    read: Callable[[Model], _Value]
-    write: Callable[[Model, _Value], Model]
+    read: Callable[[Model], Parameter]
+    write: Callable[[Model, Parameter], Model]
     """Makes no checks, so that it is cheap inside compiled code."""
     row_sum: int | None = None
     """0 for a generator, and 1 for a transition matrix."""
@@ -53,7 +52,7 @@ class Reference(NamedTuple):
 
 
 def default_names(model: Model) -> list[str]:
-    """The parameters, and then the environment's own numbers, as far as they are free to vary."""
+    """The parameters, and then those of the environment, as far as they are free to vary."""
     free = (name for name in _references(model) if _formula_of(model, name) is None)
     return [n for n in free if not n.startswith("initial.") and n not in model.covariates]
 
@@ -80,7 +79,7 @@ def find_reference(model: Model, name: str) -> Reference:
     if whole.is_chain and index[0] == index[1]:
         raise ModelError(f"{name!r} is on the diagonal, which follows from the other entries.")
 
-    def write(model: Model, value: _Value) -> Model:
+    def write(model: Model, value: Parameter) -> Model:
         values = whole.read(model)
         if whole.row_sum == 1:
             # The other chances in the row keep their ratios.
@@ -91,11 +90,11 @@ def find_reference(model: Model, name: str) -> Reference:
     return Reference(lambda model: whole.read(model)[index], write)
 
 
-def set_parameters(model: Model, settings: Mapping[str, Any]) -> Model:
+def set_parameters(model: Model, values: Mapping[str, ArrayLike | Numbers]) -> Model:
     """The model with these references set, unchecked. A scalar fills the whole of an array."""
     # Whole arrays, then their entries, then the speed, however the names are ordered.
-    for name in sorted(settings, key=lambda name: (name.endswith("speed"), name.endswith("]"))):
-        reference, value = find_reference(model, name), jnp.asarray(settings[name], float)
+    for name in sorted(values, key=lambda name: (name.endswith("speed"), name.endswith("]"))):
+        reference, value = find_reference(model, name), jnp.asarray(values[name], float)
         model = reference.write(
             model, value if value.ndim else jnp.full(reference.read(model).shape, value)
         )
@@ -121,14 +120,14 @@ def _formula_of(model: Model, name: str) -> Formula | None:
 
 
 def _in_covariate(at: int) -> Reference:
-    def read(model: Model) -> _Value:
+    def read(model: Model) -> Parameter:
         return model.covariate_values[at].values
 
     return Reference(read, lambda model, value: eqx.tree_at(read, model, value))
 
 
 def _in_tuple(field: str, at: int) -> Reference:
-    def write(model: Model, value: _Value) -> Model:
+    def write(model: Model, value: Parameter) -> Model:
         values = getattr(model, field)
         changed = replaced(model, **{field: (*values[:at], value, *values[at + 1 :])})
         return with_quadrature(followed(changed))
@@ -151,7 +150,7 @@ def _references(model: Model) -> dict[str, Reference]:
 
 
 def _in_environment(name: str, row_sum: int | None) -> Reference:
-    def write(model: Model, value: _Value) -> Model:
+    def write(model: Model, value: Parameter) -> Model:
         return replaced(model, environment=environment_of(model).with_parameter(name, value))
 
     return Reference(lambda model: environment_of(model).own_parameters()[name], write, row_sum)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from sympy import Expr
 
 from .._backends.compiling import jit
-from .._numerics.types import Flag, Scalar
+from .._numerics.types import Count, Flag, Scalar
 from ..checks import error_if
 from ..environments import environment_of
 from ..events.crossings import Modes, Moment, Search, crossed, initial_modes, next_crossing, settled
@@ -58,7 +58,7 @@ def with_quadrature(model: M, strict: bool = True) -> M:
 
 @jit
 def panels(model: AbstractModel, transients: bool = True) -> Panels | None:
-    """Walk through one period, if it has guards or smooth `transients` to find."""
+    """Step through one period, if it has guards or smooth `transients` to find."""
     regimes, period = jnp.arange(len(model.regimes)), model.period
     model = rates_in_pieces(replaced(model, environment=None, quadrature=None))
     guards, exponents = model.equations.guards, model.equations.exponents
@@ -67,8 +67,8 @@ def panels(model: AbstractModel, transients: bool = True) -> Panels | None:
     resolution = 2 * jnp.finfo(period.dtype).eps * jax.lax.stop_gradient(period)
     count = _PANELS + _SPARE_PANELS + sum(len(each.times) for each in model.covariate_values)
 
-    def walk(regime: Array) -> tuple[Array, Array, Array]:
-        def evaluate(expressions: Sequence[Expr], time: Scalar, modes: Modes) -> list[Array]:
+    def in_regime(regime: Count) -> tuple[Float[Array, " panels"], Flag, Scalar]:
+        def evaluate(expressions: Sequence[Expr], time: Scalar, modes: Modes) -> list[Scalar]:
             return model.evaluate(expressions, time, modes, regime)
 
         def panel(carry: tuple, _: None) -> tuple[tuple, tuple[Scalar, Scalar]]:
@@ -94,5 +94,5 @@ def panels(model: AbstractModel, transients: bool = True) -> Panels | None:
         (end, *_), (lengths, gaps) = jax.lax.scan(panel, start, length=count)
         return lengths, end >= period - resolution, gaps.min() / period
 
-    lengths, complete, shortest = jax.vmap(walk)(regimes)
+    lengths, complete, shortest = jax.vmap(in_regime)(regimes)
     return Panels(lengths, complete.all(), jax.lax.stop_gradient(shortest.min()))

@@ -1,21 +1,24 @@
-"""Checks on the numbers, functions and environment that a model is given."""
+"""Checks on the values, functions and environment that a model is given."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from sympy import Dummy
 
+from .._numerics.types import Numbers, Scalar, ScalarLike
 from ..checks import as_floats, as_scalar, error_if
 from ..environments import AbstractEnvironment, Series
+from ..environments.base import Parameter
 from ..errors import ModelError
 from ..expressions.places import about, error_about
 from ..expressions.symbols import TIME, covariates_in, mentions
 from .equations import Equations
 from .formulas import Formula, FormulaReader, derived, in_order
+
+ParameterLike = Numbers | str | Sequence["Numbers | str"]
+"""What users give for a parameter: a value or a formula, or one for each regime."""
 
 
 class _Static(eqx.Module):
@@ -23,11 +26,11 @@ class _Static(eqx.Module):
 
     function: Callable = eqx.field(static=True)
 
-    def __call__(self, *arguments: Array) -> Any:
+    def __call__(self, *arguments: Scalar) -> ScalarLike:
         return self.function(*arguments)
 
 
-def initial_value(name: str, value: object, is_variable: bool = False) -> Array:
+def initial_value(name: str, value: object, is_variable: bool = False) -> Scalar:
     """One number, which for a compartment is zero or more."""
     label = f"The initial value of {name!r}"
     with about("initial", name):
@@ -46,7 +49,7 @@ def covariate_value(name: str, series: object) -> Series:
     return series
 
 
-def implied_period(equations: Equations, covariates: Mapping[str, Series]) -> Array | None:
+def implied_period(equations: Equations, covariates: Mapping[str, Series]) -> Scalar | None:
     """The longest period of the covariates, if the rates change with time through those alone."""
     calls = covariates_in(equations.expressions)
     periods = [period for call in calls if (period := covariates[call.callee].period) is not None]
@@ -56,7 +59,7 @@ def implied_period(equations: Equations, covariates: Mapping[str, Series]) -> Ar
     return None if mentions(others, [TIME]) else jnp.max(jnp.stack(periods))
 
 
-def parameter_value(name: str, value: object) -> Array:
+def parameter_value(name: str, value: object) -> Parameter:
     """A number or a list of them."""
     with about("parameters", name):
         array = as_floats(value, f"The parameter {name!r}")
@@ -68,7 +71,7 @@ def parameter_value(name: str, value: object) -> Array:
     return array
 
 
-def read_parameters(given: Mapping[str, Any], reader: FormulaReader) -> dict[str, Array]:
+def read_parameters(given: Mapping[str, object], reader: FormulaReader) -> dict[str, Parameter]:
     """The values of a declaration's parameters, whose formulas the `reader` gathers."""
     values = {
         name: parameter_value(name, reader.numbers(value, ("parameters", name)))
@@ -77,9 +80,11 @@ def read_parameters(given: Mapping[str, Any], reader: FormulaReader) -> dict[str
     return with_derived(values, in_order(reader.formulas))
 
 
-def with_derived(values: Mapping[str, Array], formulas: Collection[Formula]) -> dict[str, Array]:
+def with_derived(
+    values: Mapping[str, Parameter], formulas: Collection[Formula]
+) -> dict[str, Parameter]:
     """`derived`, with checks on the lists that it combines and on its results."""
-    names: list[Any] = [f.place[1] for f in formulas if f.place[0] == "parameters"]
+    names = [str(f.place[1]) for f in formulas if f.place[0] == "parameters"]
     wholes = [f.place[1] for f in formulas if f.place[0] == "parameters" and len(f.place) == 2]
     values = {name: jnp.ones(()) if name in wholes else value for name, value in values.items()}
     lengths = {name: len(value) for name, value in values.items() if value.ndim}
@@ -103,7 +108,9 @@ def function_value(name: str, function: object) -> Callable:
     return _Static(function) if is_plain else function
 
 
-def fitted(environment: object, parameters: Mapping[str, Array]) -> AbstractEnvironment | None:
+def checked_environment(
+    environment: object, parameters: Mapping[str, Parameter]
+) -> AbstractEnvironment | None:
     """The environment, once every list of values is seen to have one value per regime."""
     if environment is not None and not isinstance(environment, AbstractEnvironment):
         raise ModelError(

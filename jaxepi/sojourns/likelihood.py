@@ -1,9 +1,9 @@
-"""One holding law fitted to the spells of one regime, which are known only in whole steps.
+"""A distribution fitted to the sojourns of one regime, which are known only in whole steps.
 
-A spell's number of steps is K = ⌈T⌉, with T from the family. An exponential T then gives a
+A sojourn's number of steps is K = ⌈T⌉, with T from the family. An exponential T then gives a
 geometric K, which is just what a Markov chain gives, so rounding is no evidence against one.
-T is about half a step short of K, and that time was spent in the regime too. The law that is
-reported therefore has the mean of K, and the standard deviation of T.
+T is about half a step short of K, and that time was spent in the regime too. The reported
+distribution therefore has the mean of K, and the standard deviation of T.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 from scipy import optimize
 
 from ..environments.holding_times import AbstractFamily, Exponential, Gamma, LogNormal, Weibull
@@ -26,7 +27,7 @@ _DIFFERENCE = 1e-3
 
 
 class HoldingFit(NamedTuple):
-    """A fitted law, in the model's unit of time."""
+    """A fitted distribution, in the model's unit of time."""
 
     estimates: dict[str, float]
     """Its "mean" and "sd", and then its parameters."""
@@ -43,30 +44,30 @@ class HoldingFit(NamedTuple):
 
 
 class Durations(NamedTuple):
-    """The different spells of a regime, and how often each was seen."""
+    """The different sojourns of a regime, and how often each was seen."""
 
-    steps: np.ndarray
-    start_seen: np.ndarray
-    end_seen: np.ndarray
-    counts: np.ndarray
+    steps: Int[np.ndarray, " kinds"]
+    start_seen: Bool[np.ndarray, " kinds"]
+    end_seen: Bool[np.ndarray, " kinds"]
+    counts: Int[np.ndarray, " kinds"]
 
 
-def tally(spells: pd.DataFrame) -> Durations:
-    kinds = spells[["steps", "start_seen", "end_seen"]].to_numpy(int)
+def count_durations(sojourns: pd.DataFrame) -> Durations:
+    kinds = sojourns[["steps", "start_seen", "end_seen"]].to_numpy(int)
     kinds, counts = np.unique(kinds, axis=0, return_counts=True)
     return Durations(kinds[:, 0], kinds[:, 1] == 1, kinds[:, 2] == 1, counts)
 
 
 def log_likelihood(
-    family: Family, mean: float, variation: float, spells: Durations, shift: float = 0
+    family: Family, mean: float, variation: float, sojourns: Durations, shift: float = 0
 ) -> float:
-    """Of the spells, when T has this mean and coefficient of variation, in steps.
+    """Of the sojourns, when T has this mean and coefficient of variation, in steps.
 
-    A spell of k steps has chance P(K = k), or P(K ≥ k) if its end was not seen. One that was
+    A sojourn of k steps has chance P(K = k), or P(K ≥ k) if its end was not seen. One that was
     already under way tends to be long: what is left of it is j steps with chance P(K ≥ j) / E[K].
     With a `shift` of 1/2, K is instead the whole number nearest to T, and at least 1.
     """
-    steps, start_seen, end_seen, counts = spells
+    steps, start_seen, end_seen, counts = sojourns
     parameters = family.match_moments(mean, variation)
     with np.errstate(divide="ignore", over="ignore"):
         below, above, _ = family.tails(_shifted(np.stack([steps - 1, steps]), shift), parameters)
@@ -95,10 +96,10 @@ def _shifted(steps: np.ndarray, shift: float) -> np.ndarray:
     return np.where(steps > 0, steps + shift, 0)
 
 
-def fit_exponential(spells: Durations, step: float) -> HoldingFit:
+def fit_exponential(sojourns: Durations, step: float) -> HoldingFit:
     """K is geometric, and so the rate is the number of exits over the time at risk."""
-    exits = int(spells.counts @ spells.end_seen)
-    stays = int(spells.counts @ (spells.steps - 1))
+    exits = int(sojourns.counts @ sojourns.end_seen)
+    stays = int(sojourns.counts @ (sojourns.steps - 1))
     chance = exits / (exits + stays)
     value = exits * np.log(chance) + (stays * np.log1p(-chance) if stays else 0)
     estimates = {"mean": step / chance, "sd": step / chance, "rate": chance / step}
@@ -106,15 +107,15 @@ def fit_exponential(spells: Durations, step: float) -> HoldingFit:
     return HoldingFit(estimates, {name: x * relative for name, x in estimates.items()}, value)
 
 
-def fit_two_parameters(name: str, spells: Durations, step: float) -> HoldingFit | None:
-    """The law of this family with the highest likelihood, or None if there is no such law."""
-    family, complete = FAMILIES[name], spells.steps[spells.start_seen & spells.end_seen]
-    # Any law narrow enough fits one length, or two neighbouring ones, equally well.
+def fit_two_parameters(name: str, sojourns: Durations, step: float) -> HoldingFit | None:
+    """The member of this family with the highest likelihood, or None if there is no maximum."""
+    family, complete = FAMILIES[name], sojourns.steps[sojourns.start_seen & sojourns.end_seen]
+    # Any distribution narrow enough fits one length, or two neighbouring ones, equally well.
     if not len(complete) or np.ptp(complete) < 2:
         return None
 
     def cost(logs: np.ndarray, shift: float = 0) -> float:
-        return -log_likelihood(family, np.exp(logs[0]), np.exp(logs[1]), spells, shift)
+        return -log_likelihood(family, np.exp(logs[0]), np.exp(logs[1]), sojourns, shift)
 
     def estimates(logs: np.ndarray) -> dict[str, float]:
         mean, variation = np.exp(logs)
@@ -123,7 +124,7 @@ def fit_two_parameters(name: str, spells: Durations, step: float) -> HoldingFit 
         moments = {"mean": steps * step, "sd": spread * step}
         return moments | family.match_moments(steps * step, spread / steps)
 
-    start = np.log([np.average(spells.steps - 0.5, weights=spells.counts), 1.0])
+    start = np.log([np.average(sojourns.steps - 0.5, weights=sojourns.counts), 1.0])
     if not np.isfinite(cost(start)):
         start[1] = np.log(10)
     found = optimize.minimize(
@@ -143,13 +144,13 @@ def fit_two_parameters(name: str, spells: Durations, step: float) -> HoldingFit 
     information = _slopes(lambda logs: _slopes(cost, logs), found.x)
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() < 1e-3:
         return None
-    slopes = _slopes(lambda logs: np.array([*estimates(logs).values()]), found.x)
-    errors = np.sqrt(np.sum(slopes * np.linalg.solve(information, slopes), axis=0))
+    jacobian = _slopes(lambda logs: np.array([*estimates(logs).values()]), found.x)
+    errors = np.sqrt(np.sum(jacobian * np.linalg.solve(information, jacobian), axis=0))
     best = estimates(found.x)
     # A switch may fall anywhere in its step. One Newton step shows how that could move the spread.
     reported = np.log([best["mean"] / step, best["sd"] / best["mean"]])
-    pull = _slopes(lambda logs: cost(logs, shift=0.5), reported)
-    errors = np.hypot(errors, np.linalg.solve(information, pull)[1] * slopes[1])
+    score = _slopes(lambda logs: cost(logs, shift=0.5), reported)
+    errors = np.hypot(errors, np.linalg.solve(information, score)[1] * jacobian[1])
     return HoldingFit(best, dict(zip(best, errors, strict=True)), -found.fun)
 
 

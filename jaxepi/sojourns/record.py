@@ -1,12 +1,15 @@
-"""From a series of states to its spells."""
+"""From a series of states to its sojourns."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
+from ..environments.base import as_list
 from ..errors import DataError
 from ..io.case_tables.cells import as_cell, as_text, is_missing
 from ..io.case_tables.clock import DAYS_IN, month_gaps
@@ -14,30 +17,36 @@ from ..io.case_tables.dates import DAY
 
 _MOST_REGIMES = 20
 
+States = Sequence[Any] | np.ndarray | Array | pd.Series | pd.Categorical
+Matrix = Float[np.ndarray, "regimes regimes"]
+State = TypeVar("State")
+
 
 class Record(NamedTuple):
-    """A series of states, cut into spells."""
+    """A series of states, cut into sojourns."""
 
     names: tuple[str, ...]
     step: float
     """The time from one observation to the next."""
-    spells: pd.DataFrame
+    sojourns: pd.DataFrame
     """As in `EnvironmentFit`."""
 
-    def spells_of(self, regime: str) -> pd.DataFrame:
-        return self.spells.loc[self.spells["regime"] == regime]
+    def sojourns_of(self, regime: str) -> pd.DataFrame:
+        return self.sojourns.loc[self.sojourns["regime"] == regime]
 
-    def switches(self) -> np.ndarray:
+    def switches(self) -> Matrix:
         """How often each regime (row) was seen to give way to each other (column)."""
-        regimes = self.spells["regime"].cat.codes.to_numpy()
-        ended = np.flatnonzero(self.spells["end_seen"])
+        regimes = self.sojourns["regime"].cat.codes.to_numpy()
+        ended = np.flatnonzero(self.sojourns["end_seen"])
         counts = np.zeros((len(self.names),) * 2)
         np.add.at(counts, (regimes[ended], regimes[ended + 1]), 1)
         return counts
 
 
-def as_record(states: Any, names: Mapping[Any, str | None] | None, step: float | None) -> Record:
-    """The spells of a series. One that touches an end, a gap or a missing state is censored."""
+def as_record(
+    states: States, names: Mapping[State, str | None] | None, step: float | None
+) -> Record:
+    """The sojourns of a series. One that touches an end, a gap or a missing state is censored."""
     if step is not None and not (isinstance(step, numbers.Real) and 0 < step < np.inf):
         raise DataError(f"step must be a positive number, not {step!r}.")
     if np.ndim(states) != 1 or len(states) < 2:
@@ -46,7 +55,7 @@ def as_record(states: Any, names: Mapping[Any, str | None] | None, step: float |
             f"a {type(states).__name__} of shape {np.shape(states)}."
         )
     if not isinstance(states, pd.Series):
-        states = pd.Series(states if isinstance(states, pd.Categorical) else _as_list(states))
+        states = pd.Series(states if isinstance(states, pd.Categorical) else as_list(states))
     positions, step = _grid(states.index, step)
     order = np.argsort(positions)
     regimes, labels = _regimes(states, names)
@@ -57,7 +66,7 @@ def as_record(states: Any, names: Mapping[Any, str | None] | None, step: float |
     firsts = np.flatnonzero(np.append(True, ~joined | (np.diff(regimes) != 0)))
     steps = np.diff(firsts, append=len(regimes))
     start_seen = np.append(False, joined)[firsts]
-    spells = {
+    sojourns = {
         "regime": pd.Categorical.from_codes(regimes[firsts], pd.Index(labels)),
         "start": states.index[order[firsts]],
         "steps": steps,
@@ -65,15 +74,10 @@ def as_record(states: Any, names: Mapping[Any, str | None] | None, step: float |
         "start_seen": start_seen,
         "end_seen": np.append(start_seen[1:], False),
     }
-    return Record(labels, step, pd.DataFrame(spells))
+    return Record(labels, step, pd.DataFrame(sojourns))
 
 
-def _as_list(states: Any) -> list[Any]:
-    """Arrays of any library give plain values, and None where they are masked."""
-    return states.tolist() if hasattr(states, "tolist") else list(states)
-
-
-def _regimes(states: pd.Series, names: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+def _regimes(states: pd.Series, names: object) -> tuple[np.ndarray, tuple[str, ...]]:
     """The number of each state's regime, or −1 if it is missing, and the regimes' names."""
     codes, distinct = pd.factorize(states)
     cells = [as_cell(state) for state in distinct]
@@ -113,12 +117,12 @@ def _key(cell: object) -> object:
     return cell if isinstance(cell, float) else {"false": 0.0, "true": 1.0}.get(text, text)
 
 
-def _is_absent(cell: Any) -> bool:
+def _is_absent(cell: object) -> bool:
     # X marks a missing number, but is a fair name for a state.
-    return is_missing(cell) and cell.casefold() != "x"
+    return is_missing(cell) and str(cell).casefold() != "x"
 
 
-def _grid(index: Any, step: float | None) -> tuple[np.ndarray, float]:
+def _grid(index: pd.Index, step: float | None) -> tuple[np.ndarray, float]:
     """Each observation's place on a regular grid, and the time from one place to the next."""
     counts_rows = pd.api.types.is_integer_dtype(index) and index.name is None
     times, unit = _times(index)
@@ -143,7 +147,7 @@ def _grid(index: Any, step: float | None) -> tuple[np.ndarray, float]:
     return positions, float(regular if step is None else step)
 
 
-def _times(index: Any) -> tuple[np.ndarray, float]:
+def _times(index: pd.Index) -> tuple[np.ndarray, float]:
     """The index as numbers, and the days in one of them if it holds dates."""
     if pd.api.types.is_numeric_dtype(index):
         return index.to_numpy(float, na_value=np.nan), 1.0
@@ -151,7 +155,7 @@ def _times(index: Any) -> tuple[np.ndarray, float]:
         return np.asarray(index / DAY, float), 1.0
     try:
         periods = isinstance(index, pd.PeriodIndex)
-        dates: Any = index.to_timestamp() if periods else pd.to_datetime(index, format="ISO8601")
+        dates = index.to_timestamp() if periods else pd.to_datetime(index, format="ISO8601")
     except (TypeError, ValueError):
         raise DataError(
             f"The index, which starts with {index[0]!r}, must hold numbers or ISO dates. Read the "

@@ -1,4 +1,4 @@
-"""An estimated environment, with the laws that it was chosen from."""
+"""An estimated environment, with the distributions that it was chosen from."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..environments import Markov, SemiMarkov
 from .likelihood import FAMILIES, HoldingFit
-from .record import Record
+from .record import Matrix, Record
 from .snapshots import snapshot_generator
 
 
@@ -28,19 +28,19 @@ class EnvironmentFit:
 
     @property
     def holding(self) -> dict[str, str]:
-        """The name of the law chosen for each regime."""
+        """The name of the distribution chosen for each regime."""
         return dict(self._chosen)
 
     @functools.cached_property
     def environment(self) -> Markov | SemiMarkov:
-        """The environment with the chosen laws. It is `markov` if they are all exponential."""
+        """The environment with the chosen distributions, or `markov` if all are exponential."""
         if set(self._chosen.values()) == {"Exponential"}:
             return self.markov
-        laws = [
+        distributions = [
             FAMILIES[name](**self._fits[regime][name].parameters)
             for regime, name in self._chosen.items()
         ]
-        return SemiMarkov(self.transitions, laws, names=self.names)
+        return SemiMarkov(self.transitions, distributions, names=self.names)
 
     @functools.cached_property
     def markov(self) -> Markov:
@@ -60,7 +60,7 @@ class EnvironmentFit:
         return Markov(snapshot_generator(self._record), names=self.names)
 
     @property
-    def generator_errors(self) -> np.ndarray:
+    def generator_errors(self) -> Matrix:
         """The errors of `markov.generator`."""
         switches = self._record.switches()
         counts = switches + np.diag(switches.sum(1))
@@ -68,48 +68,45 @@ class EnvironmentFit:
         return np.sqrt(counts * np.maximum(1 - counts * self._record.step / at_risk, 0)) / at_risk
 
     @property
-    def transitions(self) -> np.ndarray:
+    def transitions(self) -> Matrix:
         """The chance that each regime (row) is followed by each other (column)."""
         switches = self._record.switches()
         return switches / switches.sum(1, keepdims=True)
 
     @property
-    def transition_errors(self) -> np.ndarray:
+    def transition_errors(self) -> Matrix:
         """The errors of `transitions`."""
         exits = self._record.switches().sum(1, keepdims=True)
         return np.sqrt(self.transitions * (1 - self.transitions) / exits)
 
     @property
     def spells(self) -> pd.DataFrame:
-        """A row for each spell: `regime`, `start`, `steps`, `duration`, `start_seen`, `end_seen`.
+        """A row for each sojourn: `regime`, `start`, `steps`, `duration`, `start_seen`, `end_seen`.
 
-        A spell is censored unless both its start and its end were seen.
+        A sojourn is censored unless both its start and its end were seen.
         """
-        return self._record.spells.copy()
+        return self._record.sojourns.copy()
 
     @property
     def laws(self) -> pd.DataFrame:
-        """A row for each regime and law, best first, with its AIC, mean, sd and parameters.
+        """A row for each regime and distribution, best first, with AIC, mean, sd and parameters.
 
-        Each estimate has a column such as `mean_error` beside it. A law that the spells cannot fix
-        has no row.
+        Each estimate has a column such as `mean_error` beside it. A distribution that the sojourns
+        cannot fix has no row.
         """
         rows = {}
         for regime, fits in self._fits.items():
             for name, fit in fits.items():
                 rows[regime, name] = {"loglik": fit.log_likelihood, "aic": fit.aic}
-                for quantity, value in fit.estimates.items():
-                    rows[regime, name] |= {
-                        quantity: value,
-                        f"{quantity}_error": fit.errors[quantity],
-                    }
+                for key, value in fit.estimates.items():
+                    rows[regime, name] |= {key: value, f"{key}_error": fit.errors[key]}
         return pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["regime", "law"])
         )
 
     @property
     def aic(self) -> float:
-        """The AIC of `environment`, for the laws and the order of the regimes together."""
+        """The AIC of `environment`, for the distributions and the order of the regimes together."""
         return self._aic(self._chosen)
 
     @property
@@ -117,10 +114,10 @@ class EnvironmentFit:
         """The AIC of `markov`."""
         return self._aic(dict.fromkeys(self.names, "Exponential"))
 
-    def _aic(self, laws: dict[str, str]) -> float:
+    def _aic(self, distributions: dict[str, str]) -> float:
         switches, size = self._record.switches(), len(self.names)
         order = switches[switches > 0] @ np.log(self.transitions[switches > 0])
-        holding = sum(self._fits[regime][name].aic for regime, name in laws.items())
+        holding = sum(self._fits[regime][name].aic for regime, name in distributions.items())
         return float(holding + 2 * size * (size - 2) - 2 * order)
 
     @property
@@ -128,51 +125,47 @@ class EnvironmentFit:
         return np.array([fits["Exponential"].estimates["rate"] for fits in self._fits.values()])
 
     def __repr__(self) -> str:
-        spells, step = self._record.spells, self._record.step
-        censored = ~(spells["start_seen"] & spells["end_seen"])
+        sojourns, step = self._record.sojourns, self._record.step
+        censored = ~(sojourns["start_seen"] & sojourns["end_seen"])
         kind = type(self.environment).__name__
         lines = [
-            f"{kind} environment from {spells['steps'].sum():,} observations, {step:.4g} apart: "
-            f"{len(spells):,} spells, {censored.sum():,} of them censored",
+            f"{kind} environment from {sojourns['steps'].sum():,} observations, {step:.4g} apart: "
+            f"{len(sojourns):,} sojourns, {censored.sum():,} of them censored",
             f"AIC {self.aic:.1f}"
             + f", against {self.markov_aic:.1f} for Markov" * (kind != "Markov"),
         ]
         shares = np.asarray(self.environment.occupancy())
         for number, regime in enumerate(self.names):
-            steps = self._record.spells_of(regime)["steps"]
+            steps = self._record.sojourns_of(regime)["steps"]
             lines += [
                 "",
-                f"Regime {number}, {regime}: {len(steps):,} spells, {shares[number]:.1%} of the "
-                f"time ({steps.sum() / spells['steps'].sum():.1%} observed)",
-                *self._describe_laws(regime),
+                f"Regime {number}, {regime}: {len(steps):,} sojourns, {shares[number]:.1%} of the "
+                f"time ({steps.sum() / sojourns['steps'].sum():.1%} observed)",
+                *self._describe_distributions(regime),
             ]
             if len(self.names) > 2:
-                row = zip(
-                    self.names,
-                    self.transitions[number],
-                    self.transition_errors[number],
-                    strict=True,
-                )
+                chances, errors = self.transitions[number], self.transition_errors[number]
+                row = zip(self.names, chances, errors, strict=True)
                 successors = (f"{name} {_with_error(p, error)}" for name, p, error in row if p > 0)
                 lines.append(f"  then {', '.join(successors)}")
-        brief = np.mean(spells["steps"] == 1)
+        brief = np.mean(sojourns["steps"] == 1)
         note = (
             "Each state is taken to hold for its whole step, so switches within a step are not "
-            f"counted. {brief:.0%} of the spells last just one step. If the states are "
+            f"counted. {brief:.0%} of the sojourns last just one step. If the states are "
             "snapshots of something faster, see snapshot_markov."
         )
         return "\n".join([*lines, "", *textwrap.wrap(note, 88)])
 
-    def _describe_laws(self, regime: str) -> list[str]:
+    def _describe_distributions(self, regime: str) -> list[str]:
         fits = self._fits[regime]
         least = min(fit.aic for fit in fits.values())
-        lines = [f"  {'law':<11} {'ΔAIC':>7}  {'mean':<15} {'sd':<15} parameters"]
+        lines = [f"  {'distribution':<12} {'ΔAIC':>7}  {'mean':<15} {'sd':<15} parameters"]
         for name, fit in fits.items():
             shown = {key: _with_error(x, fit.errors[key]) for key, x in fit.estimates.items()}
             parameters = ", ".join(f"{key} {shown[key]}" for key in fit.parameters)
             mark = "*" if name == self._chosen[regime] else " "
             lines.append(
-                f"{mark} {name:<11} {fit.aic - least:7.1f}  {shown['mean']:<15} {shown['sd']:<15} "
+                f"{mark} {name:<12} {fit.aic - least:7.1f}  {shown['mean']:<15} {shown['sd']:<15} "
                 f"{parameters}"
             )
         return lines

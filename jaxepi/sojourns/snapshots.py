@@ -4,13 +4,13 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from ..errors import DataError
-from .record import Record
+from .record import Matrix, Record
 
 
-def snapshot_generator(record: Record) -> np.ndarray:
+def snapshot_generator(record: Record) -> Matrix:
     """The Q for which exp(Q · step) best explains each state given the one before it."""
-    spells, size = record.spells, len(record.names)
-    stays = np.bincount(spells["regime"].cat.codes, spells["steps"] - 1, size)
+    sojourns, size = record.sojourns, len(record.names)
+    stays = np.bincount(sojourns["regime"].cat.codes, sojourns["steps"] - 1, size)
     counts = record.switches() + np.diag(stays)
     observed = counts / counts.sum(1, keepdims=True)
     if np.linalg.eigvals(observed).real.min() < 1e-9:
@@ -22,7 +22,7 @@ def snapshot_generator(record: Record) -> np.ndarray:
     # A rate is searched for as a multiple of its regime's chance of change, to be of order 1.
     scale = 1 - np.diag(observed)[:, None]
 
-    def generator(multiples: np.ndarray) -> np.ndarray:
+    def generator(multiples: np.ndarray) -> Matrix:
         rates = np.zeros((size, size))
         rates[switching] = multiples
         return scale * (rates - np.diag(rates.sum(1)))

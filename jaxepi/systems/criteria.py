@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from sympy import Symbol
 
+from .._numerics.types import Scalar
 from ..checks import error_if
 from ..environments import AbstractRenewal
+from ..environments.base import Parameter
 from ..errors import ModelError
 from ..model import Model
 from ..printing import format_numbers
@@ -18,13 +19,13 @@ _SAIRS = ("beta_A", "beta_I", "delta_A", "delta_I", "alpha", "gamma", "mu", "nu"
 
 
 class SairsConditions(NamedTuple):
-    """Ottaviano's sums over π_r m_r, with π the law of the jump chain and m the mean spells."""
+    """Ottaviano's sums over π_r m_r, with π stationary for the jump chain, m the mean sojourns."""
 
-    condition_14: Array
+    condition_14: Scalar
     """Negative proves extinction."""
-    condition_18: Array
+    condition_18: Scalar
     """Negative proves extinction."""
-    condition_32: Array
+    condition_32: Scalar
     """Positive proves persistence."""
 
     def __repr__(self) -> str:
@@ -43,13 +44,13 @@ def sairs_conditions(model: Model) -> SairsConditions:
         first + last + jnp.hypot(first - last, by_I + p["alpha"]),
         _sairs_slowest_growth(p),
     )
-    environment, mean_spell = model.environment, 1
+    environment, mean_sojourn = model.environment, 1
     if isinstance(environment, AbstractRenewal) and model.switches:
-        mean_spell = 1 / environment.switching_rate()
-    return SairsConditions(*(mean_spell * jnp.sum(model.occupancy() * rate) for rate in rates))
+        mean_sojourn = 1 / environment.switching_rate()
+    return SairsConditions(*(mean_sojourn * jnp.sum(model.occupancy() * rate) for rate in rates))
 
 
-def sairs_mean_bounds(model: Model) -> dict[str, Array]:
+def sairs_mean_bounds(model: Model) -> dict[str, Scalar]:
     """Lower bounds on the long-run time means of "S", "A + I", "A" and "I" in a `sairs` model.
 
     These are (33) and (34), which become (22) and (23) in the symmetric case, and that sum shared
@@ -59,9 +60,8 @@ def sairs_mean_bounds(model: Model) -> dict[str, Array]:
     p = _parameters(model, "sairs", _SAIRS, switching=("beta_A", "beta_I"))
     largest = jnp.maximum(p["beta_A"].max(), p["beta_I"].max())
     growth = jnp.sum(model.occupancy() * _sairs_slowest_growth(p))
-    growth = error_if(
-        growth, growth <= 0, "The bounds need condition (32), which this model fails."
-    )
+    message = "The bounds need condition (32), which this model fails."
+    growth = error_if(growth, growth <= 0, message)
     infected = (p["mu"] + p["nu"] + p["gamma"]) / (largest * (largest + p["gamma"])) * growth
     symptomatic = p["alpha"] / (p["alpha"] + p["delta_I"] + p["mu"])
     return {
@@ -72,7 +72,7 @@ def sairs_mean_bounds(model: Model) -> dict[str, Array]:
     }
 
 
-def sirs_mean_bound(model: Model) -> Array:
+def sirs_mean_bound(model: Model) -> Scalar:
     """The lower bound on the long-run time mean of I in a `sirs` model (Li et al., Theorem 5).
 
     It needs R0 > 1. The Lipschitz constant of G(I) / I is its steepest slope on a fine grid.
@@ -81,7 +81,7 @@ def sirs_mean_bound(model: Model) -> Array:
     (infection,) = (flow.rate for flow in model.equations.flows if flow.target == "I")
     strongest, population = jnp.argmax(p["beta"]), p["Lambda"] / p["mu"]
 
-    def shape(level: Array) -> Array:
+    def shape(level: Scalar) -> Scalar:
         force = model.evaluate([infection / Symbol("beta")], 0.0, {"S": 1.0, "I": level}, strongest)
         return force[0]
 
@@ -92,15 +92,14 @@ def sirs_mean_bound(model: Model) -> Array:
     lipschitz = jnp.maximum(lipschitz, jnp.abs(jax.grad(jax.grad(shape))(0.0)) / 2)
     growth = population * p["beta"] * slope - (p["mu"] + p["alpha"] + p["delta"])
     growth = jnp.sum(model.occupancy() * growth)
-    growth = error_if(
-        growth, growth <= 0, "The bound needs R0 > 1, which this model does not have."
-    )
+    message = "The bound needs R0 > 1, which this model does not have."
+    growth = error_if(growth, growth <= 0, message)
     return p["mu"] * growth / (largest * (p["mu"] * lipschitz + largest * slope**2) * population)
 
 
 def _parameters(
     model: Model, system: str, names: Iterable[str], switching: tuple[str, ...]
-) -> dict[str, Array]:
+) -> dict[str, Parameter]:
     parameters = model.parameters
     if missing := [name for name in names if name not in parameters]:
         raise ModelError(f"This criterion is for systems.{system}, and the model lacks {missing}.")
@@ -111,10 +110,10 @@ def _parameters(
     return parameters
 
 
-def _sairs_susceptible(p: dict[str, Array]) -> Array:
+def _sairs_susceptible(p: dict[str, Parameter]) -> Parameter:
     return (p["gamma"] + p["mu"]) / (p["nu"] + p["gamma"] + p["mu"])
 
 
-def _sairs_slowest_growth(p: dict[str, Array]) -> Array:
+def _sairs_slowest_growth(p: dict[str, Parameter]) -> Parameter:
     gain = jnp.minimum(p["beta_A"], p["beta_I"]) * _sairs_susceptible(p)
     return gain - jnp.maximum(p["delta_A"], p["delta_I"]) - p["mu"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from ..environments import Filtered, Gamma, Markov, SemiMarkov
 from ..errors import ModelError, suggestion
@@ -100,7 +99,7 @@ _SYMMETRIC = {
 # fmt: on
 
 
-def _sairs(parameters: dict[str, Any], *shapes: float) -> Model:
+def _sairs(parameters: dict, *shapes: float) -> Model:
     environment = SemiMarkov([[0, 1], [1, 0]], [Gamma(shape, rate=0.8) for shape in shapes])
     return sairs(**parameters, mu=1 / (60 * 365), nu=0.01, environment=environment)
 

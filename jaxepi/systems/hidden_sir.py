@@ -1,11 +1,8 @@
 """SIR with hidden states (Du, Hening, Nguyen and Yin)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..environments import AbstractEnvironment
 from ..model import Model
-from .incidence import Incidence, Parts
+from .incidence import Incidence, Initial, ParameterLike, SystemBuilder
 
 
 def _families(rate: str, first: str, second: str) -> dict[str, str]:
@@ -22,8 +19,8 @@ def hidden_sir(
     f: Incidence = "bilinear",
     h: Incidence = "saturated",
     environment: AbstractEnvironment | None = None,
-    initial: Mapping[str, Any] | None = None,
-    **parameters: Any,
+    initial: Initial | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
     """Susceptible and infected, where a share `alpha` of people of unknown status also transmit.
 
@@ -40,10 +37,10 @@ def hidden_sir(
         **parameters: `a1` (births), `b1` and `b2` (removal of S and I), `sigma1` and `sigma2`
             (noise on them), `alpha`, and those of `f` and `h`.
     """
-    parts = Parts()
-    known = parts.choose("f", f, ("alpha", "S", "I"), _families("m1", "k1", "k2"))
-    hidden = parts.choose("h", h, ("alpha", "S", "I"), _families("m2", "k3", "k4"))
-    return parts.model(
+    builder = SystemBuilder()
+    known = builder.choose("f", f, ("alpha", "S", "I"), _families("m1", "k1", "k2"))
+    hidden = builder.choose("h", h, ("alpha", "S", "I"), _families("m2", "k3", "k4"))
+    return builder.model(
         {"S": 1, "I": 1},
         initial,
         parameters,

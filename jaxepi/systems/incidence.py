@@ -3,14 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jax.typing import ArrayLike
+
 from ..errors import ModelError, suggestion
 from ..model import Model
+from ..model.values import ParameterLike
 
-Incidence = str | Callable[..., Any]
+Incidence = str | Callable[..., ArrayLike]
 """The name of a family, an expression, or a JAX function."""
+Initial = Mapping[str, ArrayLike | str]
 
 
-class Parts:
+class SystemBuilder:
     """Gathers the definitions and functions that incidence choices add to a system."""
 
     def __init__(self, **definitions: str) -> None:
@@ -35,9 +39,9 @@ class Parts:
 
     def model(
         self,
-        defaults: Mapping[str, Any],
-        initial: Mapping[str, Any] | None,
-        parameters: Mapping[str, Any],
+        defaults: Initial,
+        initial: Initial | None,
+        parameters: Mapping[str, ParameterLike],
         **declaration: Any,
     ) -> Model:
         """The system, refusing a parameter that it does not use, which is most likely misspelt."""

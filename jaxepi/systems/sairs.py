@@ -1,19 +1,16 @@
 """SAIRS with vaccination and semi-Markov switching (Ottaviano)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..environments import AbstractEnvironment
 from ..model import Model
-from .incidence import Incidence, Parts
+from .incidence import Incidence, Initial, ParameterLike, SystemBuilder
 
 
 def sairs(
     *,
     force: Incidence = "bilinear",
     environment: AbstractEnvironment | None = None,
-    initial: Mapping[str, Any] | None = None,
-    **parameters: Any,
+    initial: Initial | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
     """Shares of the population: susceptible, asymptomatic, symptomatic and recovered.
 
@@ -25,9 +22,9 @@ def sairs(
         **parameters: `beta_A` and `beta_I`, `alpha` (onset of symptoms), `delta_A` and `delta_I`
             (recovery), `nu` (vaccination), `gamma` (loss of immunity), `mu` (births and deaths).
     """
-    parts = Parts()
-    rate = parts.choose("force", force, ("A", "I"), {"bilinear": "beta_A * A + beta_I * I"})
-    return parts.model(
+    builder = SystemBuilder()
+    rate = builder.choose("force", force, ("A", "I"), {"bilinear": "beta_A * A + beta_I * I"})
+    return builder.model(
         {"S": 0.98, "A": 0.01, "I": 0.01, "R": 0},
         initial,
         parameters,

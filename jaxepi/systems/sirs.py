@@ -1,11 +1,8 @@
 """SIRS with nonlinear incidence (Li, Liu and Cui 2017)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..environments import AbstractEnvironment
 from ..model import Model
-from .incidence import Incidence, Parts
+from .incidence import Incidence, Initial, ParameterLike, SystemBuilder
 
 _FAMILIES = {
     "linear": "I",
@@ -20,8 +17,8 @@ def sirs(
     *,
     G: Incidence = "linear",
     environment: AbstractEnvironment | None = None,
-    initial: Mapping[str, Any] | None = None,
-    **parameters: Any,
+    initial: Initial | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
     """Susceptible, infected and recovered, with incidence beta S G(I) and no Brownian noise.
 
@@ -35,9 +32,9 @@ def sirs(
             `delta` (recovery), `waning` (loss of immunity, the paper's λ), `beta`, and those of
             `G`.
     """
-    parts = Parts()
-    force = parts.choose("G", G, ("I",), _FAMILIES)
-    return parts.model(
+    builder = SystemBuilder()
+    force = builder.choose("G", G, ("I",), _FAMILIES)
+    return builder.model(
         {"S": 50, "I": 1, "R": 0},
         initial,
         parameters,

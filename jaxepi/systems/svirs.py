@@ -1,12 +1,9 @@
 """SVIRS with imperfect vaccination (Hieu, Nguyen, Nguyen and Yin 2024)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..environments import AbstractEnvironment
 from ..errors import ModelError
 from ..model import Model
-from .incidence import Incidence, Parts
+from .incidence import Incidence, Initial, ParameterLike, SystemBuilder
 
 _FAMILIES = {
     "bilinear": "b * u",
@@ -20,8 +17,8 @@ def svirs(
     g: Incidence = "bilinear",
     infect_vaccinated: bool = False,
     environment: AbstractEnvironment | None = None,
-    initial: Mapping[str, Any] | None = None,
-    **parameters: Any,
+    initial: Initial | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
     """Susceptible, vaccinated, infected and recovered, each with geometric noise.
 
@@ -41,12 +38,12 @@ def svirs(
     """
     if not isinstance(infect_vaccinated, bool):
         raise ModelError(f"infect_vaccinated must be True or False, not {infect_vaccinated!r}.")
-    parts = Parts(u="S + beta * V")
-    force = parts.choose("g", g, ("u", "I"), _FAMILIES)
+    builder = SystemBuilder(u="S + beta * V")
+    force = builder.choose("g", g, ("u", "I"), _FAMILIES)
     infections = [f"S -> I: I * {force}"]
     if infect_vaccinated:
         infections = [f"S -> I: I * {force} * S / u", f"V -> I: I * {force} * beta * V / u"]
-    return parts.model(
+    return builder.model(
         {"S": 1, "V": 1, "I": 0.1, "R": 0},
         initial,
         parameters,

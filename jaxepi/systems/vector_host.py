@@ -1,11 +1,8 @@
 """A vector-borne disease (Watts, Mishra, Nguyen and Tuong)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..environments import AbstractEnvironment
 from ..model import Model
-from .incidence import Incidence, Parts
+from .incidence import Incidence, Initial, ParameterLike, SystemBuilder
 
 _HOST_FAMILIES = {
     "bilinear": "beta * S_H",
@@ -26,8 +23,8 @@ def vector_host(
     g: Incidence = "bilinear",
     g_tilde: Incidence = "bilinear",
     environment: AbstractEnvironment | None = None,
-    initial: Mapping[str, Any] | None = None,
-    **parameters: Any,
+    initial: Initial | None = None,
+    **parameters: ParameterLike,
 ) -> Model:
     """SIR hosts and SI vectors, with no Brownian noise.
 
@@ -44,10 +41,10 @@ def vector_host(
         **parameters: `omega1` and `omega2` (births of hosts and vectors), `mu1` and `mu2` (their
             deaths), `gamma` (recovery), and those of the incidences.
     """
-    parts = Parts()
-    to_host = parts.choose("g", g, ("S_H", "I_V"), _HOST_FAMILIES)
-    to_vector = parts.choose("g_tilde", g_tilde, ("S_V", "I_H"), _VECTOR_FAMILIES)
-    return parts.model(
+    builder = SystemBuilder()
+    to_host = builder.choose("g", g, ("S_H", "I_V"), _HOST_FAMILIES)
+    to_vector = builder.choose("g_tilde", g_tilde, ("S_V", "I_H"), _VECTOR_FAMILIES)
+    return builder.model(
         {"S_H": 0.4, "I_H": 0.005, "R_H": 0.595, "S_V": 0.98, "I_V": 0.02},
         initial,
         parameters,

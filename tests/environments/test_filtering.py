@@ -74,7 +74,7 @@ def test_true_and_filtered_systems_share_their_noise_and_hidden_path():
 
 
 def test_a_diffusion_on_a_grid_converges_at_second_order():
-    # The stationary law of this Jacobi process is Beta(3, 5).
+    # The stationary distribution of this Jacobi process is Beta(3, 5).
     def miss(cells):
         chain, levels = je.diffusion_chain(
             lambda x: 1.5 * (1 - x) - 2.5 * x, lambda x: jnp.sqrt(x * (1 - x)), cells

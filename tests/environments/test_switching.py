@@ -10,7 +10,7 @@ import jaxepi as je
 from jaxepi._numerics.random import as_stream
 
 SWAP = [[0, 1], [1, 0]]
-LAWS = [
+DISTRIBUTIONS = [
     (je.Exponential(rate=2), stats.expon(scale=0.5)),
     (je.Gamma(shape=6, rate=0.8), stats.gamma(6, scale=1.25)),
     (je.Gamma(shape=0.2, rate=3), stats.gamma(0.2, scale=1 / 3)),
@@ -20,8 +20,8 @@ LAWS = [
 
 
 @jax.jit
-def spells(environment):
-    """The first two spells of many paths."""
+def sojourns(environment):
+    """The first two sojourns of many paths."""
 
     def two(stream):
         first = environment.first_sojourn(stream, jnp.zeros(()))
@@ -48,8 +48,8 @@ def spells(environment):
         (lambda: je.Markov([[-1, 1], [1, -1]], names=["one"]), "2 different strings"),
         (lambda: je.SemiMarkov([[0, 0.9], [1, 0]], [je.Fixed(1)] * 2), "row 0 sums to 0.9"),
         (lambda: je.SemiMarkov([[0.5, 0.5], [1, 0]], [je.Fixed(1)] * 2), "zeros on its diagonal"),
-        (lambda: je.SemiMarkov(SWAP, [je.Fixed(1)]), "list of 2 laws"),
-        (lambda: je.Gamma(shape=0, rate=1), "shape of a Gamma law must be positive"),
+        (lambda: je.SemiMarkov(SWAP, [je.Fixed(1)]), "list of 2 distributions"),
+        (lambda: je.Gamma(shape=0, rate=1), "shape of a Gamma distribution must be positive"),
         (lambda: je.Schedule([2, 1], [0, 1, 0]), r"times\[1\] = 1 follows 2"),
         (lambda: je.Schedule([1, 2], [0, 1]), "must list 3 regimes"),
         (lambda: je.Schedule([1], [0, -1]), "no regime -1"),
@@ -62,10 +62,10 @@ def test_a_bad_environment_names_its_offender(make, message):
         make()
 
 
-def test_a_markov_chain_has_the_law_of_its_generator():
+def test_a_markov_chain_has_the_distribution_of_its_generator():
     chain, exits = je.Markov(THREE_REGIMES), -np.diag(THREE_REGIMES)
     assert_allclose(chain.occupancy(), stationary(THREE_REGIMES), rtol=1e-12)
-    first, second = spells(chain)
+    first, second = sojourns(chain)
     pairs = np.eye(9)[3 * first.regime + second.regime]
     jumps = THREE_REGIMES / exits[:, None] + np.eye(3)
     assert_mean(pairs, (stationary(THREE_REGIMES)[:, None] * jumps).ravel(), max_error=0.003)
@@ -78,22 +78,26 @@ def test_a_rare_regime_keeps_its_digits(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)
-def test_spells_are_exact_and_start_in_the_stationary_state(law, exact):
-    first, second = spells(je.SemiMarkov(SWAP, [law, je.Fixed(duration=1.5)]))
+@pytest.mark.parametrize(
+    ("distribution", "exact"), DISTRIBUTIONS, ids=lambda distribution: type(distribution).__name__
+)
+def test_sojourns_are_exact_and_start_in_the_stationary_state(distribution, exact):
+    first, second = sojourns(je.SemiMarkov(SWAP, [distribution, je.Fixed(duration=1.5)]))
     assert stats.kstest(second.duration[second.regime == 0], exact.cdf).pvalue > 1e-4
     assert np.all(second.duration[second.regime == 1] == 1.5)
     assert_mean(first.regime == 0, exact.mean() / (exact.mean() + 1.5), max_error=0.003)
-    # What is left of the spell under way has the mean E[τ²] / 2 E[τ].
+    # What is left of the sojourn under way has the mean E[τ²] / 2 E[τ].
     left = exact.moment(2) / (2 * exact.mean())
     assert_mean(first.duration[first.regime == 0], left, max_error=0.04 * left)
     assert_mean(first.duration[first.regime == 1], 0.75, max_error=0.007)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("law", "exact"), LAWS, ids=lambda law: type(law).__name__)
-def test_quadrature_over_a_holding_time(law, exact):
-    durations, weights = jax.jit(lambda law: law.quadrature(257))(law)
+@pytest.mark.parametrize(
+    ("distribution", "exact"), DISTRIBUTIONS, ids=lambda distribution: type(distribution).__name__
+)
+def test_quadrature_over_a_holding_time(distribution, exact):
+    durations, weights = jax.jit(lambda distribution: distribution.quadrature(257))(distribution)
     expected = exact.expect(lambda time: np.exp(-3 * time), epsabs=1e-12)
     assert np.exp(-3 * durations) @ weights == pytest.approx(expected, abs=1e-9)
-    assert law.faster(4.0).mean() == pytest.approx(exact.mean() / 4)
+    assert distribution.faster(4.0).mean() == pytest.approx(exact.mean() / 4)

@@ -136,3 +136,10 @@ def test_a_model_survives_copying_and_pickling():
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert twin.equations == model.equations
         assert rates(twin) == rates(model)
+
+
+def test_a_term_is_cut_off_outside_the_states_named():
+    (flow,) = je.Model({"S": 1, "I": 1}, ["S -> I: S * I"]).equations.flows
+    cut = flow.within(["I"])
+    assert (type(cut), cut.source, cut.target, cut.rate) == (type(flow), None, "I", flow.rate)
+    assert flow.within(["S", "I"]) == flow

@@ -202,7 +202,7 @@ def test_case_2_dies_out_in_both_regimes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dengue-reversal", "vector-host-extinction"])
-def test_the_shape_of_spells_alone_can_reverse_the_verdict(name):
+def test_the_shape_of_sojourns_alone_can_reverse_the_verdict(name):
     model, swap = je.example(name), [[0, 1], [1, 0]]
     scale = 9 * float(model.environment.mean_holding()[0])
     found = rate(model.with_environment(je.SemiMarkov(swap, [je.Gamma(1 / 9, 1 / scale)] * 2)))
