@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
+from ..simulation.planning import covariate_spans
 from .local_maxima import LocalMaxima, as_covariance
+from .particles import Observer
 from .sampling import WeightedDraws
 from .unknowns import Unknowns
 
@@ -15,6 +19,7 @@ _FLAT = 0.9
 _TIED = 0.9
 # A summit this far below the highest would still have a twentieth of its likelihood.
 _RIVAL = 3.0
+_CORNERS = 256
 
 
 def failures(found: WeightedDraws, best: np.ndarray, wanted: int, random: bool) -> Iterator[str]:
@@ -59,6 +64,25 @@ def weaknesses(found: WeightedDraws, maxima: LocalMaxima, unknowns: Unknowns) ->
             f"The data fit about as well at {values}, which the intervals leave out. If that only "
             "swaps the regimes, choose bounds that tell them apart."
         )
+
+
+def lags_beyond_data(observer: Observer, unknowns: Unknowns, draws: np.ndarray) -> Iterator[str]:
+    """Covariates that the search could read outside their data, where the end values stand in."""
+    model, span = observer.engine.model, jnp.array([0, observer.reports.times[-1]], float)
+    # A lag is usually most extreme at a corner of the bounds, and few unknowns enter each lag.
+    corners = np.random.default_rng(0).choice([-np.inf, np.inf], (_CORNERS, len(unknowns.names)))
+    parameter_sets = jax.tree.map(jnp.asarray, unknowns.settings(np.vstack([corners, draws])))
+    for name, read in covariate_spans(model, parameter_sets, span).items():
+        ends = np.asarray(model.covariates[name].times)[[0, -1]]
+        first, last = np.nanmin(read), np.nanmax(read)
+        slack = 16 * np.finfo(ends.dtype).eps * np.abs(ends).max()
+        if first < ends[0] - slack or last > ends[1] + slack:
+            yield (
+                f"The covariate {name!r} has data from t = {ends[0]:g} to {ends[1]:g}, but the "
+                f"bounds let it be read from {first:g} to {last:g}. The fit took its first and "
+                "last values to hold beyond the data, which may bias the lag and its interval. "
+                "Extend the data, or narrow the bounds."
+            )
 
 
 def _in_bulk(found: WeightedDraws, point: np.ndarray) -> bool:

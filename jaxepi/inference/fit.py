@@ -57,7 +57,7 @@ def fit(
 
     A model with no randomness is fitted by its gradient, and any other by iterated filtering. The
     intervals come from draws of the likelihood within the bounds. `FitWarning` tells of a flat
-    likelihood, a second maximum or a failure to converge.
+    likelihood, a second maximum, a failure to converge, or a lag that can leave a covariate's data.
 
     Args:
         model: a model with observations. Its own numbers are the first guess.
@@ -110,7 +110,8 @@ def fit(
 
     likelihood = _likelihood_at(surface, best)
     failures = list(doubts.failures(found, best, wanted, random))
-    notes = (*failures, *doubts.weaknesses(found, maxima, unknowns))
+    lags = doubts.lags_beyond_data(surface.observer, unknowns, np.vstack([best, found.points]))
+    notes = (*failures, *doubts.weaknesses(found, maxima, unknowns), *lags)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     values = unknowns.settings(best)
