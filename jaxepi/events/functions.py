@@ -7,7 +7,7 @@ on time is a site, whose outcome is then read from a mode.
 import abc
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,10 @@ _COMPARISONS = {"ge": (1, True), "lt": (1, False), "le": (-1, True), "gt": (-1, 
 _KINKS = {"max", "min", "abs", "clamp"}
 _SHARP = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "cosh"}
 _JUMPS = {*_COMPARISONS, "floor", "ceil", "round", "rem", "sign", "sort", "argmax", "argmin"}
+# JAX writes these with comparisons, but their branches meet.
+_CONTINUOUS = frozenset(
+    "_interp celu elu fmax fmin hard_tanh hypot leaky_relu selu sparse_plus".split()  # noqa: SIM905
+)
 _LINEAR = frozenset(
     """
     add add_any broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather neg
@@ -103,8 +107,13 @@ class Part(eqx.Module):
 class PiecewiseSeries(Piecewise):
     """A covariate, whose mode is the number of its piece."""
 
-    sites: tuple[Site, ...] = eqx.field(static=True)
     series: Series
+    is_timed: bool = eqx.field(static=True)
+    """Whether the time at which it is read moves with the clock."""
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        return (Site(jumps=self.is_constant, is_linear=True),) * self.is_timed
 
     @property
     def is_constant(self) -> bool:
@@ -148,11 +157,8 @@ class PiecewiseFunction(Piecewise):
         return self.sharp
 
     @classmethod
-    def of(cls, function: Callable, timed: Sequence[bool], hidden: Sequence[bool]) -> Piecewise:
+    def of(cls, function: Callable, timed: Sequence[bool], hidden: Sequence[bool]) -> Self:
         """Analyse a function, some of whose arguments follow time, and some the state."""
-        if isinstance(function, Series):
-            site = Site(jumps=function.interpolation == "constant", is_linear=True)
-            return PiecewiseSeries((site,) * any(timed), function)
         kinds = tuple(_Dependence(3 if h else int(t)) for t, h in zip(timed, hidden, strict=True))
         if not any(timed):
             return cls((), function, kinds, None)
@@ -252,7 +258,7 @@ class _Interpreter:
             return [(jnp.broadcast_to(result[0], like.shape).astype(like.dtype), result[1])]
         if name in _SHARP and kind != _Dependence.UNKNOWN and jnp.size(values[0]) <= _MOST_AT_ONCE:
             self.exponents += [*jnp.ravel(values[0])]
-        breaks = any(map(_may_jump, subjaxprs(self.alone(equation))))
+        breaks = any(map(_hides_jump, subjaxprs(self.alone(equation))))
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         if name in _CALLS and isinstance(inner, ClosedJaxpr):
             found = self.run(inner, inputs)
@@ -345,6 +351,24 @@ class _Interpreter:
         return jnp.stack(modes).reshape(x.shape)
 
 
+class _JumpDetector(_Interpreter):
+    """Passes over the functions that are known to be continuous."""
+
+    def apply(self, equation: JaxprEqn, inputs: _Values) -> _Values:
+        if equation.params.get("name") not in _CONTINUOUS:
+            return super().apply(equation, inputs)
+        values, kinds = zip(*inputs, strict=True)
+        return [(value, max(kinds)) for value in self.bind(equation, values)]
+
+
+def may_jump(function: Callable, varying: Sequence[bool]) -> bool:
+    """Whether a function compares, rounds or looks up anything that follows these arguments."""
+    reader = _JumpDetector(None, fixes_kinks=True)
+    kinds = [_Dependence.SMOOTH if varies else _Dependence.CONSTANT for varies in varying]
+    jax.eval_shape(lambda: reader.call(function, [jnp.zeros(())] * len(kinds), kinds))
+    return reader.obstacle is not None or any(site.jumps for site in reader.sites)
+
+
 def _is_scaling(name: str, kinds: Sequence[_Dependence]) -> bool:
     factors = kinds if name in ("mul", "dot_general") else kinds[1:] if name == "div" else ()
     return _Dependence.CONSTANT in factors
@@ -367,9 +391,9 @@ def _is_opaque(equation: JaxprEqn) -> bool:
     return "callback" in name or (discretises and name not in ("eq", "ne", "is_finite"))
 
 
-def _may_jump(jaxpr: Jaxpr) -> bool:
+def _hides_jump(jaxpr: Jaxpr) -> bool:
     """Whether a part that is not read operation by operation has a discontinuity in it."""
-    return any(map(_is_opaque_or_jump, jaxpr.eqns)) or any(map(_may_jump, subjaxprs(jaxpr)))
+    return any(map(_is_opaque_or_jump, jaxpr.eqns)) or any(map(_hides_jump, subjaxprs(jaxpr)))
 
 
 def _is_opaque_or_jump(equation: JaxprEqn) -> bool:

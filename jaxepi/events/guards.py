@@ -15,6 +15,7 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.core.symbol import Str
 
+from ..environments import Series
 from ..expressions.arithmetic import Floor
 from ..expressions.symbols import (
     CLOCK,
@@ -29,7 +30,7 @@ from ..expressions.symbols import (
     symbols_in,
     tanh,
 )
-from .functions import Part, Piecewise, PiecewiseFunction
+from .functions import Part, Piecewise, PiecewiseFunction, PiecewiseSeries
 
 SHARP = (sympy.exp, sympy.atan, tanh, cosh)
 """The functions from which smooth pulses and switches are made."""
@@ -210,7 +211,11 @@ class GuardFinder:
             for each, unknown in zip(written, hidden, strict=True)
         ]
         timed = [mentions([each], [TIME]) for each in arguments]
-        piecewise = PiecewiseFunction.of(self.functions[name], timed, hidden)
+        function = self.functions[name]
+        if isinstance(function, Series):
+            piecewise = PiecewiseSeries(function, any(timed))
+        else:
+            piecewise = PiecewiseFunction.of(function, timed, hidden)
         modes: list[Symbol] = []
         for at, site in enumerate(piecewise.sites):
 

@@ -12,7 +12,7 @@ from scipy.special import logit
 from .._backends.compiling import Effort, jit
 from ..checks import is_single
 from ..expressions.symbols import mentions, symbols_of
-from ..model.discontinuities import jumps_with, timing_of_jumps
+from ..model.discontinuities import functions_with_state_jumps, jumps_with, timing_of_jumps
 from .filtering import exact_pass
 from .local_maxima import WIDEST, LocalMaxima, as_covariance
 from .particles import Observer
@@ -62,7 +62,8 @@ def _is_smooth(observer: Observer) -> bool:
     moved = symbols_of(name for name in equations.parameters if ("parameters", name) in places)
     timing = timing_of_jumps(model)
     timing += [event.counter for event in equations.events]
-    return not (mentions(timing, moved) or jumps_with(equations, symbols_of(model.state_names)))
+    on_state = jumps_with(equations, symbols_of(model.state_names))
+    return not (mentions(timing, moved) or on_state or functions_with_state_jumps(model))
 
 
 def _height_and_slope(observer: Observer, point: Array | np.ndarray) -> tuple[Array, Array]:

@@ -9,8 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from ..errors import AccuracyWarning
-from ..expressions.symbols import symbols_of
-from .discontinuities import jumps_with
+from .discontinuities import functions_with_state_jumps, jumps_with, moving_states
 from .model import Model
 
 T = TypeVar("T")
@@ -19,7 +18,6 @@ T = TypeVar("T")
 def guard_thresholds(model: Model, circumstance: str) -> Model:
     """The model, which objects to every derivative if something jumps with its state."""
     equations = model.equations
-    moving = [name for name in equations.state_names if equations.touching([name])]
 
     def check(_: Model) -> None:
         raise ValueError(
@@ -28,7 +26,29 @@ def guard_thresholds(model: Model, circumstance: str) -> Model:
             "such as (1 + tanh(x / width)) / 2."
         )
 
-    return watched(model, check) if jumps_with(equations, symbols_of(moving)) else model
+    return watched(model, check) if jumps_with(equations, moving_states(equations)) else model
+
+
+def watch_state_jumps(model: Model) -> Model:
+    """The model, which warns when differentiated if a user's function may jump with its state.
+
+    It is no error, since the branches of a `where` may well meet, and then the derivative is right.
+    """
+
+    names = functions_with_state_jumps(model)
+
+    def check(_: Model) -> None:
+        for name in names:
+            warnings.warn(
+                f"The function {name!r} compares or rounds a value that depends on the state. If "
+                "it jumps there, this derivative is wrong, as it misses the shift of that moment. "
+                "Write a jump in the rate itself, as in step(I - 100), or make it smooth. Write a "
+                "kink with jnp.maximum, minimum, abs, clip or interp.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    return watched(model, check) if names else model
 
 
 def object_to(problem: str, tangent: Model) -> None:

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Basic, Expr, Symbol
 
 from ..environments import environment_of
 from ..errors import AccuracyWarning
-from ..events.functions import PiecewiseFunction
+from ..events.functions import PiecewiseFunction, may_jump
 from ..events.guards import SHARP, GuardFinder, is_jump
 from ..expressions.arithmetic import Floor
 from ..expressions.evaluation import scalar_function
@@ -101,16 +101,35 @@ def jumps_with(equations: Equations, symbols: Collection[Symbol]) -> bool:
     return any(is_jump(node) and mentions(node.args[:2], symbols) for node in branches(equations))
 
 
+def moving_states(equations: Equations) -> set[Symbol]:
+    """The states that change between events."""
+    return symbols_of(name for name in equations.state_names if equations.touching([name]))
+
+
+def functions_with_state_jumps(model: AbstractModel) -> list[str]:
+    """The user's functions that may jump as the state moves. No solver locates such a jump."""
+    moving, found = moving_states(model.equations), set()
+    for name, function, arguments in _calls(model):
+        varying = [mentions([argument], moving) for argument in arguments]
+        if any(varying) and may_jump(function, varying):
+            found.add(name)
+    return sorted(found)
+
+
+def _calls(model: AbstractModel) -> Iterator[tuple[str, Callable, tuple[Basic, ...]]]:
+    """The name, the function and the arguments of each call of a user's function."""
+    for call in (node for node in branches(model.equations) if type(node) is Call):
+        name = str(call.args[0])
+        yield name, scalar_function(name, model.functions[name]), call.args[2:]
+
+
 def warn_of_hidden_jumps(model: AbstractModel) -> None:
     """Warn of each function of time in which a discontinuity could go unseen."""
     states, obstacles = symbols_of(model.equations.state_names), {}
-    for call in (node for node in branches(model.equations) if type(node) is Call):
-        name, arguments = str(call.args[0]), call.args[2:]
+    for name, function, arguments in _calls(model):
         timed, hidden = ([mentions([a], each) for a in arguments] for each in ([TIME], states))
-        obstacles[name] = obstacles.get(name) or getattr(
-            PiecewiseFunction.of(scalar_function(name, model.functions[name]), timed, hidden),
-            "obstacle",
-            None,
+        obstacles[name] = (
+            obstacles.get(name) or PiecewiseFunction.of(function, timed, hidden).obstacle
         )
     for name, obstacle in obstacles.items():
         if obstacle:

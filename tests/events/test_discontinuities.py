@@ -138,6 +138,66 @@ def test_the_derivative_in_the_time_of_a_jump(rate):
     assert_allclose(jax.grad(size)(4.0), 0.4 * np.exp(2.6), rtol=1e-8)
 
 
+def rising(rate, function, level):
+    """X at time 10, when it rises from 0 at this rate."""
+    model = je.Model({"X": 0}, [f"-> X: {rate}"], parameters={"a": 4}, functions={"f": function})
+    return je.simulate(model.with_parameters(a=level), [0, 10], key=0)["X"][0, -1]
+
+
+@pytest.mark.parametrize(
+    ("rate", "function"),
+    [
+        ("f(X - a)", lambda x: jnp.where(x > 0, 0.3, 1.0)),
+        ("f(X / a)", lambda x: jnp.array([1, 0.3])[x.astype(int)]),
+        ("f(X - a)", lambda x: jax.lax.cond(x > 0, lambda: 0.3, lambda: 1.0)),
+        ("f(t, X - a)", lambda t, x: jnp.where((t > 1) & (x > 0), 0.3, 1.0)),
+        ("f(t, X - a)", lambda t, x: jnp.where(x > t, 0.3, 1.0)),
+    ],
+)
+def test_a_derivative_through_a_jump_in_the_state_within_a_function_is_warned_of(rate, function):
+    with pytest.warns(je.AccuracyWarning, match=r"'f' compares or rounds.*step\("):
+        jax.eval_shape(jax.grad(lambda level: rising(rate, function, level)), 4.0)
+
+
+@slow
+def test_such_a_path_is_right_and_so_is_its_derivative_once_written_with_step():
+    # X = a + 0.3 (10 − a)
+    found = jax.jit(lambda a: rising("f(X - a)", lambda x: jnp.where(x > 0, 0.3, 1.0), a))(4.0)
+    assert_allclose(found, 5.8, rtol=1e-6)
+    slope = jax.grad(lambda a: rising("1 - 0.7 * step(X - a)", jnp.abs, a))(4.0)
+    assert_allclose(slope, 0.7, rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, x: jnp.clip(1 - x, 0, 1),
+        lambda t, x: jnp.interp(x, jnp.array([0.0, 1]), jnp.array([1.0, 0])),
+        lambda t, x: jnp.where(t < 20, 1 - (x + jnp.abs(x)) / 2, 0),
+    ],
+    ids=["clip", "interp", "abs"],
+)
+def test_a_kink_in_the_state_within_a_function_has_its_derivative(function):
+    # X = a + 1 − exp(a − 10)
+    slope = jax.grad(lambda a: rising("f(t, X - a)", function, a))(9.0)
+    assert_allclose(slope, 1 - np.exp(-1), rtol=1e-5)
+
+
+@slow
+def test_the_derivative_of_lambda_through_such_a_jump_is_warned_of():
+    model = je.Model(
+        {"S": 1, "I": 0},
+        ["-> S: (1 + cos(t)) * f(S - a)", "S -> : S", "S -> I: S * I", "I -> : I"],
+        infected=["I"],
+        parameters={"a": 1},
+        functions={"f": lambda x: jnp.where(x > 0, 0.9, 1.0)},
+        period=2 * np.pi,
+    )
+    with pytest.warns(je.AccuracyWarning, match="'f' compares or rounds"):
+        jax.grad(lambda a: je.threshold(model.with_parameters(a=a)).value)(1.0)
+
+
 @slow
 def test_the_second_derivative_in_the_time_of_a_jump():
     model = je.Model({"I": 1}, ["-> I: 0.5 * step(s^2 - t^2) * I"], parameters={"s": 4})

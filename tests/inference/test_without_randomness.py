@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
@@ -200,3 +201,35 @@ def test_the_time_of_a_jump_is_fitted_without_gradients():
     for values, (_, low, high) in zip(grid, table.values, strict=True):
         inside = np.average((low < values) & (values < high), weights=weights)
         assert inside == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 2000) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_lag_that_can_leave_the_data_is_warned_of():
+    days, times = np.arange(-3.0, 11), np.arange(1.0, 11)
+    model = je.Model(
+        {"X": 0},
+        parameters={"lag": 1},
+        covariates={"rain": je.Series(days, 10 + 2 * days)},
+        observations={"y": "normal(rain(t - lag), 1)"},
+    )
+    data = {"time": times, "y": 10 + 2 * (times - 2)}
+    with pytest.warns(je.FitWarning, match="'rain' has data from t = -3 to 10.*from -8 to 10"):
+        wide = je.fit(model, data, {"lag": (0, 8)}, draws=100)
+    narrow = je.fit(model, data, {"lag": (0, 3)}, draws=100)
+    assert (len(wide.notes), len(narrow.notes)) == (1, 0)
+    assert_allclose([wide.parameters["lag"], narrow.parameters["lag"]], 2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_jump_in_the_state_within_a_function_is_fitted_without_gradients():
+    model = je.Model(
+        {"X": 0},
+        ["-> X: f(X, level)"],
+        parameters={"level": 1},
+        functions={"f": lambda x, level: jnp.where(x > level, 0.25, 1.0)},
+        observations={"y": "normal(X, 0.1)"},
+    )
+    times = np.arange(1.0, 7)
+    data = {"time": times, "y": np.minimum(times, 2.5 + 0.25 * (times - 2.5))}
+    found = je.fit(model, data, {"level": (0.5, 5)}, draws=100)
+    assert_allclose(found.parameters["level"], 2.5, rtol=1e-3)
