@@ -8,45 +8,44 @@ import numpy as np
 from scipy.special import expit
 
 from ..simulation.planning import covariate_spans
-from .local_maxima import LocalMaxima, as_covariance
+from .local_maxima import LocalMaxima, as_covariance, weighted_moments
 from .particles import Observer
 from .sampling import WeightedDraws
-from .unknowns import Unknowns
+from .unknowns import Point, Points, Unknowns
 
 # The log-odds have a standard deviation of 1.1 if the maximum is on a bound, and 1.8 if the
 # likelihood is level between the bounds.
 _FLAT = 0.9
 _TIED = 0.9
-# A summit this far below the highest would still have a twentieth of its likelihood.
+# A local maximum this far below the highest would still have a twentieth of its likelihood.
 _RIVAL = 3.0
 _CORNERS = 256
 
 
-def failures(found: WeightedDraws, best: np.ndarray, wanted: int, random: bool) -> Iterator[str]:
+def failures(found: WeightedDraws, best: Point, wanted: int, random: bool) -> Iterator[str]:
     """Signs that the search or the sampling did not converge."""
     if found.effective < wanted / (4 if random else 2):
         remedy = "use more particles, " * random
         yield (
             f"The fit did not converge: its draws are worth only {found.effective:.0f} independent "
             f"ones, of {wanted} wanted, so the intervals may be far too narrow. The likelihood may "
-            f"be flat along a curved ridge; {remedy}narrow the bounds, or fit fewer numbers."
+            f"be flat along a curved ridge; {remedy}narrow the bounds, or fit fewer parameters."
         )
     elif not _in_bulk(found, best):
         yield (
             "The fit did not converge: the highest point lies away from the draws that give the "
             "intervals. Fit again from the fitted model, with narrower bounds."
         )
-    if found.lost > 0.01:
+    if found.failed > 0.01:
         yield (
-            f"Paths failed at {found.lost:.0%} of the values tried near the maximum, which were "
+            f"Paths failed at {found.failed:.0%} of the values tried near the maximum, which were "
             "given no weight. Raise max_steps, or narrow the bounds."
         )
 
 
 def weaknesses(found: WeightedDraws, maxima: LocalMaxima, unknowns: Unknowns) -> Iterator[str]:
     """Signs that the data do not settle the unknowns."""
-    offsets = found.points - found.weights @ found.points
-    covariance = offsets.T * found.weights @ offsets
+    _, covariance = weighted_moments(found.points, found.weights)
     spreads, names = np.sqrt(np.diag(covariance)), np.array(unknowns.names)
     for at in np.flatnonzero(spreads > _FLAT):
         tied = np.abs(covariance[at]) > _TIED * spreads[at] * spreads
@@ -59,19 +58,19 @@ def weaknesses(found: WeightedDraws, maxima: LocalMaxima, unknowns: Unknowns) ->
         )
     rivals = maxima.points[maxima.logliks > maxima.logliks.max() - _RIVAL]
     for point in [point for point in rivals if not _in_bulk(found, point)][:1]:
-        values = ", ".join(f"{n} = {x:.3g}" for n, x in unknowns.settings(point).items())
+        values = ", ".join(f"{n} = {x:.3g}" for n, x in unknowns.parameters_at(point).items())
         yield (
             f"The data fit about as well at {values}, which the intervals leave out. If that only "
             "swaps the regimes, choose bounds that tell them apart."
         )
 
 
-def lags_beyond_data(observer: Observer, unknowns: Unknowns, draws: np.ndarray) -> Iterator[str]:
+def lags_beyond_data(observer: Observer, unknowns: Unknowns, draws: Points) -> Iterator[str]:
     """Covariates that the search could read outside their data, where the end values stand in."""
     model, span = observer.engine.model, jnp.array([0, observer.reports.times[-1]], float)
     # A lag is usually most extreme at a corner of the bounds, and few unknowns enter each lag.
     corners = np.random.default_rng(0).choice([-np.inf, np.inf], (_CORNERS, len(unknowns.names)))
-    parameter_sets = jax.tree.map(jnp.asarray, unknowns.settings(np.vstack([corners, draws])))
+    parameter_sets = jax.tree.map(jnp.asarray, unknowns.parameters_at(np.vstack([corners, draws])))
     for name, read in covariate_spans(model, parameter_sets, span).items():
         ends = np.asarray(model.covariates[name].times)[[0, -1]]
         first, last = np.nanmin(read), np.nanmax(read)
@@ -85,7 +84,7 @@ def lags_beyond_data(observer: Observer, unknowns: Unknowns, draws: np.ndarray) 
             )
 
 
-def _in_bulk(found: WeightedDraws, point: np.ndarray) -> bool:
+def _in_bulk(found: WeightedDraws, point: Point) -> bool:
     """Judged by places within the bounds, since log-odds put a bound infinitely far away."""
     places = expit(found.points)
     centre = found.weights @ places

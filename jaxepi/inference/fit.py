@@ -1,8 +1,8 @@
 """Maximum likelihood, with intervals."""
 
+import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,24 +15,25 @@ from ..errors import FitError, FitWarning
 from ..model import Model, as_model
 from ..model.references import checked, find_reference
 from ..modules import replaced
+from ..parallel.chunks import joined
 from ..progress import stages
-from . import diagnostics as doubts
+from . import diagnostics
 from .fitted import Fit
-from .if2 import iterate, smoothed_highest
+from .if2 import iterated_filtering, smoothed_maximum
 from .likelihood import (
     Likelihood,
+    as_likelihood,
     as_particle_count,
-    exactly,
     is_random,
     observer_of,
-    reported_on,
-    stacked,
+    with_step_error,
 )
-from .maximum_likelihood import climb, highest
-from .reports import as_reports
+from .maximum_likelihood import refined_maximum, search
+from .particles import Observer
+from .reports import Table, as_reports
 from .sampling import sample
-from .surface import Surface
-from .unknowns import as_unknowns
+from .surface import Surface, exact_pass_at
+from .unknowns import Bounds, Point, as_unknowns
 
 _EXACT_DRAWS, _FILTERED_DRAWS = 2000, 250
 _REPLICATES = 8
@@ -40,8 +41,8 @@ _REPLICATES = 8
 
 def fit(
     model: Model,
-    data: Any,
-    bounds: Mapping[str, Any],
+    data: Table,
+    bounds: Mapping[str, Bounds],
     *,
     key: Key = 0,
     method: str = "continuous",
@@ -53,14 +54,14 @@ def fit(
     max_steps: int = 10**6,
     progress: bool = True,
 ) -> Fit:
-    """Fit some numbers of a model to reports, by maximum likelihood.
+    """Fit some parameters of a model to reports, by maximum likelihood.
 
     A model with no randomness is fitted by its gradient, and any other by iterated filtering. The
     intervals come from draws of the likelihood within the bounds. `FitWarning` tells of a flat
-    likelihood, a second maximum, a failure to converge, or a lag that can leave a covariate's data.
+    likelihood, a second maximum, a failure to converge, or a lag beyond a covariate's data.
 
     Args:
-        model: a model with observations. Its own numbers are the first guess.
+        model: a model with observations. Its own values are the first guess.
         data: as for `loglik`.
         bounds: for each name to fit, as in `sensitivity`, its lowest and highest value. A parameter
             with a value for each regime is fitted in each.
@@ -80,14 +81,12 @@ def fit(
         raise ValueError("fit cannot run under jit, grad or vmap, though loglik can.")
     random = is_random(model, method)
     reports, unknowns = as_reports(model, data), as_unknowns(model, bounds, method)
-    particles, starts = (
-        as_particle_count(as_count(particles, "particles", least=2)),
-        as_count(starts, "starts"),
-    )
-    iterations, usual = as_count(iterations, "iterations"), (_EXACT_DRAWS, _FILTERED_DRAWS)[random]
+    particles = as_particle_count(as_count(particles, "particles", least=2))
+    starts, iterations = as_count(starts, "starts"), as_count(iterations, "iterations")
+    usual = _FILTERED_DRAWS if random else _EXACT_DRAWS
     wanted = as_count(usual if draws is None else draws, "draws", least=40)
 
-    def observer_at(point: np.ndarray) -> Any:
+    def observer_at(point: Point) -> Observer:
         """Steps that suit the rates at this point."""
         planned = observer_of(unknowns.model_at(model, point), reports, method, dt, max_steps, True)
         return replaced(planned, engine=replaced(planned.engine, model=model), unknowns=unknowns)
@@ -96,7 +95,9 @@ def fit(
     surface = Surface(observer_at(start), particles if random else None, generator)
     with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
         maxima = (
-            iterate(surface, start, starts, iterations) if random else climb(surface, start, starts)
+            iterated_filtering(surface, start, starts, iterations)
+            if random
+            else search(surface, start, starts)
         )
         if maxima.logliks.max() == -np.inf:
             raise FitError(_why_impossible(surface, maxima.centre))
@@ -104,47 +105,45 @@ def fit(
         surface.observer = observer_at(maxima.centre)
         found = sample(surface, maxima.centre, maxima.covariance, wanted)
     if random:
-        best = smoothed_highest(found.points, found.logliks, found.weights)
+        best = smoothed_maximum(found.points, found.logliks, found.weights)
     else:
-        best = highest(surface, found.points, found.logliks)
+        best = refined_maximum(surface, found.points, found.logliks)
 
     likelihood = _likelihood_at(surface, best)
-    failures = list(doubts.failures(found, best, wanted, random))
-    lags = doubts.lags_beyond_data(surface.observer, unknowns, np.vstack([best, found.points]))
-    notes = (*failures, *doubts.weaknesses(found, maxima, unknowns), *lags)
+    failures = list(diagnostics.failures(found, best, wanted, random))
+    lags = diagnostics.lags_beyond_data(surface.observer, unknowns, np.vstack([best, found.points]))
+    notes = (*failures, *diagnostics.weaknesses(found, maxima, unknowns), *lags)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
-    values = unknowns.settings(best)
+    values, fitted = unknowns.parameters_at(best), likelihood.model
+    arrays = {
+        name: find_reference(fitted, name).read(fitted) for name in bounds if name not in values
+    }
+    draws_by_name = unknowns.parameters_at(found.drawn(max(wanted, 1000), generator))
     return Fit(
-        model=likelihood.model,
-        parameters={
-            name: np.asarray(
-                values[name]
-                if name in values
-                else find_reference(likelihood.model, name).read(likelihood.model)
-            )
-            for name in bounds
-        },
+        model=fitted,
+        parameters={name: np.asarray((values | arrays)[name]) for name in bounds},
         loglik=likelihood,
-        draws=unknowns.settings(found.drawn(max(wanted, 1000), generator)),
+        draws={name: np.asarray(each) for name, each in draws_by_name.items()},
         converged=not failures and bool(np.isfinite(likelihood.value)),
         notes=notes,
         _declared=model,
-        _best=values,
+        _best={name: float(value) for name, value in values.items()},
     )
 
 
-def _likelihood_at(surface: Surface, point: np.ndarray) -> Likelihood:
+def _likelihood_at(surface: Surface, point: Point) -> Likelihood:
     observer = surface.observer
     if surface.particles is None:
-        passes, error = exactly(observer, lambda observer: surface.followed(observer, point))
+        passes, error = with_step_error(observer, functools.partial(exact_pass_at, point))
     else:
-        passes, error = stacked(surface.filtered([surface.swarm_at(point)] * _REPLICATES, 0)), None
+        swarms = [surface.swarm_at(point)] * _REPLICATES
+        passes, error = joined(surface.filtered(swarms, walk_sd=0), _REPLICATES), None
     engine = replaced(observer.engine, model=checked(observer.model_at(point)))
-    return reported_on(replaced(observer, engine=engine, unknowns=None), passes, error, True)
+    return as_likelihood(replaced(observer, engine=engine, unknowns=None), passes, error, True)
 
 
-def _why_impossible(surface: Surface, point: np.ndarray) -> str:
+def _why_impossible(surface: Surface, point: Point) -> str:
     with warnings.catch_warnings(action="ignore"):
         time = _likelihood_at(surface, point).impossible_at
     where = "" if time is None else f", first at time {time:g}"

@@ -1,13 +1,15 @@
 """The result of a fit, and its uncertainty carried through to the thresholds."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, SupportsFloat
 
 import numpy as np
 import pandas
+from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._numerics.types import Key
+from .._numerics.types import Key, Numbers
 from ..errors import PolicyError
 from ..model import Model
 from ..model.parameter_sets import at_setting, row
@@ -18,6 +20,7 @@ from ..thresholds import r0, threshold
 from ..thresholds.estimate import AbstractEstimate
 from ..thresholds.method_choice import Method
 from .likelihood import Likelihood
+from .unknowns import Bounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,23 +59,23 @@ class Fit:
         model: the model at the maximum of the likelihood.
         parameters: the value there of each name that was fitted.
         loglik: the log-likelihood there, with the probability of each regime through time.
-        draws: equally likely values of each single number that was fitted.
+        draws: equally likely values of each scalar parameter that was fitted.
         converged: whether the search and the draws can be trusted.
         notes: the warnings that were given.
     """
 
     model: Model
-    parameters: dict[str, np.ndarray]
+    parameters: dict[str, Float[np.ndarray, "..."]]
     loglik: Likelihood
-    draws: dict[str, np.ndarray]
+    draws: dict[str, Float[np.ndarray, " draws"]]
     converged: bool
     notes: tuple[str, ...]
     _declared: Model
     """The draws apply to this, since a speed is relative."""
-    _best: dict[str, Any]
+    _best: dict[str, float]
 
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
-        """The interval of each single number that was fitted."""
+        """The interval of each scalar parameter that was fitted."""
         return {name: _interval(self._best[name], x, level) for name, x in self.draws.items()}
 
     def table(self, level: float = 0.95) -> pandas.DataFrame:
@@ -98,16 +101,21 @@ class Fit:
         table = np.column_stack(list(draws.values()))
         _, firsts, copies = np.unique(table, axis=0, return_index=True, return_counts=True)
         with counting(f"R0 at {len(firsts)} draws", wanted=True) as count:
-            for setting in (row(draws, at) for at in firsts):
-                with at_setting(setting):
-                    values.append(
-                        r0(set_parameters(self._declared, setting), method=method, key=key).value
-                    )
+            for draw in (row(draws, at) for at in firsts):
+                with at_setting(draw):
+                    model = set_parameters(self._declared, draw)
+                    values.append(r0(model, method=method, key=key).value)
                 count()
         return _interval(best.value, np.repeat(values, copies), level, best.error)
 
     def critical(
-        self, name: str, bounds: Any, level: float = 0.95, *, method: Method = "auto", key: Key = 0
+        self,
+        name: str,
+        bounds: Bounds,
+        level: float = 0.95,
+        *,
+        method: Method = "auto",
+        key: Key = 0,
     ) -> Interval:
         """The value of `name` at which λ = 0, such as a vaccination coverage, with its interval.
 
@@ -131,7 +139,7 @@ class Fit:
         """Draw the reports of one observation against the fitted model's predictions of them."""
         return self.loglik.plot(name, ax=ax)
 
-    def _affordable(self, estimate: AbstractEstimate) -> dict[str, np.ndarray]:
+    def _affordable(self, estimate: AbstractEstimate) -> dict[str, Float[np.ndarray, " draws"]]:
         """All the draws, or only some where each needs a simulation."""
         return row(self.draws, slice(_SAMPLED_DRAWS if estimate.method == "monte-carlo" else None))
 
@@ -147,11 +155,15 @@ def _tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _interval(value: object, draws: Any, level: float, error: Any = 0) -> Interval:
-    return _widened(value, np.quantile(np.asarray(draws, float), _tails(level)), level, error)
+def _interval(
+    value: SupportsFloat, draws: Numbers, level: float, error: SupportsFloat = 0
+) -> Interval:
+    return _widened(value, [*np.quantile(np.asarray(draws, float), _tails(level))], level, error)
 
 
-def _widened(value: Any, ends: Any, level: float, error: Any) -> Interval:
+def _widened(
+    value: SupportsFloat, ends: Sequence[SupportsFloat], level: float, error: SupportsFloat
+) -> Interval:
     """With the numerical error added, and reaching the value even if that is on a bound."""
     value, reach = float(value), ndtri(_tails(level)[1]) * float(error)
     below, above = max(value - float(ends[0]), 0), max(float(ends[1]) - value, 0)

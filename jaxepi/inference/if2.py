@@ -5,48 +5,50 @@ particle carries its own parameters, which take a random walk that shrinks from 
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp
 
-from .local_maxima import LocalMaxima, as_covariance
+from .local_maxima import LocalMaxima, as_covariance, weighted_moments
 from .surface import Surface
+from .unknowns import PerPoint, Point, Points
 
 # The standard deviation of the walk over one pass, in log-odds.
-_FIRST_WANDER, _LAST_WANDER = 1.0, 0.1
+_FIRST_WALK_SD, _LAST_WALK_SD = 1.0, 0.1
 _REPLICATES = 4
 
 
-def iterate(surface: Surface, start: np.ndarray, starts: int, iterations: int) -> LocalMaxima:
+def iterated_filtering(surface: Surface, start: Point, starts: int, iterations: int) -> LocalMaxima:
     """Search with one swarm at the start, and others that are spread over the bounds."""
     first = surface.swarm_at(start)
     swarms = [first, *surface.random.logistic(size=(starts - 1, *first.shape))]
-    for wander in np.geomspace(_FIRST_WANDER, _LAST_WANDER, iterations):
-        swarms = [np.asarray(found.points, float) for found in surface.filtered(swarms, wander)]
+    for walk_sd in np.geomspace(_FIRST_WALK_SD, _LAST_WALK_SD, iterations):
+        swarms = [np.asarray(one.points, float)[0] for one in surface.filtered(swarms, walk_sd)]
     points = np.mean(swarms, axis=1)
     logs = surface(points.repeat(_REPLICATES, axis=0))[0].reshape(starts, -1)
     logliks = np.asarray(logsumexp(logs, axis=1)) - np.log(_REPLICATES)
-    # A swarm's covariance settles at the wander times the square root of the likelihood's own.
-    root = np.atleast_2d(np.cov(swarms[logliks.argmax()].T)) / _LAST_WANDER
+    # A swarm's covariance settles at `walk_sd` times the square root of the likelihood's own.
+    root = np.atleast_2d(np.cov(swarms[logliks.argmax()].T)) / _LAST_WALK_SD
     return LocalMaxima(points, logliks, points[logliks.argmax()], as_covariance(root @ root))
 
 
-def smoothed_highest(points: np.ndarray, logliks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The top of a quadratic through noisy log-likelihoods, where the weights are large."""
-    centre, size = weights @ points, points.shape[1]
-    scale = np.linalg.cholesky(as_covariance((points - centre).T * weights @ (points - centre)))
+def smoothed_maximum(points: Points, logliks: PerPoint, weights: PerPoint) -> Point:
+    """The maximum of a quadratic through noisy log-likelihoods, where the weights are large."""
+    (centre, covariance), size = weighted_moments(points, weights), points.shape[1]
+    scale = np.linalg.cholesky(as_covariance(covariance))
     offsets = np.linalg.solve(scale, (points - centre).T).T
-    # The place of a point decides its say, and not its height, which would favour lucky ones.
+    # A point is weighted by its place, and not by its value, which would favour lucky ones.
     squares = (offsets**2).sum(1)
     reach = size + 3 * np.sqrt(2 * size)
     near = (squares < reach) & np.isfinite(logliks)
     upper = np.triu_indices(size)
 
-    def monomials(x: np.ndarray) -> np.ndarray:
+    def monomials(x: Points) -> Float[np.ndarray, "points monomials"]:
         return np.column_stack([np.ones(len(x)), x, x[:, upper[0]] * x[:, upper[1]]])
 
-    design, says = monomials(offsets[near]), np.sqrt(1 - squares[near] / reach)
+    design, kernel = monomials(offsets[near]), np.sqrt(1 - squares[near] / reach)
     if len(design) < 3 * design.shape[1]:
         return centre
-    terms = np.linalg.lstsq(design * says[:, None], logliks[near] * says)[0]
+    terms = np.linalg.lstsq(design * kernel[:, None], logliks[near] * kernel)[0]
     curvature = np.zeros((size, size))
     curvature[upper] = terms[size + 1 :]
     top = -np.linalg.lstsq(curvature + curvature.T, terms[1 : size + 1])[0]

@@ -1,8 +1,8 @@
 """The log-likelihood of a table of reports."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._backends.compiling import Effort, is_transformed, jit
 from .._backends.cpu import LONG_BLOCK
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Key
+from .._numerics.types import Key, Scalar
 from ..checks import as_count, concrete, error_if, is_single, is_traced
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
 from ..model import Model, as_model
 from ..model.derivatives import watched
 from ..model.observations import LAWS
 from ..modules import replaced, stop_gradient
-from ..parallel.chunks import run_chunks
+from ..parallel.chunks import joined, run_chunks
 from ..simulation.failures import explain
 from ..simulation.planning import make_plan
 from ..solvers.adaptive import AdaptiveSteps
@@ -29,7 +30,7 @@ from ..solvers.base import Status
 from ..thresholds.estimate import AbstractEstimate
 from .filtering import Pass, Summary, exact_pass, filter_pass
 from .particles import Observer
-from .reports import Reports, as_reports, counted
+from .reports import Reports, Table, as_reports, counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,22 +47,22 @@ class Likelihood(AbstractEstimate):
     Attributes:
         ts: the times of the reports, in order.
         terms: the log-density of each row given the earlier ones. They sum to `value`.
-        posterior: the law of the regime given the reports so far, shaped (times, regimes).
+        posterior: the distribution of the regime given the reports so far, shaped (times, regimes).
         reported: for each observation, its column of the table.
         mean: for each observation, its mean given the earlier reports.
         sd: likewise, its standard deviation.
         model: the model.
     """
 
-    value: Array
-    error: Array
+    value: Scalar
+    error: Scalar
     method: str = eqx.field(static=True)
-    ts: Array
-    terms: Array
-    posterior: Array
-    reported: dict[str, Array]
-    mean: dict[str, Array]
-    sd: dict[str, Array]
+    ts: Float[Array, " times"]
+    terms: Float[Array, " times"]
+    posterior: Float[Array, "times regimes"]
+    reported: dict[str, Float[Array, " times"]]
+    mean: dict[str, Float[Array, " times"]]
+    sd: dict[str, Float[Array, " times"]]
     model: Model
 
     @property
@@ -84,7 +85,7 @@ class Likelihood(AbstractEstimate):
 
 def loglik(
     model: Model,
-    data: Any,
+    data: Table,
     *,
     particles: int = 1024,
     key: Key = 0,
@@ -120,7 +121,9 @@ def loglik(
     particles, replicates = as_particle_count(particles), as_count(replicates, "replicates")
     observer = observer_of(model, as_reports(model, data), method, dt, max_steps, throw)
     if not is_random(model, method):
-        return reported_on(observer, *exactly(observer, jit(exact_pass, Effort.SOME)), throw)
+        return as_likelihood(
+            observer, *with_step_error(observer, jit(exact_pass, Effort.SOME)), throw
+        )
     streams = jax.vmap(as_stream(key).child)(jnp.arange(replicates))
     if is_transformed((observer, streams)):
         engine = replaced(observer.engine, model=watched(observer.engine.model, _refuse_derivative))
@@ -128,8 +131,8 @@ def loglik(
     else:
         each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
         label = "Filtering" if progress else None
-        passes = stacked(run_chunks(_filtered, (observer, particles), each, label))
-    return reported_on(observer, passes, None, throw)
+        passes = joined(run_chunks(_filtered, (observer, particles), each, label), replicates)
+    return as_likelihood(observer, passes, None, throw)
 
 
 def as_particle_count(particles: int) -> int:
@@ -146,7 +149,7 @@ def is_random(model: Model, method: str) -> bool:
 def observer_of(
     model: Model, reports: Reports, method: str, dt: ArrayLike | None, max_steps: int, throw: bool
 ) -> Observer:
-    """Choose the steps for following the model through these reports."""
+    """Choose the steps that take the model through these reports."""
     smooth = method == "continuous" and not model.is_noisy
     tolerance = _FILTER_TOLERANCE if smooth and is_random(model, method) else None
     span = np.array([0, reports.times[-1] or 1])
@@ -154,25 +157,22 @@ def observer_of(
     return Observer(plan.with_engine(counted=counted(model)).engine, reports)
 
 
-def exactly(observer: Observer, follow: Callable[[Observer], Pass]) -> tuple[Pass, Array]:
+def with_step_error(observer: Observer, solve: Callable[[Observer], Pass]) -> tuple[Pass, Scalar]:
     """The pass of a model with no randomness, and its error as shown by one with longer steps."""
-    stepper, found = observer.engine.stepper, follow(observer)
+    stepper, found = observer.engine.stepper, solve(observer)
     assert isinstance(stepper, AdaptiveSteps)
     rough = replaced(stepper, dt=2 * stepper.dt, tolerance=32 * stepper.tolerance)
     other = stop_gradient(replaced(observer, engine=replaced(observer.engine, stepper=rough)))
-    return found, _step_error(other, stop_gradient(found.summaries), follow(other).summaries.term)
+    return found, _step_error(other, stop_gradient(found.summaries), solve(other).summaries.term)
 
 
-def stacked(passes: Iterable[Pass]) -> Pass:
-    """Passes as one, whose arrays have a first axis for the pass."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *passes)
-
-
-def reported_on(observer: Observer, passes: Pass, error: Array | None, throw: bool) -> Likelihood:
+def as_likelihood(
+    observer: Observer, passes: Pass, error: Scalar | None, throw: bool
+) -> Likelihood:
     """Pool independent passes, and object to what went wrong in them. Exact ones have an error."""
     found = _pooled(observer, passes.summaries, error)
     if throw:
-        found = _vetted(observer, passes, found)
+        found = _checked(observer, passes, found)
     if is_traced(found):
         return found
     totals = np.asarray(passes.summaries.term).sum(1)
@@ -204,9 +204,8 @@ def _filtered(shared: tuple[Observer, int], stream: Stream) -> Pass:
 
 @jit
 def _mapped(shared: tuple[Observer, int], streams: Stream) -> Pass:
-    return jax.lax.map(
-        lambda stream: filter_pass(shared[0], stream, shared[1], whole=False), streams
-    )
+    passes = jax.lax.map(lambda one: filter_pass(shared[0], one, shared[1], eager=False), streams)
+    return jax.tree.map(lambda leaf: leaf[:, 0], passes)
 
 
 def _refuse_derivative(tangent: Model) -> None:
@@ -217,16 +216,16 @@ def _refuse_derivative(tangent: Model) -> None:
 
 
 @jit
-def _step_error(observer: Observer, fine: Summary, rough: Array) -> Array:
-    # For each law, this is the derivative of the log-density in the logarithm of the mean.
-    pull = (observer.reports.stops.values - fine.mean) * fine.mean / fine.variance
-    floor = jnp.nansum(jnp.abs(pull)) * (1e-6 if is_single() else 1e-11)
+def _step_error(observer: Observer, fine: Summary, rough: Float[Array, "1 stops"]) -> Scalar:
+    # For each distribution, this is the derivative of the log-density in the logarithm of the mean.
+    score = (observer.reports.stops.values - fine.mean) * fine.mean / fine.variance
+    floor = jnp.nansum(jnp.abs(score)) * (1e-6 if is_single() else 1e-11)
     floor += 16 * jnp.finfo(rough.dtype).eps * jnp.sum(jnp.abs(fine.term) + 1)
     return jnp.abs(jnp.sum(fine.term - rough)) + floor
 
 
 @jit
-def _pooled(observer: Observer, summaries: Summary, error: Array | None) -> Likelihood:
+def _pooled(observer: Observer, summaries: Summary, error: Scalar | None) -> Likelihood:
     """The summaries are shaped (passes, stops, ...). Each pass counts by its likelihood so far."""
     running, count = jnp.cumsum(summaries.term, axis=1), len(summaries.term)
     pooled = running[0] if count == 1 else jax.nn.logsumexp(running, axis=0) - jnp.log(count)
@@ -237,7 +236,7 @@ def _pooled(observer: Observer, summaries: Summary, error: Array | None) -> Like
     model, (stops, rows) = observer.engine.model, observer.reports
     earlier = jnp.concatenate([jnp.zeros(1), pooled[rows][:-1]])
 
-    def by_name(columns: Array) -> dict[str, Array]:
+    def by_name(columns: Float[Array, "stops observations"]) -> dict[str, Float[Array, " times"]]:
         return {
             seen.name: columns[rows, at] for at, seen in enumerate(model.equations.observations)
         }
@@ -259,7 +258,7 @@ def _pooled(observer: Observer, summaries: Summary, error: Array | None) -> Like
     )
 
 
-def _standard_error(totals: Array) -> Array:
+def _standard_error(totals: Float[Array, " passes"]) -> Scalar:
     """Of the log of the mean likelihood, widened by what the mean lacks if they are log-normal."""
     count = len(totals)
     if count == 1:
@@ -272,7 +271,7 @@ def _standard_error(totals: Array) -> Array:
     return error + 16 * jnp.finfo(totals.dtype).eps * jnp.abs(log_mean)
 
 
-def _vetted(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
+def _checked(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
     model, failed = observer.engine.model, passes.last.status != Status.ARRIVED
 
     def why_failed() -> str:

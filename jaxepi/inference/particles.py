@@ -1,14 +1,15 @@
-"""Takes a particles of paths through the reports, and weighs each path against them."""
+"""Takes particles through the reports, and weighs each against them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from .._numerics.random import Stream
+from .._numerics.types import Flag
 from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
 from ..environments.chains import off_diagonal
 from ..model import Model
@@ -21,20 +22,23 @@ from ..simulation.step import Engine
 from ..solvers.base import Status
 from ..solvers.layout import layout_of
 from ..solvers.underflow import true_amount
-from .densities import DENSITIES, Weighed
+from .densities import DENSITIES, Density
 from .reports import Reports, Stop
-from .unknowns import Unknowns
+from .unknowns import Point, Unknowns
+
+Swarm = Float[Array, "particles unknowns"]
+_OwnPoint = Float[Array, " unknowns"]
 
 
 class Particles(NamedTuple):
     """Everything that is copied when particles are resampled. Each array has one row for each."""
 
     paths: Path
-    totals: tuple[dict[str, Array], ...]
+    totals: tuple[dict[str, Float[Array, " particles"]], ...]
     """For each observation, the inflows since its reporting interval began."""
-    ages: Array
-    """How long the spell under way has lasted. It is infinite where that is not known."""
-    points: Array | None
+    ages: Float[Array, " particles"]
+    """How long the sojourn under way has lasted. It is infinite where that is not known."""
+    points: Swarm | None
     """Each particle's own values of the unknowns, if there are any."""
 
 
@@ -45,11 +49,13 @@ class Observer(eqx.Module):
     reports: Reports
     unknowns: Unknowns | None = None
 
-    def start(self, streams: Stream, points: Array | None) -> Particles:
+    def start(self, streams: Stream, points: Swarm | None) -> Particles:
         """A particle for each stream, at time 0."""
-        paths = jax.vmap(lambda stream, point: self._engine_at(point).start(stream, jnp.zeros(())))(
-            streams, points
-        )
+
+        def path(stream: Stream, point: _OwnPoint | None) -> Path:
+            return replaced(self.engine, model=self.model_at(point)).start(stream, jnp.zeros(()))
+
+        paths = jax.vmap(path)(streams, points)
         zeros = jnp.zeros(len(paths.status))
         totals = tuple(
             {name: zeros for name in self.engine.counted if seen.counts(name)}
@@ -59,9 +65,9 @@ class Observer(eqx.Module):
         return Particles(paths, totals, zeros if fresh else zeros + jnp.inf, points)
 
     def advance(
-        self, particles: Particles, streams: Stream, stop: Stop, whole: bool = False
+        self, particles: Particles, streams: Stream, stop: Stop, eager: bool = False
     ) -> Particles:
-        """The particles at the next stop. A loop compiled `whole` cannot be transformed."""
+        """The particles at the next stop. An `eager` loop is faster, but cannot be transformed."""
         paths, models = particles.paths, None
         if particles.points is not None:
             models = eqx.filter_vmap(self.model_at)(particles.points)
@@ -69,7 +75,7 @@ class Observer(eqx.Module):
             paths = paths._replace(status=jnp.where(outside, Status.NEGATIVE_RATE, paths.status))
         arguments = (self.engine, stop), (paths, streams, models)
         paths = (
-            whole_if_small(_advanced, self.engine, *arguments) if whole else _advanced(*arguments)
+            whole_if_small(_advanced, self.engine, *arguments) if eager else _advanced(*arguments)
         )
         totals = tuple(
             {name: total + paths.state.inflows[name] for name, total in own.items()}
@@ -77,40 +83,39 @@ class Observer(eqx.Module):
         )
         return particles._replace(paths=paths, totals=totals)
 
-    def weigh(self, particles: Particles, stop: Stop) -> tuple[Particles, Weighed]:
-        """The particles with its totals reset as needed, and laws shaped (particles, observations).
+    def weigh(self, particles: Particles, stop: Stop) -> tuple[Particles, Density]:
+        """The particles with their totals reset as needed, and the densities of the reports.
 
-        A missing report has a log-density of zero, and so counts for nothing.
+        Those are shaped (particles, observations). A missing report has a log-density of zero.
         """
         missing = jnp.isnan(stop.values)
-        laws = jax.vmap(lambda one: self._laws(one, stop))(particles)
+        densities = jax.vmap(lambda one: self._densities(one, stop))(particles)
         arrived = (particles.paths.status == Status.ARRIVED)[:, None]
-        logs = jnp.where(missing, 0, jnp.where(laws.valid, laws.log_density, -jnp.inf))
+        logs = jnp.where(missing, 0, jnp.where(densities.valid, densities.log_density, -jnp.inf))
         totals = tuple(
             {name: jnp.where(stop.restarts[at], 0, total) for name, total in own.items()}
             for at, own in enumerate(particles.totals)
         )
-        return particles._replace(totals=totals), laws._replace(
-            log_density=jnp.where(arrived, logs, -jnp.inf), valid=laws.valid | missing | ~arrived
+        return particles._replace(totals=totals), densities._replace(
+            log_density=jnp.where(arrived, logs, -jnp.inf),
+            valid=densities.valid | missing | ~arrived,
         )
 
-    def model_at(self, point: Any) -> Model:
+    def model_at(self, point: _OwnPoint | Point | None) -> Model:
         """The model of one particle."""
         model = self.engine.model
-        return model if self.unknowns is None else self.unknowns.model_at(model, point)
+        return (
+            model
+            if self.unknowns is None or point is None
+            else self.unknowns.model_at(model, point)
+        )
 
-    def _engine_at(self, point: Array | None) -> Engine:
-        return replaced(self.engine, model=self.model_at(point))
-
-    def _laws(self, one: Particles, stop: Stop) -> Weighed:
+    def _densities(self, one: Particles, stop: Stop) -> Density:
         model, path, amounts = self.model_at(one.points), one.paths, {}
         for name, stored in self.engine.shown(path.state).amounts.items():
             exponent = layout_of(model.equations).exponent_of(name, path.exponents)
             amounts[name] = true_amount(stored.astype(float), exponent)
-        regime, laws = (
-            path.environment.felt,
-            [],
-        )
+        regime, densities = path.environment.felt, []
         for seen, totals, value in zip(
             model.equations.observations, one.totals, stop.values, strict=True
         ):
@@ -120,47 +125,49 @@ class Observer(eqx.Module):
                 for name, total in totals.items()
             }
             # An argument may be infinite where no report needs it, which must spoil no derivative.
-            own, state = _frozen_if(jnp.isnan(value), (model, amounts | inflows))
+            own, state = _stop_gradient_if(jnp.isnan(value), (model, amounts | inflows))
             arguments = own.evaluate(seen.arguments, stop.time, state, regime)
-            laws.append(DENSITIES[seen.law](jnp.nan_to_num(value), *arguments))
-        return jax.tree.map(lambda *columns: jnp.stack(columns), *laws)
+            densities.append(DENSITIES[seen.law](jnp.nan_to_num(value), *arguments))
+        return jax.tree.map(lambda *columns: jnp.stack(columns), *densities)
 
 
-def _frozen_if(condition: Array, tree: PyTree) -> PyTree:
+def _stop_gradient_if(condition: Flag, tree: PyTree) -> PyTree:
     reals, rest = eqx.partition(tree, eqx.is_inexact_array)
     reals = jax.tree.map(lambda x: jnp.where(condition, jax.lax.stop_gradient(x), x), reals)
     return eqx.combine(reals, rest)
 
 
-def _advanced(shared: tuple[Any, Stop], own: tuple[Any, Stream, Model | None]) -> Any:
+def _advanced(shared: tuple[Engine, Stop], own: tuple[Path, Stream, Model | None]) -> Path:
     engine, stop = shared
     interval = OutputInterval(stop.number, stop.duration, stop.time)
 
-    def alone(path: Any, stream: Stream, model: Model) -> Any:
+    def alone(path: Path, stream: Stream, model: Model) -> Path:
         batch = jax.tree.map(lambda leaf: leaf[None], (path, stream))
-        return jax.tree.map(
-            lambda leaf: leaf[0], replaced(engine, model=model).advance(*batch, interval)
-        )
+        moved = replaced(engine, model=model).advance(batch[0], batch[1], interval)
+        return jax.tree.map(lambda leaf: leaf[0], moved)
 
-    return engine.advance(*own[:2], interval) if own[2] is None else eqx.filter_vmap(alone)(*own)
+    paths, streams, models = own
+    if models is None:
+        return engine.advance(paths, streams, interval)
+    return eqx.filter_vmap(alone)(paths, streams, models)
 
 
-def _is_outside(model: Model) -> Array:
-    """Bounds on each number alone may leave a − b negative, or two times out of order."""
+def _is_outside(model: Model) -> Flag:
+    """Bounds on each parameter alone may leave a − b negative, or two times out of order."""
     sizes = [*(model.initial[name] for name in model.compartments), *_sizes_in(model.environment)]
     sizes += [] if model.period is None else [model.period]
     return has_bad_rate(model) | jnp.any(jnp.concatenate([jnp.ravel(x) for x in sizes]) < 0)
 
 
-def _sizes_in(environment: AbstractEnvironment | None) -> list[Array]:
-    """The numbers of an environment that cannot be negative."""
+def _sizes_in(environment: AbstractEnvironment | None) -> list[Float[Array, "..."]]:
+    """The parameters of an environment that cannot be negative."""
     match environment:
         case Filtered(markov=markov):
             return _sizes_in(markov)
         case Markov(generator=generator):
             return [off_diagonal(generator)]
-        case SemiMarkov(transitions=transitions, holding=laws):
-            own = [law.sigma if isinstance(law, LogNormal) else law for law in laws]
+        case SemiMarkov(transitions=transitions, holding=holding):
+            own = [each.sigma if isinstance(each, LogNormal) else each for each in holding]
             return [transitions, *jax.tree.leaves(own)]
         case Schedule(times=times, period=None):
             return [jnp.diff(times)]

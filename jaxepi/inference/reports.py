@@ -1,12 +1,16 @@
 """A table of reports, as the times at which a path must stop and what is seen at each."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from .._numerics.types import Numbers
 from ..errors import DataError, DataWarning, ModelError, suggestion
 from ..expressions.spelling import canonical
 from ..model import Model
@@ -18,15 +22,19 @@ _SAME = 1e-9
 _NEARLY_EVEN = 0.12
 
 
-class Stop(NamedTuple):
-    """The end of a leg of a path. In `Reports` each field has one row for each leg."""
+Table = pandas.DataFrame | Mapping[str, Numbers | pandas.Series]
+_Column = Float[np.ndarray, " rows"]
 
-    number: Any
-    time: Any
-    duration: Any
-    values: Any
+
+class Stop(NamedTuple):
+    """The end of an output interval. `Reports` stacks them, as NumPy arrays."""
+
+    number: Int[Array, "*stops"]
+    time: Float[Array, "*stops"]
+    duration: Float[Array, "*stops"]
+    values: Float[Array, "*stops observations"]
     """What each observation reports, or NaN."""
-    restarts: Any
+    restarts: Bool[Array, "*stops observations"]
     """For each observation, whether the interval of its next report begins here."""
 
 
@@ -34,10 +42,10 @@ class Reports(NamedTuple):
     """The stops, and which of them are the rows of the table."""
 
     stops: Stop
-    rows: np.ndarray
+    rows: Int[np.ndarray, " rows"]
 
     @property
-    def times(self) -> np.ndarray:
+    def times(self) -> _Column:
         """The times of the table, in order."""
         return np.asarray(self.stops.time)[self.rows]
 
@@ -48,7 +56,7 @@ def counted(model: Model) -> tuple[str, ...]:
     return tuple(n for n in model.state_names if any(seen.counts(n) for seen in observations))
 
 
-def as_reports(model: Model, data: Any) -> Reports:
+def as_reports(model: Model, data: Table) -> Reports:
     """Check a table against the model's observations."""
     observations = model.equations.observations
     if not observations:
@@ -77,25 +85,22 @@ def as_reports(model: Model, data: Any) -> Reports:
 
     grid = np.unique(np.concatenate([times, starts[starts > 0]]))
     grid = grid[np.diff(grid, append=np.inf) > table.rounding]
-
-    def positions(moments: np.ndarray) -> np.ndarray:
-        return np.searchsorted(grid, moments)
-
+    rows = np.searchsorted(grid, times).astype(np.int32)
     seen_at = np.full((len(grid), len(observations)), np.nan)
-    seen_at[positions(times)] = values
+    seen_at[rows] = values
     restarts = np.zeros(seen_at.shape, bool)
     for at, column in enumerate(starts.T):
-        restarts[positions(column[column > 0]), at] = True
+        restarts[np.searchsorted(grid, column[column > 0]), at] = True
     real = jnp.result_type(float)
     ends, durations, seen_at = (x.astype(real) for x in (grid, np.diff(grid, prepend=0), seen_at))
-    stops = Stop(np.arange(len(grid), dtype=np.int32), ends, durations, seen_at, restarts)
-    return Reports(stops, positions(times).astype(np.int32))
+    stops = Stop._make([np.arange(len(grid), dtype=np.int32), ends, durations, seen_at, restarts])
+    return Reports(stops, rows)
 
 
 class _Table:
     """Columns by name in any letter case, with the rows in order of time."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Table) -> None:
         if not hasattr(data, "keys"):
             raise DataError(
                 "data must be a DataFrame or a mapping with a time column, not a "
@@ -120,7 +125,7 @@ class _Table:
         """How far apart two times may be and yet be the same."""
         return min(self.same * self.times[-1], np.diff(self.times).min(initial=np.inf) / 4)
 
-    def column(self, name: str) -> np.ndarray | None:
+    def column(self, name: str) -> _Column | None:
         keys = list(self.data.keys())
         found = [key for key in keys if key == name]
         found = found or [key for key in keys if _loosely(key) == _loosely(name)]
@@ -129,7 +134,7 @@ class _Table:
         if not found:
             return None
         given = self.data[found[0]]
-        if np.ndim(given) != 1:
+        if np.asarray(given).ndim != 1:
             raise DataError(f"The column {name!r} must be a list of numbers.")
         series = pandas.Series(given if isinstance(given, pandas.Series) else np.asarray(given))
         try:
@@ -150,13 +155,13 @@ class _Table:
             raise DataError(f"The column {name!r} has {len(values)} rows, not {len(self.order)}.")
         return values[self.order]
 
-    def required(self, name: str) -> np.ndarray:
+    def required(self, name: str) -> _Column:
         if (values := self.column(name)) is None:
             hint = suggestion(name, map(str, self.data.keys()))
             raise DataError(f"The table has no column {name!r}. {hint}")
         return values
 
-    def reported(self, seen: Observation) -> np.ndarray:
+    def reported(self, seen: Observation) -> _Column:
         values = self.required(seen.name)
         if seen.is_count:
             for at in np.flatnonzero((values < 0) | (values % 1 > 0)):
@@ -167,7 +172,9 @@ class _Table:
                 )
         return values
 
-    def starts(self, name: str, present: np.ndarray) -> np.ndarray:
+    def starts(
+        self, name: str, present: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " present"]:
         """When the interval of each report that is present begins."""
         given = (self.column(label) for label in (f"interval_{name}", "interval"))
         lengths = next((column for column in given if column is not None), None)
@@ -191,7 +198,7 @@ class _Table:
         return np.where(starts > rounding, starts, 0)
 
 
-def _usual_lengths(times: np.ndarray) -> np.ndarray:
+def _usual_lengths(times: _Column) -> _Column:
     """The time since the previous row, unless the table is regular but for absent rows."""
     gaps = np.diff(times)
     if not len(gaps):

@@ -4,14 +4,15 @@ This is the adaptive multiple importance sampling of Cornuet, Marin, Mira and Ro
 needs no gradient, and stays right when the likelihood is only an unbiased estimate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from .local_maxima import as_covariance
+from .local_maxima import Matrix, as_covariance, weighted_moments
 from .surface import Surface
+from .unknowns import PerPoint, Point, Points
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 24
 # Heavy tails keep the weights bounded where the likelihood is wider than it first seemed.
@@ -21,10 +22,10 @@ _DEGREES_OF_FREEDOM = 5
 class WeightedDraws(NamedTuple):
     """Weighted points."""
 
-    points: np.ndarray
-    logliks: np.ndarray
-    weights: np.ndarray
-    lost: float
+    points: Points
+    logliks: PerPoint
+    weights: PerPoint
+    failed: float
     """The share of the last round at which a path failed."""
 
     @property
@@ -32,16 +33,14 @@ class WeightedDraws(NamedTuple):
         """The number of independent draws that it is worth."""
         return _effective(self.weights)
 
-    def drawn(self, count: int, random: np.random.Generator) -> np.ndarray:
+    def drawn(self, count: int, random: np.random.Generator) -> Points:
         """Equally weighted points, in no order."""
-        teeth = (np.arange(count) + random.random()) / count
-        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], teeth, side="right")
+        quantiles = (np.arange(count) + random.random()) / count
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], quantiles, side="right")
         return random.permutation(self.points[chosen])
 
 
-def sample(
-    surface: Surface, centre: np.ndarray, covariance: np.ndarray, wanted: int
-) -> WeightedDraws:
+def sample(surface: Surface, centre: Point, covariance: Matrix, wanted: int) -> WeightedDraws:
     """Rounds of proposals, each fitted to all so far, until they are worth `wanted` draws."""
     size = len(centre)
     count = max(wanted // 2, 24 * size)
@@ -49,46 +48,43 @@ def sample(
     while True:
         proposals.append(_Proposal(centre, np.linalg.cholesky(covariance)))
         fresh = proposals[-1].draw(count, surface.random)
-        found, lost = surface(fresh)
+        found, failed = surface(fresh)
         points, logliks = np.vstack([points, fresh]), np.concatenate([logliks, found])
         logs = logliks + stats.logistic.logpdf(points).sum(1)
         logs -= logsumexp([proposal.log_density(points) for proposal in proposals], axis=0)
         weights = softmax(logs if logs.max() > -np.inf else np.zeros(len(logs)))
         enough = len(proposals) >= _FEWEST_ROUNDS and _effective(weights) >= wanted
         if enough or len(proposals) == _MOST_ROUNDS:
-            return WeightedDraws(points, logliks, weights, float(lost.mean()))
+            return WeightedDraws(points, logliks, weights, float(failed.mean()))
         if np.isfinite(logs).sum() > 2 * size:
-            even = _tempered(logs, least=4 * size + 8)
-            centre = even @ points
-            covariance = as_covariance((points - centre).T * even @ (points - centre))
+            centre, covariance = weighted_moments(points, _tempered(logs, least=4 * size + 8))
+            covariance = as_covariance(covariance)
         else:
             covariance = covariance / 10
 
 
 class _Proposal(NamedTuple):
-    """Student's law, held by a square root so that very unequal scales lose nothing."""
+    """Student's t distribution, held by a square root so that very unequal scales lose nothing."""
 
-    centre: np.ndarray
-    scale: np.ndarray
+    centre: Point
+    scale: Matrix
 
-    @property
-    def standard(self) -> Any:
-        return stats.multivariate_t(np.zeros(len(self.centre)), df=_DEGREES_OF_FREEDOM)
+    def draw(self, count: int, random: np.random.Generator) -> Points:
+        standard = stats.multivariate_t(np.zeros(len(self.centre)), df=_DEGREES_OF_FREEDOM)
+        return self.centre + standard.rvs(count, random).reshape(count, -1) @ self.scale.T
 
-    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return self.centre + self.standard.rvs(count, random).reshape(count, -1) @ self.scale.T
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
+    def log_density(self, points: Points) -> PerPoint:
         offsets = np.linalg.solve(self.scale, (points - self.centre).T).T
-        return self.standard.logpdf(offsets) - np.log(np.diag(self.scale)).sum()
+        standard = stats.multivariate_t(np.zeros(len(self.centre)), df=_DEGREES_OF_FREEDOM)
+        return standard.logpdf(offsets) - np.log(np.diag(self.scale)).sum()
 
 
-def _effective(weights: np.ndarray) -> float:
+def _effective(weights: PerPoint) -> float:
     return float(1 / np.sum(weights**2))
 
 
-def _tempered(logs: np.ndarray, least: int) -> np.ndarray:
-    """Weights flattened just enough that several points have a say in the next proposal."""
+def _tempered(logs: PerPoint, least: int) -> PerPoint:
+    """Weights flattened just enough that several points shape the next proposal."""
     powers = 0.8 ** np.arange(200)
     flattened = (softmax(power * logs) for power in powers)
     return next((w for w in flattened if _effective(w) >= least), softmax(powers[-1] * logs))

@@ -1,15 +1,16 @@
-"""The numbers that a fit may change, as one vector with no bounds."""
+"""The parameters that a fit may change, as one vector with no bounds."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.special import expit, logit
 
+from .._numerics.types import Numbers
 from ..errors import ModelError
 from ..expressions.places import Place
 from ..expressions.spelling import canonical
@@ -22,9 +23,15 @@ from ..policy.points import as_bounds
 # A start on a bound would be infinitely far away.
 _EDGE = 1e-3
 
+Point = Float[np.ndarray, " unknowns"]
+Points = Float[np.ndarray, "points unknowns"]
+PerPoint = Float[np.ndarray, " points"]
+Bounds = Sequence[Numbers]
+"""A lowest and a highest value."""
+
 
 class Unknowns(eqx.Module):
-    """Single numbers of a model. A point holds the log-odds of each one's place within its bounds.
+    """Scalar parameters. A point holds the log-odds of each one's place within its bounds.
 
     Places are spaced evenly in the logarithm if the lower bound is above zero.
     """
@@ -32,19 +39,22 @@ class Unknowns(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     is_initial: tuple[bool, ...] = eqx.field(static=True)
     """Which of them act only at time 0."""
-    low: Array
-    high: Array
+    low: Float[Array, " unknowns"]
+    high: Float[Array, " unknowns"]
 
-    def values(self, points: Array | np.ndarray) -> Any:
-        """The numbers at some points, in NumPy if the points are."""
+    def parameters_at(
+        self, points: Float[Array | np.ndarray, "*points unknowns"]
+    ) -> dict[str, Float[Array | np.ndarray, "*points"]]:
+        """The value of each unknown at some points, in NumPy if the points are."""
         on_host = isinstance(points, np.ndarray)
         xp, place = (np, expit(points)) if on_host else (jnp, jax.nn.sigmoid(points))
         low, high = xp.asarray(self.low), xp.asarray(self.high)
         ratio = xp.where(low > 0, high / xp.where(low > 0, low, 1), 1)
-        return xp.where(low > 0, low * ratio**place, low + (high - low) * place)
+        values = xp.where(low > 0, low * ratio**place, low + (high - low) * place)
+        return {name: values[..., at] for at, name in enumerate(self.names)}
 
-    def point_of(self, model: Model) -> np.ndarray:
-        """The point nearest to a model's own numbers."""
+    def point_of(self, model: Model) -> Point:
+        """The point nearest to a model's own parameters."""
         low, high = np.asarray(self.low, float), np.asarray(self.high, float)
         own = np.clip(
             [float(find_reference(model, name).read(model)) for name in self.names], low, high
@@ -53,18 +63,13 @@ class Unknowns(eqx.Module):
         place = (own - low) / (high - low)
         return logit(np.where(place <= 0, _EDGE, np.where(place >= 1, 1 - _EDGE, place)))
 
-    def settings(self, points: Array | np.ndarray) -> dict[str, Any]:
-        """The numbers at some points, by name."""
-        values = self.values(points)
-        return {name: values[..., at] for at, name in enumerate(self.names)}
-
-    def model_at(self, model: Model, point: Any) -> Model:
+    def model_at(self, model: Model, point: Float[Array | np.ndarray, " unknowns"]) -> Model:
         """The model at one point, unchecked."""
-        return set_parameters(model, self.settings(point))
+        return set_parameters(model, self.parameters_at(point))
 
 
 def moved_by(model: Model, name: str) -> set[Place]:
-    """The number of this name and those that follow it by formulas, without their indices."""
+    """The parameter of this name and those that follow it by formulas, without their indices."""
     whole = name.partition("[")[0]
     if canonical(whole) not in map(canonical, model.parameters):
         return {tuple(whole.split(".")) if whole.startswith("initial.") else ("environment",)}
@@ -75,7 +80,7 @@ def moved_by(model: Model, name: str) -> set[Place]:
     return places
 
 
-def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
+def as_unknowns(model: Model, bounds: Mapping[str, Bounds], method: str) -> Unknowns:
     """Check the names and bounds that `fit` is given."""
     if not isinstance(bounds, Mapping) or not bounds:
         raise ModelError(
@@ -87,12 +92,12 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
     effects = [_effects(model, name) for name in names]
     for at, name in enumerate(names):
         if name in names[:at]:
-            raise ModelError(f"{name!r} is named twice among the numbers to fit.")
+            raise ModelError(f"{name!r} is named twice among the parameters to fit.")
         row = name.partition(",")[0] + ","
         if "transitions[" in row and any(other.startswith(row) for other in names[:at]):
             raise ModelError(
-                f"{name!r} shares its row of transitions with another number to fit, and each "
-                "would rescale the other. Write the row as formulas, and fit their parameters."
+                f"{name!r} shares its row of transitions with another parameter to fit, and "
+                "each would rescale the other. Write the row as formulas, and fit their parameters."
             )
         if not effects[at]:
             raise ModelError(f"No rate or observation uses {name!r}, so it cannot be fitted.")
@@ -107,8 +112,8 @@ def as_unknowns(model: Model, bounds: Any, method: str) -> Unknowns:
     return unknowns
 
 
-def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, Any, Any]]:
-    """Each single number under a name, with its bounds."""
+def _entries(model: Model, name: str, pair: Bounds) -> list[tuple[str, Numbers, Numbers]]:
+    """Each scalar parameter under a name, with its bounds."""
     reference, ends = find_reference(model, name), as_bounds(model, name, pair)
     shape = reference.read(model).shape
     if reference.is_chain and name.endswith("transitions"):
@@ -126,17 +131,17 @@ def _entries(model: Model, name: str, pair: Any) -> list[tuple[str, Any, Any]]:
 
 
 def _effects(model: Model, name: str) -> set[str]:
-    """What a number changes, among "parameters" in use, "initial", "environment" and "period"."""
+    """What a name changes, among "parameters" in use, "initial", "environment" and "period"."""
     used = model.equations.parameters_in_use
     places = moved_by(model, name)
     return {str(place[0]) for place in places if place[0] != "parameters" or place[1] in used}
 
 
 def _check_bounds(model: Model, unknowns: Unknowns, effects: list[set[str]]) -> None:
-    """Rates are checked at every point that is tried, but the other numbers only here."""
+    """Rates are checked at every point that is tried, but the other parameters only here."""
     for place in (1e-6, 1 - 1e-6):
-        settings = unknowns.settings(np.full(len(effects), logit(place)))
-        for (name, value), kinds in zip(settings.items(), effects, strict=True):
+        values = unknowns.parameters_at(np.full(len(effects), logit(place)))
+        for (name, value), kinds in zip(values.items(), effects, strict=True):
             if kinds != {"parameters"}:
                 with at_setting({name: value}):
                     checked(set_parameters(model, {name: value}))

@@ -41,7 +41,7 @@ def test_new_cases_at_time_zero_are_named():
 
 
 @pytest.mark.parametrize(
-    ("environment", "setting"),
+    ("environment", "values"),
     [
         (lambda: je.Schedule([1, 2], [0, 1, 0]), {"times[0]": 3}),
         (lambda: je.Schedule([1, 2], [0, 1, 0], period=4), {"times[1]": 5}),
@@ -52,13 +52,13 @@ def test_new_cases_at_time_zero_are_named():
         ),
     ],
 )
-def test_a_fit_can_tell_an_impossible_environment(environment, setting):
+def test_a_fit_can_tell_an_impossible_environment(environment, values):
     def is_possible(model):
         return all(np.all(np.asarray(size) >= 0) for size in _sizes_in(model.environment))
 
     model = je.Model({"I": 1}, environment=environment())
     assert is_possible(model)
-    assert not is_possible(set_parameters(model, setting))
+    assert not is_possible(set_parameters(model, values))
 
 
 def test_two_chances_in_one_row_cannot_both_be_fitted():

@@ -25,21 +25,22 @@ def count_matrices(generator, rates):
     return np.fft.fft(transforms, axis=0).real / len(turns)
 
 
-def forward(law, matrices):
+def forward(distribution, matrices):
     """The log-likelihood and the filtered laws of a hidden chain."""
     total, laws = 0, []
     for matrix in matrices:
-        law = law @ matrix
-        total, law = total + np.log(law.sum()), law / law.sum()
-        laws.append(law)
+        distribution = distribution @ matrix
+        total, distribution = total + np.log(distribution.sum()), distribution / distribution.sum()
+        laws.append(distribution)
     return total, np.array(laws)
 
 
 def exact(counts, generator=SWITCHING, rates=RATES):
-    law = linalg.null_space(generator.T)[:, 0]
+    distribution = linalg.null_space(generator.T)[:, 0]
     table = count_matrices(generator, rates)
     return forward(
-        law / law.sum(), [table.sum(0) if np.isnan(y) else table[int(y)] for y in counts]
+        distribution / distribution.sum(),
+        [table.sum(0) if np.isnan(y) else table[int(y)] for y in counts],
     )
 
 
@@ -92,7 +93,7 @@ def test_a_derivative_is_refused(data):
 
 
 @pytest.mark.slow
-def test_gamma_spells_match_their_chain_of_phases_under_jit(data):
+def test_gamma_sojourns_match_their_chain_of_phases_under_jit(data):
     holding = [je.Gamma(3, 0.6), je.Gamma(3, 0.9)]
     model = ARRIVALS.with_environment(je.SemiMarkov([[0, 1], [1, 0]], holding))
     leaving = np.repeat([0.6, 0.9], 3)
