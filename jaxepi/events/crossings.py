@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from sympy import Expr
 
-from .._numerics.types import Count, Flag, Scalar
+from .._numerics.types import Count, Flag, Scalar, ScalarLike
 from ..expressions.intervals import enclosures
 from ..expressions.symbols import magnitude
 from .guards import Guard
@@ -28,13 +27,17 @@ _LANDING = 64
 class Moment(NamedTuple):
     """A time and a state at which guards are looked at."""
 
-    evaluate: Callable[[Sequence[Expr], Scalar, Modes], list[Array]]
+    evaluate: Callable[[Sequence[Expr], Scalar, Modes], list[Scalar]]
     """Expressions at a time and in some modes, with the state as it is."""
     time: Scalar
     resolution: Scalar
     """Times that are closer than this cannot be told apart."""
-    residue: Scalar | float = 0.0
+    residue: ScalarLike = 0.0
     """The true time less `time`."""
+
+    def values(self, expressions: Sequence[Expr], modes: Modes) -> list[Scalar]:
+        """Expressions at this time."""
+        return self.evaluate(expressions, self.time, modes)
 
 
 class Crossing(NamedTuple):
@@ -46,7 +49,7 @@ class Crossing(NamedTuple):
     """The number of the guard that is crossed after that wait, or −1 if it is only approached."""
     direction: Scalar
 
-    def sooner(self, condition: Flag, wait: Scalar | float) -> "Crossing":
+    def sooner(self, condition: Flag, wait: ScalarLike) -> "Crossing":
         """Where the condition holds, a stop at which nothing is crossed."""
         guard = jnp.where(condition, -1, self.guard)
         return self._replace(wait=jnp.where(condition, wait, self.wait), guard=guard)
@@ -81,7 +84,7 @@ class Position(NamedTuple):
         """From the argument to the edge that it is heading for."""
         return jnp.where(self.slope > 0, self.upper, self.lower) - self.argument
 
-    def wait(self, horizon: Scalar, residue: Scalar | float) -> Scalar:
+    def wait(self, horizon: Scalar, residue: ScalarLike) -> Scalar:
         """The time in which its slope would close the gap, or infinity if over `horizon`."""
         near = (self.slope != 0) & (self.gap / self.slope - residue <= horizon)
         wait = jnp.where(near, self.gap, 0) / jnp.where(near, self.slope, 1) - residue
@@ -97,7 +100,7 @@ class Position(NamedTuple):
 def position(guard: Guard, now: Moment, modes: Modes) -> Position:
     """Evaluate a guard."""
     wanted = [guard.argument, guard.lower, guard.upper, guard.slope, magnitude(guard.argument)]
-    argument, lower, upper, slope, size = now.evaluate(wanted, now.time, modes)
+    argument, lower, upper, slope, size = now.values(wanted, modes)
     rounding = (1 if guard.is_linear else 16) * jnp.finfo(size.dtype).eps
     # Where a root rises from zero, its slope says nothing of when a crossing comes.
     slope = jnp.where(jnp.isfinite(slope), slope, 0)
@@ -130,6 +133,13 @@ def settled(guards: Sequence[Guard], now: Moment, modes: Modes, held: dict[str, 
     return modes
 
 
+def any_due(guards: Sequence[Guard], now: Moment, modes: Modes) -> Flag:
+    """Whether a guard in time has yet to be crossed at this very moment."""
+    timed = (position(guard, now, modes) for guard in guards if not guard.on_state)
+    due = (jnp.isfinite(at.wait(now.resolution, now.residue)) for at in timed)
+    return functools.reduce(jnp.logical_or, due, jnp.array(False))
+
+
 def crossed(guards: Sequence[Guard], modes: Modes, crossing: Crossing) -> Modes:
     """The modes just past a crossing."""
     return {
@@ -151,10 +161,8 @@ def next_crossing(
     Guards that cross together are taken one at a time and in order, so that each has a step of its
     own to carry its derivative.
     """
-    best, nearest = (
-        Crossing(jnp.full((), jnp.inf, float), jnp.int32(-1), jnp.zeros(())),
-        jnp.int32(-1),
-    )
+    nearest = jnp.int32(-1)
+    best = Crossing(jnp.full((), jnp.inf, float), nearest, jnp.zeros(()))
     positions, unsettled = [position(guard, now, modes) for guard in guards], jnp.array(False)
     for number, (guard, at) in enumerate(zip(guards, positions, strict=True)):
         free, wait = ~held.get(guard.name, jnp.array(False)), at.wait(horizon, now.residue)
@@ -165,10 +173,8 @@ def next_crossing(
         )
         first = free & (wait < best.wait - now.resolution)
         best = jax.tree.map(functools.partial(jnp.where, first), own, best)
-        nearest, unsettled = (
-            jnp.where(first, number, nearest),
-            unsettled | (free & (not guard.follows_clock) & at.is_outside),
-        )
+        nearest = jnp.where(first, number, nearest)
+        unsettled |= free & (not guard.follows_clock) & at.is_outside
     best = best.sooner(unsettled, 0.0)
     if all(guard.is_linear for guard in guards):
         return best, search
@@ -214,4 +220,4 @@ def _safe_share(guard: Guard, now: Moment, modes: Modes, at: Position, step: Sca
 
 
 def _cell(guard: Guard, now: Moment, modes: Modes) -> Scalar:
-    return jax.lax.stop_gradient(now.evaluate([guard.cell], now.time, modes)[0])
+    return jax.lax.stop_gradient(now.values([guard.cell], modes)[0])

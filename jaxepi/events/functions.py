@@ -7,14 +7,16 @@ on time is a site, whose outcome is then read from a mode.
 import abc
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jaxtyping import Bool, Float, Shaped
 
 from .._backends.compiling import traced_once
 from .._numerics.types import Scalar
@@ -50,12 +52,12 @@ class Site(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """The parts of a `Guard`, as numbers."""
+    """The parts of a `Guard`, evaluated."""
 
-    argument: Array
-    lower: Array
-    upper: Array
-    cell: Array
+    argument: Scalar
+    lower: Scalar
+    upper: Scalar
+    cell: Scalar
 
 
 class Piecewise(eqx.Module):
@@ -107,13 +109,12 @@ class Part(eqx.Module):
 class PiecewiseSeries(Piecewise):
     """A covariate, whose mode is the number of its piece."""
 
+    sites: tuple[Site, ...] = eqx.field(static=True)
     series: Series
-    is_timed: bool = eqx.field(static=True)
-    """Whether the time at which it is read moves with the clock."""
 
-    @property
-    def sites(self) -> tuple[Site, ...]:
-        return (Site(jumps=self.is_constant, is_linear=True),) * self.is_timed
+    def __init__(self, series: Series, is_timed: bool) -> None:
+        self.series = series
+        self.sites = (Site(jumps=self.is_constant, is_linear=True),) * is_timed
 
     @property
     def is_constant(self) -> bool:
@@ -162,18 +163,11 @@ class PiecewiseFunction(Piecewise):
         kinds = tuple(_Dependence(3 if h else int(t)) for t, h in zip(timed, hidden, strict=True))
         if not any(timed):
             return cls((), function, kinds, None)
-        reader = _Interpreter(None, fixes_kinks=True)
-        jax.eval_shape(lambda: reader.call(function, [jnp.zeros(())] * len(kinds), kinds))
+        reader = _Interpreter.after_tracing(function, kinds)
         if len(reader.sites) > _MOST_SITES:
             return cls((), function, kinds, f"over {_MOST_SITES} comparisons")
-        return cls(
-            tuple(reader.sites),
-            function,
-            kinds,
-            reader.obstacle,
-            len(reader.exponents),
-            reader.result,
-        )
+        sites, sharp = tuple(reader.sites), len(reader.exponents)
+        return cls(sites, function, kinds, reader.obstacle, sharp, reader.result)
 
     def value(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> Scalar:
         def fixed(*arguments: Scalar) -> Scalar:
@@ -208,7 +202,11 @@ def _read(
     return reader.bounds, reader.exponents
 
 
-_Values = list[tuple[Any, _Dependence]]
+_Operand = Shaped[Array, "..."]
+_Reals = Float[Array, "*shape"]
+_Edges = Float[Array, " edges"]
+_Value = tuple[_Operand, _Dependence]
+_Values = list[_Value]
 
 
 class _Interpreter:
@@ -221,13 +219,18 @@ class _Interpreter:
         self.exponents: list[Scalar] = []
         self.obstacle: str | None = None
         self.result = _Dependence.UNKNOWN
-        self.about: Any = None
+
+    @classmethod
+    def after_tracing(cls, function: Callable, kinds: Sequence[_Dependence]) -> Self:
+        reader = cls(None, fixes_kinks=True)
+        jax.eval_shape(lambda: reader.call(function, [jnp.zeros(())] * len(kinds), kinds))
+        return reader
 
     def call(
         self, function: Callable, arguments: Sequence[Scalar], kinds: Sequence[_Dependence]
     ) -> Scalar:
         closed = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given), float))(*arguments)
-        self.about = closed.jaxpr.debug_info
+        self.debug_info = closed.jaxpr.debug_info
         ((value, self.result),) = self.run(closed, list(zip(arguments, kinds, strict=True)))
         return jnp.asarray(value)
 
@@ -238,7 +241,7 @@ class _Interpreter:
             name: (x, constant) for name, x in zip(jaxpr.constvars, closed.consts, strict=True)
         }
 
-        def read(names: Sequence[Any]) -> _Values:
+        def read(names: Sequence[Var | Literal]) -> _Values:
             return [(n.val, constant) if isinstance(n, Literal) else known[n] for n in names]
 
         for equation in jaxpr.eqns:
@@ -249,12 +252,13 @@ class _Interpreter:
     def apply(self, equation: JaxprEqn, inputs: _Values) -> _Values:
         name, values = equation.primitive.name, [value for value, _ in inputs]
         kinds = [kind for _, kind in inputs]
-        kind, types = max(kinds, default=_Dependence.CONSTANT), [v.aval for v in equation.outvars]
+        kind = max(kinds, default=_Dependence.CONSTANT)
         if not {_Dependence.LINEAR, _Dependence.SMOOTH}.intersection(kinds):
             return [(value, kind) for value in self.bind(equation, values)]
         called = equation.params.get("name") if name in _CALLS else name
         if kind != _Dependence.UNKNOWN and (result := self.site(called, equation, inputs, kind)):
-            like: Any = types[0]
+            like = equation.outvars[0].aval
+            assert isinstance(like, ShapedArray)
             return [(jnp.broadcast_to(result[0], like.shape).astype(like.dtype), result[1])]
         if name in _SHARP and kind != _Dependence.UNKNOWN and jnp.size(values[0]) <= _MOST_AT_ONCE:
             self.exponents += [*jnp.ravel(values[0])]
@@ -276,16 +280,16 @@ class _Interpreter:
 
     def alone(self, equation: JaxprEqn) -> Jaxpr:
         names = dict.fromkeys(name for name in equation.invars if not isinstance(name, Literal))
-        return Jaxpr([], [*names], equation.outvars, [equation], equation.effects, self.about)
+        return Jaxpr([], [*names], equation.outvars, [equation], equation.effects, self.debug_info)
 
-    def bind(self, equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
+    def bind(self, equation: JaxprEqn, values: Sequence[_Operand]) -> list[_Operand]:
         pairs = zip(equation.invars, values, strict=True)
         given = {name: value for name, value in pairs if not isinstance(name, Literal)}
         return jaxpr_as_fun(ClosedJaxpr(self.alone(equation), []))(*given.values())
 
     def site(
-        self, name: Any, equation: JaxprEqn, inputs: _Values, kind: _Dependence
-    ) -> tuple[Any, _Dependence] | None:
+        self, name: str | None, equation: JaxprEqn, inputs: _Values, kind: _Dependence
+    ) -> _Value | None:
         """The result of an operation that has a discontinuity, or None for any other."""
         values, constant = [jnp.asarray(value) for value, _ in inputs], _Dependence.CONSTANT
         x, y = values[0], values[-1]
@@ -304,22 +308,22 @@ class _Interpreter:
             return passed, constant
         if name == "sign":
             return 2 * self.is_positive(x, kind) - 1, constant
-        if name in ("floor", "round", "ceil"):
-            return -self.floor(-x, kind) if name == "ceil" else self.floor(
-                x + (name == "round") / 2, kind
-            ), constant
+        if name == "ceil":
+            return -self.floor(-x, kind), constant
+        if name in ("floor", "round"):
+            return self.floor(x + (name == "round") / 2, kind), constant
         if name == "convert_element_type" and _truncates(equation):
             whole = self.floor(x, kind)
             return whole + (whole < 0), constant
         return None
 
     def kink(
-        self, name: str, equation: JaxprEqn, values: list[Array], kind: _Dependence
-    ) -> tuple[Any, _Dependence] | None:
+        self, name: str, equation: JaxprEqn, values: list[_Operand], kind: _Dependence
+    ) -> _Value | None:
         if np.broadcast(*(np.empty(v.shape) for v in values)).size > _MOST_AT_ONCE:
             return None
 
-        def larger(a: Array, b: Array) -> Array:
+        def larger(a: _Operand, b: _Operand) -> _Operand:
             return jnp.where(self.is_positive(a - b, kind, jumps=False), a, b)
 
         if name == "clamp":
@@ -329,15 +333,17 @@ class _Interpreter:
             fixed = -larger(-x, -y) if name == "min" else larger(x, -x if name == "abs" else y)
         return fixed if self.fixes_kinks else self.bind(equation, values)[0], kind
 
-    def is_positive(self, x: Array, kind: _Dependence, jumps: bool = True) -> Array:
+    def is_positive(
+        self, x: _Reals, kind: _Dependence, jumps: bool = True
+    ) -> Bool[Array, "*shape"]:
         return self.mode(x, x >= 0, kind, jumps, jnp.array([-jnp.inf, 0, jnp.inf])) > 0.5
 
-    def floor(self, x: Array, kind: _Dependence) -> Array:
+    def floor(self, x: _Reals, kind: _Dependence) -> _Reals:
         return self.mode(x, jnp.floor(x), kind, True, None)
 
     def mode(
-        self, x: Array, cell: Array, kind: _Dependence, jumps: bool, edges: Array | None
-    ) -> Array:
+        self, x: _Reals, cell: _Operand, kind: _Dependence, jumps: bool, edges: _Edges | None
+    ) -> _Reals:
         """Note a site for each entry of `x`, whose cells lie between `edges` or whole numbers."""
         first = len(self.sites)
         self.sites += [Site(jumps, kind == _Dependence.LINEAR)] * x.size
@@ -363,9 +369,8 @@ class _JumpDetector(_Interpreter):
 
 def may_jump(function: Callable, varying: Sequence[bool]) -> bool:
     """Whether a function compares, rounds or looks up anything that follows these arguments."""
-    reader = _JumpDetector(None, fixes_kinks=True)
     kinds = [_Dependence.SMOOTH if varies else _Dependence.CONSTANT for varies in varying]
-    jax.eval_shape(lambda: reader.call(function, [jnp.zeros(())] * len(kinds), kinds))
+    reader = _JumpDetector.after_tracing(function, kinds)
     return reader.obstacle is not None or any(site.jumps for site in reader.sites)
 
 
@@ -374,20 +379,20 @@ def _is_scaling(name: str, kinds: Sequence[_Dependence]) -> bool:
     return _Dependence.CONSTANT in factors
 
 
+def _has_dtype(name: Var | Literal, kind: type) -> bool:
+    return isinstance(name.aval, ShapedArray) and jnp.issubdtype(name.aval.dtype, kind)
+
+
 def _truncates(equation: JaxprEqn) -> bool:
-    before: Any = equation.invars[0].aval
-    whole = jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
-    return whole and jnp.issubdtype(before.dtype, jnp.floating)
+    (before,), (after,) = equation.invars, equation.outvars
+    return _has_dtype(before, jnp.floating) and _has_dtype(after, jnp.integer)
 
 
 def _is_opaque(equation: JaxprEqn) -> bool:
     """Whether an operation that is not known here may turn a time into a discrete value."""
-    name, types = (
-        equation.primitive.name,
-        [name.aval for name in (*equation.invars, *equation.outvars)],
-    )
-    real = [jnp.issubdtype(getattr(each, "dtype", float), jnp.inexact) for each in types]
-    discretises = any(real[: len(equation.invars)]) and not all(real[len(equation.invars) :])
+    name = equation.primitive.name
+    takes_real = any(_has_dtype(each, jnp.inexact) for each in equation.invars)
+    discretises = takes_real and not all(_has_dtype(each, jnp.inexact) for each in equation.outvars)
     return "callback" in name or (discretises and name not in ("eq", "ne", "is_finite"))
 
 
@@ -397,5 +402,5 @@ def _hides_jump(jaxpr: Jaxpr) -> bool:
 
 
 def _is_opaque_or_jump(equation: JaxprEqn) -> bool:
-    real = any(jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.floating) for v in equation.invars)
+    real = any(_has_dtype(each, jnp.floating) for each in equation.invars)
     return _is_opaque(equation) or (real and equation.primitive.name in _JUMPS)

@@ -7,12 +7,12 @@ the same `step` and `floor`, and need nothing more.
 """
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, cast
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Basic, Expr, Symbol
 from sympy.core.symbol import Str
 
 from ..environments import Series
@@ -35,6 +35,9 @@ from .functions import Part, Piecewise, PiecewiseFunction, PiecewiseSeries
 SHARP = (sympy.exp, sympy.atan, tanh, cosh)
 """The functions from which smooth pulses and switches are made."""
 RELAXATION = Symbol("rate of return to a threshold")
+
+_Cell = tuple[Expr, Expr, Expr]
+"""The `lower`, `upper` and `cell` of a `Guard`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +81,20 @@ def is_jump(node: Expr) -> bool:
     return isinstance(node, Floor) or (isinstance(node, Choice) and set(node.args[2:]) == {0, 1})
 
 
+class Scope(enum.IntEnum):
+    """Which discontinuities are read from modes. Each scope includes those before it."""
+
+    STATE = enum.auto()
+    """The thresholds on the state."""
+    CALLS = enum.auto()
+    """The jumps in time within users' functions and covariates."""
+    JUMPS = enum.auto()
+    """Those of `step` and `floor`. A kink in time gets a guard but stays as written, so that
+    rounding cannot take `max(0, x)` below zero."""
+    KINKS = enum.auto()
+    """Those kinks too, as the argument of a guard needs in order to be smooth."""
+
+
 class GuardFinder:
     """Rewrites expressions in terms of modes, and gathers the `guards` of those, inner ones first.
 
@@ -101,15 +118,9 @@ class GuardFinder:
         self._rewritten = functools.cache(self._rewrite)
         self._modes = functools.cache(self._modes_of)
 
-    def rewritten(self, expression: Expr, kind: str = "jumps") -> Expr:
-        """The expression with its jumps read from modes.
-
-        Args:
-            kind: "jumps" leaves a kink as written, so that rounding cannot take `max(0, x)` below
-                zero, while "kinks" fixes its branch too. "calls" looks only into functions, and
-                "state" leaves time alone.
-        """
-        return self._rewritten(expression, kind)
+    def rewritten(self, expression: Expr, scope: Scope = Scope.JUMPS) -> Expr:
+        """The expression with its discontinuities read from modes."""
+        return self._rewritten(expression, scope)
 
     def rewritten_apart(self, expression: Expr) -> Expr:
         """The same with guards of its own, which are crossed after all the earlier ones."""
@@ -140,49 +151,54 @@ class GuardFinder:
 
         return tuple(map(completed, self.guards))
 
-    def _rewrite(self, node: Expr, kind: str) -> Any:
+    def _rewrite(self, node: Expr, scope: Scope) -> Expr:
         if not node.args or not mentions([node], {TIME, *self.tracked}):
             return node
-        parts: Any = [self._rewritten(part, kind) for part in node.args]
-        if isinstance(node, Call):
-            rewritten = None if kind == "state" else self._call(node, parts)
-        else:
-            is_branch = isinstance(node, Floor | Choice) and kind != "calls"
-            rewritten = self._branch(node, parts, kind) if is_branch else None
-        if rewritten is not None:
-            return rewritten
-        is_sharp = isinstance(node, SHARP) and kind == "jumps" and mentions(parts, [TIME])
+        parts, rewritten = [self._rewritten(part, scope) for part in node.args], None
+        if isinstance(node, Call) and scope >= Scope.CALLS:
+            rewritten = self._call(node, parts)
+        elif isinstance(node, Floor | Choice):
+            rewritten = self._branch(node, parts, scope)
+        elif node.is_Add:
+            rewritten = _grouped(node, parts)
+        is_sharp = isinstance(node, SHARP) and scope == Scope.JUMPS and mentions(parts, [TIME])
         if is_sharp and not mentions(parts, self.tracked | self.untracked):
             self.exponents[parts[0]] = None
-        if node.is_Add and (grouped := _grouped(node, parts)) is not None:
-            return grouped
-        return node if tuple(parts) == node.args else node.func(*parts)
+        if rewritten is not None:
+            return rewritten
+        return node if tuple(parts) == node.args else _applied(node.func, *parts)
 
-    def _branch(self, node: Any, parts: Sequence[Any], kind: str) -> Any:
-        written = node.args[0] if isinstance(node, Floor) else node.args[0] - node.args[1]
-        if mentions([written], self.untracked) or (kind == "state" and mentions([written], [TIME])):
+    def _branch(self, node: Expr, parts: Sequence[Expr], scope: Scope) -> Expr | None:
+        given = [part for part in node.args if isinstance(part, Expr)]
+        written = given[0] if isinstance(node, Floor) else given[0] - given[1]
+        if mentions([written], self.untracked | ({TIME} if scope < Scope.JUMPS else set())):
             return None
-        argument: Any = self._rewritten(written, "kinks")
+        argument = self._rewritten(written, Scope.KINKS)
         on_state = mentions([argument], self.tracked)
         if not (is_jump(node) if on_state else mentions([argument], [TIME])):
             return None
         if isinstance(node, Floor):
-            return self._mode(argument, True, lambda mode: (mode, mode + 1, Floor(argument)))
+            return self._mode(
+                argument, True, lambda mode: (mode, mode + 1, _applied(Floor, argument))
+            )
         low, high = parts[2:]
         if on_state and any(guard.argument == -argument for guard in self.guards):
             # A path can slide along a threshold only if both sides of it share one mode.
             argument, low, high = -argument, high, low
         mode = self._mode(argument, is_jump(node), functools.partial(_sides, argument))
-        return Choice(mode, sympy.S.Half, low, high) if is_jump(node) or kind == "kinks" else None
+        is_fixed = is_jump(node) or scope == Scope.KINKS
+        return _applied(Choice, mode, sympy.S.Half, low, high) if is_fixed else None
 
     def _mode(
-        self, argument: Expr, jumps: bool, cells: Callable[[Any], Any], linear: bool | None = None
+        self,
+        argument: Expr,
+        jumps: bool,
+        cells: Callable[[Symbol], _Cell],
+        linear: bool | None = None,
     ) -> Symbol:
         for at, guard in enumerate(self.guards[self._first :], self._first):
-            if (guard.argument, guard.lower, guard.upper, guard.cell) == (
-                argument,
-                *cells(guard.mode),
-            ):
+            own = guard.lower, guard.upper, guard.cell
+            if guard.argument == argument and own == cells(guard.mode):
                 self.guards[at] = dataclasses.replace(guard, jumps=jumps or guard.jumps)
                 return guard.mode
         mode, on_state = Symbol(f"mode {len(self.guards)}"), mentions([argument], self.tracked)
@@ -193,21 +209,21 @@ class GuardFinder:
         )
         return mode
 
-    def _call(self, node: Expr, parts: Sequence[Any]) -> Any:
+    def _call(self, node: Expr, parts: Sequence[Expr]) -> Expr | None:
         name, orders, *arguments = parts
         piecewise, modes = self._modes(str(name), node.args[2:])
         if not modes:
             return None
         if piecewise.is_constant:
             arguments = [argument.xreplace({TIME: ZERO}) for argument in arguments]
-        called = self._declared(f"{name} in modes {modes}", Part(piecewise, len(arguments), None))
-        return Call(called, sympy.Tuple(*orders, *[0] * len(modes)), *arguments, *modes)
+        value = Part(piecewise, len(arguments), None)
+        return self._declared(f"{name} in modes {modes}", value, [*arguments, *modes], orders.args)
 
-    def _modes_of(self, name: str, written: Sequence[Any]) -> tuple[Piecewise, list[Symbol]]:
+    def _modes_of(self, name: str, written: Sequence[Expr]) -> tuple[Piecewise, list[Symbol]]:
         """A function's form in pieces, and the mode of each of its discontinuities in time."""
         hidden = [mentions([each], self.tracked | self.untracked) for each in written]
         arguments = [
-            sympy.S.One if unknown else self._rewritten(each, "kinks")
+            sympy.S.One if unknown else self._rewritten(each, Scope.KINKS)
             for each, unknown in zip(written, hidden, strict=True)
         ]
         timed = [mentions([each], [TIME]) for each in arguments]
@@ -217,36 +233,42 @@ class GuardFinder:
         else:
             piecewise = PiecewiseFunction.of(function, timed, hidden)
         modes: list[Symbol] = []
+
+        def part(which: str, at: int, *own: Symbol) -> Expr:
+            # A bound does not move with time, and showing that spares it a derivative.
+            given = [a.xreplace({TIME: ZERO}) if own else a for a in arguments]
+            label = f"{which} {at} of {name} {timed} {hidden}"
+            function = Part(piecewise, len(arguments), (at, which))
+            return self._declared(label, function, [*given, *modes, *own])
+
+        def cell(at: int, mode: Symbol) -> _Cell:
+            return part("lower", at, mode), part("upper", at, mode), part("cell", at)
+
         for at, site in enumerate(piecewise.sites):
-
-            def part(which: str, *own: Any, at: int = at) -> Any:
-                function = Part(piecewise, len(arguments), (at, which))
-                called = self._declared(f"{which} {at} of {name} {timed} {hidden}", function)
-                # A bound does not move with time, and showing that spares it a derivative.
-                fixed = which in ("lower", "upper")
-                given = [a.xreplace({TIME: ZERO}) if fixed else a for a in arguments]
-                return Call(
-                    called, sympy.Tuple(*[0] * (len(given) + at + len(own))), *given, *modes, *own
-                )
-
-            def cells(mode: Symbol, part: Callable[..., Any] = part) -> tuple[Any, ...]:
-                return part("lower", mode), part("upper", mode), part("cell")
-
             linear = site.is_linear and all(map(is_linear_in_time, arguments))
-            modes.append(self._mode(part("argument"), site.jumps, cells, linear))
+            own = functools.partial(cell, at)
+            modes.append(self._mode(part("argument", at), site.jumps, own, linear))
         for at in range(piecewise.exponent_count):
-            function = Part(piecewise, len(arguments), (at, "exponent"))
-            called = self._declared(f"exponent {at} of {name} {timed} {hidden}", function)
-            given = (*arguments, *modes)
-            self.exponents[cast(Expr, Call(called, sympy.Tuple(*[0] * len(given)), *given))] = None
+            self.exponents[part("exponent", at)] = None
         return piecewise, modes
 
-    def _declared(self, name: str, function: Callable) -> Str:
+    def _declared(
+        self, name: str, function: Part, arguments: Sequence[Basic], orders: Sequence[Basic] = ()
+    ) -> Expr:
+        """A call of a new function, differentiated `orders` times in its first arguments."""
         self.functions[name] = function
-        return Str(name)
+        padding = [0] * (len(arguments) - len(orders))
+        return _applied(Call, Str(name), sympy.Tuple(*orders, *padding), *arguments)
 
 
-def _grouped(node: Expr, parts: Sequence[Any]) -> Expr | None:
+def _applied(function: Callable[..., object], *arguments: Basic) -> Expr:
+    """`function(*arguments)`, which SymPy's annotations take for a class."""
+    result = function(*arguments)
+    assert isinstance(result, Expr)
+    return result
+
+
+def _grouped(node: Expr, parts: Sequence[Expr]) -> Expr | None:
     """A sum that has t − period × floor(t / period) in it, with that exact part done first."""
     terms = sympy.Add.make_args(sympy.Add(*parts))
     cycles = [
@@ -257,14 +279,14 @@ def _grouped(node: Expr, parts: Sequence[Any]) -> Expr | None:
     if TIME not in terms or len(cycles) != 1 or cycles[0] not in terms:
         return None
     rest = (term for term in terms if term not in (TIME, cycles[0]))
-    return sympy.Add(cast(Expr, Bracketed(TIME + cycles[0])), *rest)
+    return sympy.Add(_applied(Bracketed, TIME + cycles[0]), *rest)
 
 
-def _sides(argument: Expr, mode: Symbol) -> tuple[Any, Any, Any]:
+def _sides(argument: Expr, mode: Symbol) -> _Cell:
     """Mode 0 is below zero, and mode 1 at or above it."""
     half = sympy.S.Half
     return (
-        Choice(mode, half, -sympy.oo, ZERO),
-        Choice(mode, half, ZERO, sympy.oo),
-        Choice(argument, ZERO, ZERO, sympy.S.One),
+        _applied(Choice, mode, half, -sympy.oo, ZERO),
+        _applied(Choice, mode, half, ZERO, sympy.oo),
+        _applied(Choice, argument, ZERO, ZERO, sympy.S.One),
     )

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from sympy import Expr
 
 from .._numerics.types import Flag, Scalar
@@ -34,7 +33,7 @@ class Pull(NamedTuple):
 
 def balances(
     guards: Sequence[Guard],
-    evaluate: Callable[[Sequence[Expr], Modes], list[Array]],
+    evaluate: Callable[[Sequence[Expr], Modes], list[Scalar]],
     modes: Modes,
     sliding: dict[str, Flag],
 ) -> dict[str, Pull]:
@@ -64,7 +63,7 @@ def ends_within(
     guards: Sequence[Guard], end: Moment, modes: Modes, sliding: dict[str, Flag], length: Scalar
 ) -> Flag:
     """Whether a slide has ended in a step that is too long to say when, in fastest time scales."""
-    found = balances(guards, lambda wanted, m: end.evaluate(wanted, end.time, m), modes, sliding)
+    found = balances(guards, end.values, modes, sliding)
     over = jnp.stack([(side.below < 0) | (side.above > 0) for side in found.values()]).any()
     return over & (length > (1e-3 if is_single() else 1e-7))
 
@@ -83,14 +82,14 @@ def update(
         name: modes[name] - (flag & (crossing.direction > 0)) for name, flag in landed.items()
     }
     tried = {name: sliding[name] | flag for name, flag in landed.items()}
-    found = balances(guards, lambda wanted, m: now.evaluate(wanted, now.time, m), lower, tried)
+    found = balances(guards, now.values, lower, tried)
     modes, sliding = dict(modes), dict(sliding)
     # A swing is negligible if it lasts this share of the fastest time scale.
     brief = 0.1 if is_single() else 1e-3
     for guard in (guard for guard in guards if guard.name in sliding):
         name, (below, above, _) = guard.name, found[guard.name]
         wanted = [guard.argument - guard.upper, magnitude(guard.argument), guard.slope]
-        gap, size, slope = now.evaluate(wanted, now.time, lower)
+        gap, size, slope = now.values(wanted, lower)
         rounding = 64 * (below - above) * now.resolution
         swing = (guard.order == 2) * brief * (below - above) / relaxation**2
         near = jnp.abs(gap) <= _NEAR * size + rounding + swing

@@ -5,17 +5,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._numerics.types import Scalar
 
 
-def resolving_step(exponents: Callable[[Scalar], list[Array]], time: Scalar) -> Scalar:
+def resolving_step(exponents: Callable[[Scalar], list[Scalar]], time: Scalar) -> Scalar:
     """A step over which no argument of `exp`, `tanh` or the like changes by much.
 
     From afar an argument may shrink by a quarter, so a pulse is approached in ever shorter steps.
     """
 
-    def with_slope(time: Scalar) -> tuple[Array, Array]:
+    def with_slope(time: Scalar) -> tuple[Float[Array, " exponents"], ...]:
         return jax.jvp(lambda t: jnp.stack(exponents(t)), (time,), (jnp.ones_like(time),))
 
     time = jax.lax.stop_gradient(time)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -74,13 +74,13 @@ def watched(tree: T, check: Callable[[T], None]) -> T:
 
 
 @eqx.filter_custom_jvp
-def _identity(tree: PyTree, *, check: Callable[[Any], None]) -> PyTree:
+def _identity(tree: PyTree, *, check: Callable[[PyTree], None]) -> PyTree:
     return tree
 
 
 @_identity.def_jvp
 def _identity_jvp(
-    primals: PyTree, tangents: PyTree, *, check: Callable[[Any], None]
+    primals: PyTree, tangents: PyTree, *, check: Callable[[PyTree], None]
 ) -> tuple[PyTree, PyTree]:
     check(tangents[0])
     return primals[0], with_zeros(primals[0], tangents[0])
@@ -89,7 +89,7 @@ def _identity_jvp(
 def with_zeros(tree: PyTree, tangent: PyTree) -> PyTree:
     """An Equinox tangent as JAX takes it, with a symbolic zero in place of each None."""
 
-    def filled(primal: Any, part: Any) -> PyTree:
+    def filled(primal: object, part: object) -> PyTree:
         if part is not None or not eqx.is_array(primal):
             return part
         return jax.custom_derivatives.zero_from_primal(primal, symbolic_zeros=True)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from typing import Literal
 
 import sympy
 from sympy import Basic, Expr, Symbol
@@ -12,24 +12,24 @@ from sympy import Basic, Expr, Symbol
 from ..environments import environment_of
 from ..errors import AccuracyWarning
 from ..events.functions import PiecewiseFunction, may_jump
-from ..events.guards import SHARP, GuardFinder, is_jump
+from ..events.guards import SHARP, GuardFinder, Scope, is_jump
 from ..expressions.arithmetic import Floor
 from ..expressions.evaluation import scalar_function
 from ..expressions.symbols import CLOCK, TIME, Call, Choice, mentions, symbols_of
 from ..modules import replaced
 from .base import AbstractModel, M
-from .equations import Equations, Term
+from .equations import Equations
 
 
 def with_guards(
     model: M,
     tracked: Collection[str] = (),
     untracked: Collection[str] = (),
-    kind: str = "jumps",
+    kind: Literal["calls", "jumps"] = "jumps",
 ) -> M:
     """The model with its discontinuities read from modes, and the `guards` of those.
 
-    The states are `tracked` or `untracked` as for `GuardFinder`, and `kind` applies to the rates.
+    The states are `tracked` or `untracked` as for `GuardFinder`, and `kind` is the rates' `Scope`.
     """
     equations, environment = model.equations, environment_of(model)
     if not (branches(equations) or equations.events or _has_transients(equations)):
@@ -40,17 +40,19 @@ def with_guards(
         model.functions | model.covariates, symbols_of(tracked), symbols_of(untracked)
     )
     # Rates that are averaged over the seasons have no jumps in time, but events keep their times.
-    kind, clock = ("state", CLOCK) if environment.mixes_seasons else (kind, TIME)
+    scope, clock = (
+        (Scope.STATE, CLOCK) if environment.mixes_seasons else (Scope[kind.upper()], TIME)
+    )
 
-    def term(term: Term) -> Any:
-        return term.at_rate(finder.rewritten(term.rate, kind))
-
-    def on_clock(expression: Expr, apart: bool = False) -> Any:
+    def on_clock(expression: Expr, apart: bool = False) -> Expr:
         rewrite = finder.rewritten_apart if apart else finder.rewritten
-        return rewrite(expression).xreplace({TIME: clock})
+        rewritten = rewrite(expression).xreplace({TIME: clock})
+        assert isinstance(rewritten, Expr)
+        return rewritten
 
     # Guards that cross together do so in this order: rates, amounts, and then events as declared.
-    flows, noise = tuple(map(term, equations.flows)), tuple(map(term, equations.noise))
+    flows = tuple(term.at_rate(finder.rewritten(term.rate, scope)) for term in equations.flows)
+    noise = tuple(term.at_rate(finder.rewritten(term.rate, scope)) for term in equations.noise)
     exponents = tuple(finder.exponents)
     actions = [tuple(a.at_rate(on_clock(a.rate)) for a in e.actions) for e in equations.events]
     events = tuple(
@@ -84,7 +86,7 @@ def timing_of_jumps(model: AbstractModel) -> list[Expr]:
 
 
 @functools.lru_cache(maxsize=256)
-def branches(equations: Equations) -> tuple[Any, ...]:
+def branches(equations: Equations) -> tuple[Expr, ...]:
     """The parts of the rates and events that may have a jump or a kink."""
     found = {node for each in equations.expressions for node in each.atoms(Choice, Floor, Call)}
     return tuple(sorted(found, key=sympy.default_sort_key))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import UInt32
 
 from .._numerics.random import uniform
 from .._numerics.types import Count, Flag, Scalar
@@ -18,6 +19,9 @@ from ..solvers.discrete.counts import as_counts, as_reals, largest_count
 from ..solvers.discrete.draws import binomial
 from ..solvers.flux_limiter import NOT_LIMITED, at_least_zero, share
 from ..solvers.system import State, System
+
+Words = Iterator[UInt32[Array, ""]]
+"""Random bits, as many as are needed."""
 
 
 class Outcome(NamedTuple):
@@ -31,11 +35,7 @@ class Outcome(NamedTuple):
 
 
 def carry_out(
-    event: Event,
-    system: System,
-    state: State,
-    exponents: tuple[Count, ...],
-    words: Iterator[Array] | None,
+    event: Event, system: System, state: State, exponents: tuple[Count, ...], words: Words | None
 ) -> Outcome:
     """All amounts are read from the state before, and a move takes no more than is there.
 
@@ -83,7 +83,7 @@ def carry_out(
             continue
         given = transfers[at][1]
         if words is not None and action.source is None and name not in equations.variables:
-            given = _rounded(given, next(words))
+            given = _rounded(given, words)
         if isinstance(action, Assignment):
             amounts[name] = given
         else:
@@ -94,18 +94,14 @@ def carry_out(
 
 
 def _leaving(
-    source: str,
-    exits: dict[int, Term],
-    sizes: dict[int, Scalar],
-    count: Array,
-    words: Iterator[Array],
-) -> tuple[dict[int, Array], Array]:
+    source: str, exits: dict[int, Term], sizes: dict[int, Scalar], count: Count, words: Words
+) -> tuple[dict[int, Count], Count]:
     """How many take each exit, and how many stay. Shares of the source are multinomial."""
     is_share = {at: per_capita(action.rate, source) is not None for at, action in exits.items()}
-    # Fixed numbers go first, and the shares are drawn from the rest with their means kept.
+    # Fixed amounts go first, and the shares are drawn from the rest with their means kept.
     leaving = {}
     for at in itertools.filterfalse(is_share.get, exits):
-        leaving[at] = jnp.minimum(_rounded(sizes[at], next(words)), count)
+        leaving[at] = jnp.minimum(_rounded(sizes[at], words), count)
         count -= leaving[at]
     staying = as_reals(count)
     for at in filter(is_share.get, exits):
@@ -115,7 +111,7 @@ def _leaving(
     return leaving, count
 
 
-def _rounded(amount: Scalar, word: Array) -> Array:
+def _rounded(amount: Scalar, words: Words) -> Count:
     """Up or down at random, with the mean kept."""
     whole = jnp.floor(jax.lax.stop_gradient(amount))
-    return as_counts(whole) + as_counts(uniform(word) < amount - whole)
+    return as_counts(whole) + as_counts(uniform(next(words)) < amount - whole)

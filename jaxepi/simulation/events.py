@@ -2,11 +2,10 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from sympy import Expr
 
 from .._numerics import linalg
@@ -22,7 +21,7 @@ from ..solvers.discrete.counts import as_reals
 from ..solvers.flux_limiter import NOT_LIMITED
 from ..solvers.step_size import fastest_rate
 from ..solvers.system import System
-from .actions import Outcome, carry_out
+from .actions import Outcome, Words, carry_out
 from .path import EventState, Path
 
 MOST_AT_ONCE = 1000
@@ -121,9 +120,8 @@ def overshoot(
         share = jnp.where(ends, jnp.minimum(share, 0.25), share)
     passed = (share < 1) & (step > start.resolution)
     window = jnp.where(passed, share * jax.lax.stop_gradient(step), known.search.window)
-    return passed, before._replace(
-        events=known._replace(search=known.search._replace(window=window))
-    )
+    search = known.search._replace(window=window)
+    return passed, before._replace(events=known._replace(search=search))
 
 
 def fire(
@@ -150,12 +148,9 @@ def fire(
     on_state = jnp.array([*(guard.on_state for guard in guards), False])
     at_once = jnp.where(lasted, 0, known.at_once) + on_state[crossing.guard]
     # A condition waits until all that changes at this moment has, such as each day's rain and heat.
-    waits = jnp.array(False)
-    for guard in (guard for guard in guards if not guard.on_state):
-        waits |= jnp.isfinite(
-            crossings.position(guard, now, modes).wait(now.resolution, now.residue)
-        )
-    counters, fired, failed = [], jnp.array(False), jnp.array(False)
+    has_triggers = any(not event.times for event in model.equations.events)
+    waits = crossings.any_due(guards if has_triggers else (), now, modes)
+    counters, pending, failed = [], waits, jnp.array(False)
     for event, counter, seen in zip(
         model.equations.events, _counters(model, now, modes), known.counters, strict=True
     ):
@@ -171,21 +166,19 @@ def fire(
         limited = jnp.where(limited == NOT_LIMITED, path.limited, limited)
         path = select(fires, path._replace(state=state, exponents=exponents, limited=limited), path)
         counters.append(seen + fires if event.times else counter)
-        fired, failed = fired | fires, failed | (fires & bad)
+        pending, failed = pending | fires, failed | (fires & bad)
         at_once += fires & (not event.times)
 
-    fired |= waits & any(not event.times for event in model.equations.events)
-    status = jnp.where(fired, Status.MOVING, path.status)
+    status = jnp.where(pending, Status.MOVING, path.status)
     status = jnp.where(at_once > MOST_AT_ONCE, Status.ENDLESS_EVENTS, status)
-    return path._replace(
-        events=known._replace(
-            modes=modes, sliding=slides, counters=tuple(counters), pending=fired, at_once=at_once
-        ),
-        status=jnp.where(failed, Status.BAD_ACTION, status).astype(jnp.int32),
+    status = jnp.where(failed, Status.BAD_ACTION, status).astype(jnp.int32)
+    known = known._replace(
+        modes=modes, sliding=slides, counters=tuple(counters), pending=pending, at_once=at_once
     )
+    return path._replace(events=known, status=status)
 
 
-def _words(stream: Stream, position: Count, event: int) -> Iterator[Array]:
+def _words(stream: Stream, position: Count, event: int) -> Words:
     own = Stream(*stream.words(Purpose.ACTION, position))
     for slot in itertools.count():
         yield from own.bits(event, slot)
@@ -193,13 +186,13 @@ def _words(stream: Stream, position: Count, event: int) -> Iterator[Array]:
 
 def _counters(model: Model, now: Moment, modes: Modes) -> list[Scalar]:
     counters = [event.counter for event in model.equations.events]
-    return jax.lax.stop_gradient(now.evaluate(counters, now.time, modes))
+    return jax.lax.stop_gradient(now.values(counters, modes))
 
 
 def _moment(system: System, path: Path) -> Moment:
     amounts, (time, residue) = as_reals(path.state.amounts), path.until_output.before(path.end)
 
-    def evaluate(expressions: Sequence[Expr], time: Scalar, modes: Modes) -> list[Array]:
+    def evaluate(expressions: Sequence[Expr], time: Scalar, modes: Modes) -> list[Scalar]:
         return replaced(system, origin=time, modes=modes).evaluate(expressions, 0.0, amounts)
 
     return Moment(evaluate, system.origin, path.until_output.resolution(time), residue)

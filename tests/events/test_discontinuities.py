@@ -138,10 +138,10 @@ def test_the_derivative_in_the_time_of_a_jump(rate):
     assert_allclose(jax.grad(size)(4.0), 0.4 * np.exp(2.6), rtol=1e-8)
 
 
-def rising(rate, function, level):
+def rising(rate, function, level, **options):
     """X at time 10, when it rises from 0 at this rate."""
     model = je.Model({"X": 0}, [f"-> X: {rate}"], parameters={"a": 4}, functions={"f": function})
-    return je.simulate(model.with_parameters(a=level), [0, 10], key=0)["X"][0, -1]
+    return je.simulate(model.with_parameters(a=level), [0, 10], key=0, **options)["X"][0, -1]
 
 
 @pytest.mark.parametrize(
@@ -179,8 +179,8 @@ def test_such_a_path_is_right_and_so_is_its_derivative_once_written_with_step():
     ids=["clip", "interp", "abs"],
 )
 def test_a_kink_in_the_state_within_a_function_has_its_derivative(function):
-    # X = a + 1 − exp(a − 10)
-    slope = jax.grad(lambda a: rising("f(t, X - a)", function, a))(9.0)
+    # X = a + 1 − exp(a − 10). The error of its derivative is of the order of √tolerance.
+    slope = jax.grad(lambda a: rising("f(t, X - a)", function, a, tolerance=1e-14))(9.0)
     assert_allclose(slope, 1 - np.exp(-1), rtol=1e-5)
 
 
