@@ -60,32 +60,25 @@ class Bounds(NamedTuple):
     cell: Scalar
 
 
+_Reading = tuple[list[Bounds], list[Scalar]]
+
+
 class Piecewise(eqx.Module):
     """A function that is smooth in time while the mode at each of its `sites` stays the same."""
 
     sites: eqx.AbstractVar[tuple[Site, ...]]
-
-    @property
-    @abc.abstractmethod
-    def is_constant(self) -> bool:
-        """Whether its value depends on the modes alone."""
-
-    @property
-    def exponent_count(self) -> int:
-        """The number of its `exponents`."""
-        return 0
-
-    def exponents(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> list[Scalar]:
-        """The arguments of `exp` and the like within it that change with time alone."""
-        return []
+    is_constant: eqx.AbstractVar[bool]
+    """Whether its value depends on the modes alone."""
+    exponent_count: eqx.AbstractVar[int]
+    """How many arguments of `exp` and the like within it change with time alone."""
 
     @abc.abstractmethod
     def value(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> Scalar:
         """The function, on the branches of these modes."""
 
     @abc.abstractmethod
-    def bounds(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> list[Bounds]:
-        """Those of each site, which depend on its own mode and the earlier ones."""
+    def read(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> _Reading:
+        """Each site's bounds, which depend on its mode and the earlier ones, and the exponents."""
 
 
 class Part(eqx.Module):
@@ -101,32 +94,30 @@ class Part(eqx.Module):
             return self.piecewise.value(arguments, modes)
         unused = (jnp.zeros(()),) * (len(self.piecewise.sites) - len(modes))
         site, part = self.which
-        if part == "exponent":
-            return self.piecewise.exponents(arguments, modes)[site]
-        return getattr(self.piecewise.bounds(arguments, (*modes, *unused))[site], part)
+        bounds, exponents = self.piecewise.read(arguments, (*modes, *unused))
+        return exponents[site] if part == "exponent" else getattr(bounds[site], part)
 
 
 class PiecewiseSeries(Piecewise):
     """A covariate, whose mode is the number of its piece."""
 
     sites: tuple[Site, ...] = eqx.field(static=True)
+    is_constant: bool = eqx.field(static=True)
+    exponent_count: int = eqx.field(static=True)
     series: Series
 
     def __init__(self, series: Series, is_timed: bool) -> None:
-        self.series = series
+        self.series, self.is_constant = series, series.interpolation == "constant"
         self.sites = (Site(jumps=self.is_constant, is_linear=True),) * is_timed
-
-    @property
-    def is_constant(self) -> bool:
-        return self.series.interpolation == "constant"
+        self.exponent_count = 0
 
     def value(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> Scalar:
         return self.series(*arguments, *modes)
 
-    def bounds(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> list[Bounds]:
+    def read(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> _Reading:
         series, (time,), (piece,) = self.series, arguments, modes
         ends = series.piece_start(piece), series.piece_start(piece + 1)
-        return [Bounds(time, *ends, series.piece_at(time))]
+        return [Bounds(time, *ends, series.piece_at(time))], []
 
 
 class _Dependence(enum.IntEnum):
@@ -143,31 +134,23 @@ class PiecewiseFunction(Piecewise):
     """A user's function. `obstacle` names any operation that may hide a discontinuity."""
 
     sites: tuple[Site, ...] = eqx.field(static=True)
+    is_constant: bool = eqx.field(static=True)
+    exponent_count: int = eqx.field(static=True)
     function: Callable
     dependences: tuple[_Dependence, ...] = eqx.field(static=True)
     obstacle: str | None = eqx.field(static=True)
-    sharp: int = eqx.field(static=True, default=0)
-    result: _Dependence = eqx.field(static=True, default=_Dependence.UNKNOWN)
-
-    @property
-    def is_constant(self) -> bool:
-        return self.result == _Dependence.CONSTANT
-
-    @property
-    def exponent_count(self) -> int:
-        return self.sharp
 
     @classmethod
     def of(cls, function: Callable, timed: Sequence[bool], hidden: Sequence[bool]) -> Self:
         """Analyse a function, some of whose arguments follow time, and some the state."""
         kinds = tuple(_Dependence(3 if h else int(t)) for t, h in zip(timed, hidden, strict=True))
         if not any(timed):
-            return cls((), function, kinds, None)
+            return cls((), False, 0, function, kinds, None)
         reader = _Interpreter.after_tracing(function, kinds)
         if len(reader.sites) > _MOST_SITES:
-            return cls((), function, kinds, f"over {_MOST_SITES} comparisons")
-        sites, sharp = tuple(reader.sites), len(reader.exponents)
-        return cls(sites, function, kinds, reader.obstacle, sharp, reader.result)
+            return cls((), False, 0, function, kinds, f"over {_MOST_SITES} comparisons")
+        sites, is_constant = tuple(reader.sites), reader.result == _Dependence.CONSTANT
+        return cls(sites, is_constant, len(reader.exponents), function, kinds, reader.obstacle)
 
     def value(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> Scalar:
         def fixed(*arguments: Scalar) -> Scalar:
@@ -186,25 +169,15 @@ class PiecewiseFunction(Piecewise):
         strays = jnp.isnan(value) | ((value < 0) & (written >= 0) & (-value < jnp.abs(change)))
         return jnp.where(strays, written, value)
 
-    def bounds(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> list[Bounds]:
-        return _read(self, arguments, modes)[0]
-
-    def exponents(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> list[Scalar]:
-        return _read(self, arguments, modes)[1]
-
-
-@traced_once
-def _read(
-    piecewise: PiecewiseFunction, arguments: Sequence[Scalar], modes: Sequence[Scalar]
-) -> tuple[list[Bounds], list[Scalar]]:
-    reader = _Interpreter(modes, fixes_kinks=True)
-    reader.call(piecewise.function, arguments, piecewise.dependences)
-    return reader.bounds, reader.exponents
+    @traced_once
+    def read(self, arguments: Sequence[Scalar], modes: Sequence[Scalar]) -> _Reading:
+        reader = _Interpreter(modes, fixes_kinks=True)
+        reader.call(self.function, arguments, self.dependences)
+        return reader.bounds, reader.exponents
 
 
 _Operand = Shaped[Array, "..."]
 _Reals = Float[Array, "*shape"]
-_Edges = Float[Array, " edges"]
 _Value = tuple[_Operand, _Dependence]
 _Values = list[_Value]
 
@@ -342,7 +315,7 @@ class _Interpreter:
         return self.mode(x, jnp.floor(x), kind, True, None)
 
     def mode(
-        self, x: _Reals, cell: _Operand, kind: _Dependence, jumps: bool, edges: _Edges | None
+        self, x: _Reals, cell: _Operand, kind: _Dependence, jumps: bool, edges: _Operand | None
     ) -> _Reals:
         """Note a site for each entry of `x`, whose cells lie between `edges` or whole numbers."""
         first = len(self.sites)

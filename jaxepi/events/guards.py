@@ -115,18 +115,15 @@ class GuardFinder:
         self.exponents: dict[Expr, None] = {}
         """The arguments of `exp` and the like that change with time alone."""
         self._first = 0
-        self._rewritten = functools.cache(self._rewrite)
+        self.rewritten = functools.cache(self._rewrite)
+        """An expression with the discontinuities in a scope read from modes."""
         self._modes = functools.cache(self._modes_of)
 
-    def rewritten(self, expression: Expr, scope: Scope = Scope.JUMPS) -> Expr:
-        """The expression with its discontinuities read from modes."""
-        return self._rewritten(expression, scope)
-
-    def rewritten_apart(self, expression: Expr) -> Expr:
-        """The same with guards of its own, which are crossed after all the earlier ones."""
+    def rewritten_apart(self, expression: Expr, scope: Scope) -> Expr:
+        """`rewritten` with guards of its own, which are crossed after all the earlier ones."""
         own = GuardFinder(self.functions, self.tracked, self.untracked)
         own.guards, own._first = self.guards, len(self.guards)
-        rewritten = own.rewritten(expression)
+        rewritten = own.rewritten(expression, scope)
         self.functions |= own.functions
         return rewritten
 
@@ -154,7 +151,7 @@ class GuardFinder:
     def _rewrite(self, node: Expr, scope: Scope) -> Expr:
         if not node.args or not mentions([node], {TIME, *self.tracked}):
             return node
-        parts, rewritten = [self._rewritten(part, scope) for part in node.args], None
+        parts, rewritten = [self.rewritten(part, scope) for part in node.args], None
         if isinstance(node, Call) and scope >= Scope.CALLS:
             rewritten = self._call(node, parts)
         elif isinstance(node, Floor | Choice):
@@ -173,14 +170,13 @@ class GuardFinder:
         written = given[0] if isinstance(node, Floor) else given[0] - given[1]
         if mentions([written], self.untracked | ({TIME} if scope < Scope.JUMPS else set())):
             return None
-        argument = self._rewritten(written, Scope.KINKS)
+        argument = self.rewritten(written, Scope.KINKS)
         on_state = mentions([argument], self.tracked)
         if not (is_jump(node) if on_state else mentions([argument], [TIME])):
             return None
         if isinstance(node, Floor):
-            return self._mode(
-                argument, True, lambda mode: (mode, mode + 1, _applied(Floor, argument))
-            )
+            floor = _applied(Floor, argument)
+            return self._mode(argument, True, lambda mode: (mode, mode + 1, floor))
         low, high = parts[2:]
         if on_state and any(guard.argument == -argument for guard in self.guards):
             # A path can slide along a threshold only if both sides of it share one mode.
@@ -223,7 +219,7 @@ class GuardFinder:
         """A function's form in pieces, and the mode of each of its discontinuities in time."""
         hidden = [mentions([each], self.tracked | self.untracked) for each in written]
         arguments = [
-            sympy.S.One if unknown else self._rewritten(each, Scope.KINKS)
+            sympy.S.One if unknown else self.rewritten(each, Scope.KINKS)
             for each, unknown in zip(written, hidden, strict=True)
         ]
         timed = [mentions([each], [TIME]) for each in arguments]

@@ -86,10 +86,9 @@ def lags_beyond_data(observer: Observer, unknowns: Unknowns, draws: Points) -> I
 
 def _in_bulk(found: WeightedDraws, point: Point) -> bool:
     """Judged by places within the bounds, since log-odds put a bound infinitely far away."""
-    places = expit(found.points)
-    centre = found.weights @ places
-    spread = np.sqrt(found.weights @ (places - centre) ** 2) + 1e-300
-    offsets, own = (places - centre) / spread, (expit(point) - centre) / spread
-    correlation = offsets.T * found.weights @ offsets / len(point)
+    centre, covariance = weighted_moments(expit(found.points), found.weights)
+    spread = np.sqrt(np.diag(covariance)) + 1e-300
+    correlation = covariance / spread / spread[:, None] / len(point)
+    own = (expit(point) - centre) / spread
     distance = own @ np.linalg.solve(as_covariance(correlation) * len(point), own)
     return bool(distance < (4 + np.sqrt(len(point))) ** 2)

@@ -94,11 +94,10 @@ def fit(
     start, generator = unknowns.point_of(model), np.random.default_rng(as_stream(key).seed)
     surface = Surface(observer_at(start), particles if random else None, generator)
     with stages(["Searching", "Drawing intervals"], progress) as finish_stage:
-        maxima = (
-            iterated_filtering(surface, start, starts, iterations)
-            if random
-            else search(surface, start, starts)
-        )
+        if random:
+            maxima = iterated_filtering(surface, start, starts, iterations)
+        else:
+            maxima = search(surface, start, starts)
         if maxima.logliks.max() == -np.inf:
             raise FitError(_why_impossible(surface, maxima.centre))
         finish_stage()

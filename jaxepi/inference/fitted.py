@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, SupportsFloat
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._numerics.types import Key, Numbers
+from .._numerics.types import Key, Numbers, ScalarLike
 from ..errors import PolicyError
 from ..model import Model
 from ..model.parameter_sets import at_setting, row
@@ -155,14 +155,12 @@ def _tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _interval(
-    value: SupportsFloat, draws: Numbers, level: float, error: SupportsFloat = 0
-) -> Interval:
+def _interval(value: ScalarLike, draws: Numbers, level: float, error: ScalarLike = 0) -> Interval:
     return _widened(value, [*np.quantile(np.asarray(draws, float), _tails(level))], level, error)
 
 
 def _widened(
-    value: SupportsFloat, ends: Sequence[SupportsFloat], level: float, error: SupportsFloat
+    value: ScalarLike, ends: Sequence[ScalarLike], level: float, error: ScalarLike
 ) -> Interval:
     """With the numerical error added, and reaching the value even if that is on a bound."""
     value, reach = float(value), ndtri(_tails(level)[1]) * float(error)

@@ -121,9 +121,8 @@ def loglik(
     particles, replicates = as_particle_count(particles), as_count(replicates, "replicates")
     observer = observer_of(model, as_reports(model, data), method, dt, max_steps, throw)
     if not is_random(model, method):
-        return as_likelihood(
-            observer, *with_step_error(observer, jit(exact_pass, Effort.SOME)), throw
-        )
+        passes, error = with_step_error(observer, jit(exact_pass, Effort.SOME))
+        return as_likelihood(observer, passes, error, throw)
     streams = jax.vmap(as_stream(key).child)(jnp.arange(replicates))
     if is_transformed((observer, streams)):
         engine = replaced(observer.engine, model=watched(observer.engine.model, _refuse_derivative))

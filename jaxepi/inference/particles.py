@@ -96,19 +96,14 @@ class Observer(eqx.Module):
             {name: jnp.where(stop.restarts[at], 0, total) for name, total in own.items()}
             for at, own in enumerate(particles.totals)
         )
-        return particles._replace(totals=totals), densities._replace(
-            log_density=jnp.where(arrived, logs, -jnp.inf),
-            valid=densities.valid | missing | ~arrived,
-        )
+        logs, valid = jnp.where(arrived, logs, -jnp.inf), densities.valid | missing | ~arrived
+        return particles._replace(totals=totals), densities._replace(log_density=logs, valid=valid)
 
     def model_at(self, point: _OwnPoint | Point | None) -> Model:
         """The model of one particle."""
-        model = self.engine.model
-        return (
-            model
-            if self.unknowns is None or point is None
-            else self.unknowns.model_at(model, point)
-        )
+        if self.unknowns is None or point is None:
+            return self.engine.model
+        return self.unknowns.model_at(self.engine.model, point)
 
     def _densities(self, one: Particles, stop: Stop) -> Density:
         model, path, amounts = self.model_at(one.points), one.paths, {}

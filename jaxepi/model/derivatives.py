@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 def guard_thresholds(model: Model, circumstance: str) -> Model:
     """The model, which objects to every derivative if something jumps with its state."""
-    equations = model.equations
+    jumps = jumps_with(model.equations, moving_states(model.equations))
 
     def check(_: Model) -> None:
         raise ValueError(
@@ -26,7 +26,7 @@ def guard_thresholds(model: Model, circumstance: str) -> Model:
             "such as (1 + tanh(x / width)) / 2."
         )
 
-    return watched(model, check) if jumps_with(equations, moving_states(equations)) else model
+    return watched(model, check) if jumps else model
 
 
 def watch_state_jumps(model: Model) -> Model:
@@ -34,7 +34,6 @@ def watch_state_jumps(model: Model) -> Model:
 
     It is no error, since the branches of a `where` may well meet, and then the derivative is right.
     """
-
     names = functions_with_state_jumps(model)
 
     def check(_: Model) -> None:

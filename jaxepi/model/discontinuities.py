@@ -46,7 +46,7 @@ def with_guards(
 
     def on_clock(expression: Expr, apart: bool = False) -> Expr:
         rewrite = finder.rewritten_apart if apart else finder.rewritten
-        rewritten = rewrite(expression).xreplace({TIME: clock})
+        rewritten = rewrite(expression, Scope.JUMPS).xreplace({TIME: clock})
         assert isinstance(rewritten, Expr)
         return rewritten
 
