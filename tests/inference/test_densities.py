@@ -37,10 +37,12 @@ def test_counts_match_scipy_in_both_precisions(precision):
 @pytest.mark.slow
 def test_a_mean_of_zero_allows_only_zero_and_has_a_slope():
     counts, zero = arrays([0, 3], 0)
-    for law in (poisson, lambda y, mean: negative_binomial(y, mean, 2 + mean)):
-        logs = jax.jit(jax.value_and_grad(lambda m, law=law: law(counts, m).log_density[0]))(zero)
+    for density in (poisson, lambda y, mean: negative_binomial(y, mean, 2 + mean)):
+        logs = jax.jit(
+            jax.value_and_grad(lambda m, density=density: density(counts, m).log_density[0])
+        )(zero)
         assert logs == (0, -1)
-        assert jax.jit(law)(counts, zero).log_density[1] == -np.inf
+        assert jax.jit(density)(counts, zero).log_density[1] == -np.inf
 
 
 def test_the_normal_law_and_arguments_that_are_not_allowed():

@@ -26,13 +26,13 @@ def count_matrices(generator, rates):
 
 
 def forward(distribution, matrices):
-    """The log-likelihood and the filtered laws of a hidden chain."""
-    total, laws = 0, []
+    """The log-likelihood and the posteriors of a hidden chain."""
+    total, posteriors = 0, []
     for matrix in matrices:
         distribution = distribution @ matrix
         total, distribution = total + np.log(distribution.sum()), distribution / distribution.sum()
-        laws.append(distribution)
-    return total, np.array(laws)
+        posteriors.append(distribution)
+    return total, np.array(posteriors)
 
 
 def exact(counts, generator=SWITCHING, rates=RATES):
@@ -62,14 +62,14 @@ def data():
 
 @pytest.mark.slow
 def test_the_filter_matches_the_exact_one_and_its_error_is_honest(data):
-    total, laws = exact(data["cases"])
+    total, posteriors = exact(data["cases"])
     found = [je.loglik(ARRIVALS, data, particles=200, key=key) for key in range(60)]
     values, errors = np.array([(one.value, one.error) for one in found]).T
     assert_mean(np.exp(values - total), 1, max_error=0.03)
     # The sum of the squared misses, in errors, is chi-squared if they are honest.
     assert stats.chi2.sf(np.sum((values - total) ** 2) / np.mean(errors**2), 60) > 1e-3
     assert np.mean(errors) < 2 * values.std()
-    assert_mean([one.posterior for one in found], laws, bias=1 / 200, max_error=0.004)
+    assert_mean([one.posterior for one in found], posteriors, bias=1 / 200, max_error=0.004)
 
 
 @pytest.mark.slow
