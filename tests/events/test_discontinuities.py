@@ -180,8 +180,8 @@ def test_such_a_path_is_right_and_so_is_its_derivative_once_written_with_step():
 )
 def test_a_kink_in_the_state_within_a_function_has_its_derivative(function):
     # X = a + 1 − exp(a − 10). The error of its derivative is of the order of √tolerance.
-    slope = jax.grad(lambda a: rising("f(t, X - a)", function, a, tolerance=1e-14))(9.0)
-    assert_allclose(slope, 1 - np.exp(-1), rtol=1e-5)
+    slope = jax.grad(lambda a: rising("f(t, X - a)", function, a, tolerance=1e-14))(8.987)
+    assert_allclose(slope, 1 - np.exp(8.987 - 10), rtol=1e-5)
 
 
 @slow
