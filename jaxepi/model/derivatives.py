@@ -2,15 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from ..errors import AccuracyWarning
-from ..expressions.symbols import symbols_of
-from .discontinuities import jumps_with
+from .discontinuities import functions_with_state_jumps, jumps_with, moving_states
 from .model import Model
 
 T = TypeVar("T")
@@ -18,8 +17,7 @@ T = TypeVar("T")
 
 def guard_thresholds(model: Model, circumstance: str) -> Model:
     """The model, which objects to every derivative if something jumps with its state."""
-    equations = model.equations
-    moving = [name for name in equations.state_names if equations.touching([name])]
+    jumps = jumps_with(model.equations, moving_states(model.equations))
 
     def check(_: Model) -> None:
         raise ValueError(
@@ -28,7 +26,28 @@ def guard_thresholds(model: Model, circumstance: str) -> Model:
             "such as (1 + tanh(x / width)) / 2."
         )
 
-    return watched(model, check) if jumps_with(equations, symbols_of(moving)) else model
+    return watched(model, check) if jumps else model
+
+
+def watch_state_jumps(model: Model) -> Model:
+    """The model, which warns when differentiated if a user's function may jump with its state.
+
+    It is no error, since the branches of a `where` may well meet, and then the derivative is right.
+    """
+    names = functions_with_state_jumps(model)
+
+    def check(_: Model) -> None:
+        for name in names:
+            warnings.warn(
+                f"The function {name!r} compares or rounds a value that depends on the state. If "
+                "it jumps there, this derivative is wrong, as it misses the shift of that moment. "
+                "Write a jump in the rate itself, as in step(I - 100), or make it smooth. Write a "
+                "kink with jnp.maximum, minimum, abs, clip or interp.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    return watched(model, check) if names else model
 
 
 def object_to(problem: str, tangent: Model) -> None:
@@ -54,13 +73,13 @@ def watched(tree: T, check: Callable[[T], None]) -> T:
 
 
 @eqx.filter_custom_jvp
-def _identity(tree: PyTree, *, check: Callable[[Any], None]) -> PyTree:
+def _identity(tree: PyTree, *, check: Callable[[PyTree], None]) -> PyTree:
     return tree
 
 
 @_identity.def_jvp
 def _identity_jvp(
-    primals: PyTree, tangents: PyTree, *, check: Callable[[Any], None]
+    primals: PyTree, tangents: PyTree, *, check: Callable[[PyTree], None]
 ) -> tuple[PyTree, PyTree]:
     check(tangents[0])
     return primals[0], with_zeros(primals[0], tangents[0])
@@ -69,7 +88,7 @@ def _identity_jvp(
 def with_zeros(tree: PyTree, tangent: PyTree) -> PyTree:
     """An Equinox tangent as JAX takes it, with a symbolic zero in place of each None."""
 
-    def filled(primal: Any, part: Any) -> PyTree:
+    def filled(primal: object, part: object) -> PyTree:
         if part is not None or not eqx.is_array(primal):
             return part
         return jax.custom_derivatives.zero_from_primal(primal, symbolic_zeros=True)

@@ -25,21 +25,22 @@ def count_matrices(generator, rates):
     return np.fft.fft(transforms, axis=0).real / len(turns)
 
 
-def forward(law, matrices):
-    """The log-likelihood and the filtered laws of a hidden chain."""
-    total, laws = 0, []
+def forward(distribution, matrices):
+    """The log-likelihood and the posteriors of a hidden chain."""
+    total, posteriors = 0, []
     for matrix in matrices:
-        law = law @ matrix
-        total, law = total + np.log(law.sum()), law / law.sum()
-        laws.append(law)
-    return total, np.array(laws)
+        distribution = distribution @ matrix
+        total, distribution = total + np.log(distribution.sum()), distribution / distribution.sum()
+        posteriors.append(distribution)
+    return total, np.array(posteriors)
 
 
 def exact(counts, generator=SWITCHING, rates=RATES):
-    law = linalg.null_space(generator.T)[:, 0]
+    distribution = linalg.null_space(generator.T)[:, 0]
     table = count_matrices(generator, rates)
     return forward(
-        law / law.sum(), [table.sum(0) if np.isnan(y) else table[int(y)] for y in counts]
+        distribution / distribution.sum(),
+        [table.sum(0) if np.isnan(y) else table[int(y)] for y in counts],
     )
 
 
@@ -61,14 +62,14 @@ def data():
 
 @pytest.mark.slow
 def test_the_filter_matches_the_exact_one_and_its_error_is_honest(data):
-    total, laws = exact(data["cases"])
+    total, posteriors = exact(data["cases"])
     found = [je.loglik(ARRIVALS, data, particles=200, key=key) for key in range(60)]
     values, errors = np.array([(one.value, one.error) for one in found]).T
     assert_mean(np.exp(values - total), 1, max_error=0.03)
     # The sum of the squared misses, in errors, is chi-squared if they are honest.
     assert stats.chi2.sf(np.sum((values - total) ** 2) / np.mean(errors**2), 60) > 1e-3
     assert np.mean(errors) < 2 * values.std()
-    assert_mean([one.posterior for one in found], laws, bias=1 / 200, max_error=0.004)
+    assert_mean([one.posterior for one in found], posteriors, bias=1 / 200, max_error=0.004)
 
 
 @pytest.mark.slow
@@ -92,7 +93,7 @@ def test_a_derivative_is_refused(data):
 
 
 @pytest.mark.slow
-def test_gamma_spells_match_their_chain_of_phases_under_jit(data):
+def test_gamma_sojourns_match_their_chain_of_phases_under_jit(data):
     holding = [je.Gamma(3, 0.6), je.Gamma(3, 0.9)]
     model = ARRIVALS.with_environment(je.SemiMarkov([[0, 1], [1, 0]], holding))
     leaving = np.repeat([0.6, 0.9], 3)
