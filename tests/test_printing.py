@@ -6,10 +6,16 @@ from common import TWO_REGIMES
 
 import jaxepi as je
 
-LAWS = [je.Exponential(2), je.Gamma(2, 0.5), je.Weibull(1.5, 3), je.LogNormal(-1, 2), je.Fixed(4)]
+DISTRIBUTIONS = [
+    je.Exponential(2),
+    je.Gamma(2, 0.5),
+    je.Weibull(1.5, 3),
+    je.LogNormal(-1, 2),
+    je.Fixed(4),
+]
 BUILT = [
-    *LAWS,
-    *(je.SemiMarkov([[0, 1], [1, 0]], [law, law], start=1) for law in LAWS),
+    *DISTRIBUTIONS,
+    *(je.SemiMarkov([[0, 1], [1, 0]], [law, law], start=1) for law in DISTRIBUTIONS),
     je.Markov(TWO_REGIMES, start="dry", names=["wet", "dry"]),
     je.Schedule([1, 2.5], [0, 1, 0]),
     je.Schedule([1], [0, 1], names=["term", "holiday"], period=3),

@@ -3,12 +3,14 @@
 import functools
 import math
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import sympy
 from sympy import Basic, Expr, Symbol
 from sympy.core.symbol import Str
+
+E = TypeVar("E", bound=Expr)
 
 # The assumption keeps time apart from a compartment or parameter that a user names "t".
 TIME = Symbol("t", real=True)
@@ -30,6 +32,11 @@ class Function(sympy.Function):
 def parts_of(node: Basic) -> tuple[Expr, ...]:
     """`args`, which SymPy declares only as `Basic`."""
     return cast(tuple[Expr, ...], node.args)
+
+
+def substituted(expression: Expr, values: Mapping[E, Expr]) -> Expr:
+    """`xreplace`, whose result is known to be an expression."""
+    return cast(Expr, expression.xreplace(values))
 
 
 def factors_of(node: Expr) -> tuple[Expr, ...]:

@@ -20,7 +20,7 @@ from ..checks import as_count, concrete, error_if, is_single, is_traced
 from ..errors import AccuracyWarning, DataWarning, ModelError, SimulationError
 from ..model import Model, as_model
 from ..model.derivatives import watched
-from ..model.observations import LAWS
+from ..model.observations import DISTRIBUTIONS
 from ..modules import replaced, stop_gradient
 from ..parallel.chunks import joined, run_chunks
 from ..simulation.failures import explain
@@ -282,7 +282,7 @@ def _checked(observer: Observer, passes: Pass, found: Likelihood) -> Likelihood:
     def why_invalid() -> str:
         stop, at = np.argwhere(np.any(concrete(passes.summaries.invalid), axis=0))[0]
         seen = model.equations.observations[at]
-        limits = [f"a {name} above 0" for name in LAWS[seen.law][1:]]
+        limits = [f"a {name} above 0" for name in DISTRIBUTIONS[seen.distribution][1:]]
         limits.insert(0, "a finite mean" + " that is not negative" * seen.is_count)
         return (
             f"The observation {seen.name}, {seen.text!r}, needs {' and '.join(limits)}, which it "

@@ -8,20 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from .._backends import cpu
 from .._numerics.random import Stream
 from .._numerics.types import Flag
 from ..environments import AbstractEnvironment, Filtered, LogNormal, Markov, Schedule, SemiMarkov
 from ..environments.chains import off_diagonal
 from ..model import Model
-from ..model.observations import inflow
 from ..model.rate_checks import has_bad_rate
 from ..modules import replaced
-from ..simulation.chunks import whole_if_small
 from ..simulation.path import OutputInterval, Path
+from ..simulation.quantities import measure
 from ..simulation.step import Engine
 from ..solvers.base import Status
-from ..solvers.layout import layout_of
-from ..solvers.underflow import true_amount
 from .densities import DENSITIES, Density
 from .reports import Reports, Stop
 from .unknowns import Point, Unknowns
@@ -73,10 +71,8 @@ class Observer(eqx.Module):
             models = eqx.filter_vmap(self.model_at)(particles.points)
             outside = eqx.filter_vmap(_is_outside)(models)
             paths = paths._replace(status=jnp.where(outside, Status.NEGATIVE_RATE, paths.status))
-        arguments = (self.engine, stop), (paths, streams, models)
-        paths = (
-            whole_if_small(_advanced, self.engine, *arguments) if eager else _advanced(*arguments)
-        )
+        advance = cpu.in_blocks(_advanced, self.engine.block if eager else None)
+        paths = advance((self.engine, stop), (paths, streams, models))
         totals = tuple(
             {name: total + paths.state.inflows[name] for name, total in own.items()}
             for own in particles.totals
@@ -106,23 +102,21 @@ class Observer(eqx.Module):
         return self.unknowns.model_at(self.engine.model, point)
 
     def _densities(self, one: Particles, stop: Stop) -> Density:
-        model, path, amounts = self.model_at(one.points), one.paths, {}
-        for name, stored in self.engine.shown(path.state).amounts.items():
-            exponent = layout_of(model.equations).exponent_of(name, path.exponents)
-            amounts[name] = true_amount(stored.astype(float), exponent)
-        regime, densities = path.environment.felt, []
+        model, snapshot, densities = self.model_at(one.points), self.engine.snapshot(one.paths), []
         for seen, totals, value in zip(
             model.equations.observations, one.totals, stop.values, strict=True
         ):
             # Noise along a flow can carry mass backwards, but nobody reports fewer than no cases.
             inflows = {
-                str(inflow(name)): jnp.where(seen.is_count & (total < 0), 0, total)
+                name: jnp.where(seen.is_count & (total < 0), 0, total)
                 for name, total in totals.items()
             }
             # An argument may be infinite where no report needs it, which must spoil no derivative.
-            own, state = _stop_gradient_if(jnp.isnan(value), (model, amounts | inflows))
-            arguments = own.evaluate(seen.arguments, stop.time, state, regime)
-            densities.append(DENSITIES[seen.law](jnp.nan_to_num(value), *arguments))
+            own, state = _stop_gradient_if(
+                jnp.isnan(value), (model, snapshot._replace(inflows=inflows))
+            )
+            arguments = measure(own, seen.arguments, state, stop.time)
+            densities.append(DENSITIES[seen.distribution](jnp.nan_to_num(value), *arguments))
         return jax.tree.map(lambda *columns: jnp.stack(columns), *densities)
 
 

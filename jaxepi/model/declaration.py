@@ -83,7 +83,7 @@ def read(declaration: Declaration) -> Equations:
         )
         if len(set(infected)) < len(infected):
             raise ModelError(f"infected names a compartment twice: {excerpt(list(infected))}.")
-    values, nodes = _written_out(declaration), 0
+    values, nodes = written_out(declaration), 0
 
     def count(*expressions: Expr) -> None:
         nonlocal nodes
@@ -181,7 +181,7 @@ def _check_lags(expressions: Sequence[Expr], states: _Names) -> None:
             )
 
 
-def _written_out(declaration: Declaration) -> dict[str, Expr]:
+def written_out(declaration: Declaration) -> dict[str, Expr]:
     """Each name in terms of compartments, parameters and time. Definitions come in any order."""
     texts = dict(declaration.definitions)
     names = [*declaration.state_names, *declaration.parameters, *texts]

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from typing import Literal
 
 import sympy
 from sympy import Basic, Expr, Symbol
@@ -15,7 +14,7 @@ from ..events.functions import PiecewiseFunction, may_jump
 from ..events.guards import SHARP, GuardFinder, Scope, is_jump
 from ..expressions.arithmetic import Floor
 from ..expressions.evaluation import scalar_function
-from ..expressions.symbols import CLOCK, TIME, Call, Choice, mentions, symbols_of
+from ..expressions.symbols import CLOCK, TIME, Call, Choice, mentions, substituted, symbols_of
 from ..modules import replaced
 from .base import AbstractModel, M
 from .equations import Equations
@@ -25,11 +24,11 @@ def with_guards(
     model: M,
     tracked: Collection[str] = (),
     untracked: Collection[str] = (),
-    kind: Literal["calls", "jumps"] = "jumps",
+    scope: Scope = Scope.JUMPS,
 ) -> M:
     """The model with its discontinuities read from modes, and the `guards` of those.
 
-    The states are `tracked` or `untracked` as for `GuardFinder`, and `kind` is the rates' `Scope`.
+    The states are `tracked` or `untracked` as for `GuardFinder`, and `scope` is that of the rates.
     """
     equations, environment = model.equations, environment_of(model)
     if not (branches(equations) or equations.events or _has_transients(equations)):
@@ -40,15 +39,11 @@ def with_guards(
         model.functions | model.covariates, symbols_of(tracked), symbols_of(untracked)
     )
     # Rates that are averaged over the seasons have no jumps in time, but events keep their times.
-    scope, clock = (
-        (Scope.STATE, CLOCK) if environment.mixes_seasons else (Scope[kind.upper()], TIME)
-    )
+    scope, clock = (Scope.STATE, CLOCK) if environment.mixes_seasons else (scope, TIME)
 
     def on_clock(expression: Expr, apart: bool = False) -> Expr:
         rewrite = finder.rewritten_apart if apart else finder.rewritten
-        rewritten = rewrite(expression, Scope.JUMPS).xreplace({TIME: clock})
-        assert isinstance(rewritten, Expr)
-        return rewritten
+        return substituted(rewrite(expression, Scope.JUMPS), {TIME: clock})
 
     # Guards that cross together do so in this order: rates, amounts, and then events as declared.
     flows = tuple(term.at_rate(finder.rewritten(term.rate, scope)) for term in equations.flows)

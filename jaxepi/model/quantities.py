@@ -7,7 +7,7 @@ from sympy import Expr, Symbol
 
 from ..errors import ModelError
 from ..expressions.parsing import parse
-from ..expressions.symbols import Call, symbols_in
+from ..expressions.symbols import Call, substituted, symbols_in
 
 _NEW = "new"
 
@@ -42,11 +42,11 @@ def parse_quantity(
     if _NEW in functions:
         return parse(text, where, values, functions)
     parsed, inflows = parse(text, where, values, [*functions, _NEW]), {}
-    for call in (call for call in parsed.atoms(Call) if str(call.args[0]) == _NEW):
-        if len(call.args) != 3 or str(call.args[2]) not in targets:
+    for call in (call for call in parsed.atoms(Call) if call.callee == _NEW):
+        if len(call.arguments) != 1 or str(call.arguments[0]) not in targets:
             raise ModelError(
                 f"In {where}: new() takes one compartment that something flows into. "
                 f"These are: {', '.join(targets) or 'none'}."
             )
-        inflows[call] = inflow(str(call.args[2]))
-    return parsed.xreplace(inflows)
+        inflows[call] = inflow(str(call.arguments[0]))
+    return substituted(parsed, inflows)

@@ -18,7 +18,7 @@ from ..errors import AccuracyWarning, LimitWarning
 from ..model import Model, as_model
 from ..progress import stages
 from ..simulation import Run, simulate
-from ..simulation.chunks import as_path_count
+from ..simulation.batch import as_path_count
 from ..thresholds import Estimate, Sensitivity, Threshold, Verification, sensitivity
 from ..thresholds.estimate import REACH
 from ..thresholds.solving import prepared

@@ -9,7 +9,13 @@ from ..checks import is_traced
 from ..environments import environment_of
 from ..expressions.symbols import mentions, symbols_of
 from ..model import Model
-from ..model.derivatives import guard_thresholds, object_to, object_to_jumps, watched
+from ..model.derivatives import (
+    guard_thresholds,
+    object_to,
+    object_to_jumps,
+    watch_state_jumps,
+    watched,
+)
 from ..modules import replaced, stop_gradient
 
 T = TypeVar("T")
@@ -32,7 +38,7 @@ def guarded(model: Model, ts: Times, fixed_steps: bool) -> tuple[Model, Times]:
 
     if model.is_noisy:
         model = guard_thresholds(model, "with noise")
-    return watched((model, ts), check)
+    return watched((watch_state_jumps(model), ts), check)
 
 
 def without_derivatives(model: Model, times: T) -> tuple[Model, T]:

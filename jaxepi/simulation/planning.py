@@ -21,7 +21,7 @@ from .._numerics.types import Count, Key, Numbers, Scalar, Times
 from ..checks import as_count, as_positive, as_times, concrete, error_if, is_single, is_traced
 from ..environments import environment_of
 from ..errors import AccuracyWarning, SimulationError, suggestion
-from ..expressions.symbols import Covariate
+from ..expressions.symbols import covariates_in
 from ..model import Model, as_model
 from ..model.discontinuities import branches
 from ..model.parameter_sets import as_table, at_setting, count_rows, row, telling_rows
@@ -247,8 +247,7 @@ def covariate_spans(
     equations, spans = model.equations, {}
     used = equations.expressions + [x for seen in equations.observations for x in seen.arguments]
     for name in (name for name, series in model.covariates.items() if series.period is None):
-        calls = (call for each in used for call in each.atoms(Covariate))
-        if lagged := [call.args[2] for call in calls if str(call.args[0]) == name]:
+        if lagged := [call.arguments[0] for call in covariates_in(used) if call.callee == name]:
 
             def at(setting: Mapping[str, Array] | None, lagged: Sequence[Expr] = lagged) -> Array:
                 own = replaced(set_parameters(model, setting or {}), environment=None)

@@ -17,8 +17,9 @@ from ..environments import environment_of
 from ..errors import SimulationError
 from ..expressions.places import excerpt
 from ..expressions.spelling import is_name
+from ..expressions.symbols import substituted
 from ..model import Model
-from ..model.declaration import Declaration, _written_out
+from ..model.declaration import Declaration, written_out
 from ..model.names import lookup
 from ..model.quantities import Quantity, inflow, parse_quantity
 from ..solvers import underflow
@@ -42,7 +43,7 @@ def read_quantity(model: Model, text: str) -> Quantity:
     if not isinstance(text, str) or text in model.state_names:
         return Quantity(text, Symbol(lookup(text, model.state_names, "compartment")))
     values = {name: Symbol(name) for name in posterior_names(model)}
-    values |= _written_out(Declaration.of(model.equations))
+    values |= written_out(Declaration.of(model.equations))
     where, targets = f"the quantity {excerpt(text)}", model.equations.targets
     return Quantity(text.strip(), parse_quantity(text, where, values, model.functions, targets))
 
@@ -116,9 +117,10 @@ def _in_stored_amounts(expression: Expr, groups: tuple[tuple[str, ...], ...]) ->
             logs.append(power * Symbol(f"log scale {at}"))
         return sympy.Add(*logs, sympy.log(argument))
 
-    stored = expression.xreplace(true).replace(lambda node: node.is_Add, factored)
+    stored = substituted(expression, true).replace(lambda node: node.is_Add, factored)
+    stored = stored.replace(sympy.log, logarithm)
     named = {scale: Symbol(f"scale {at}") for at, scale in enumerate(scales)}
-    return stored.replace(sympy.log, logarithm).xreplace(named)
+    return substituted(stored, named)
 
 
 def _without(product: Expr, scale: Symbol) -> tuple[Expr, Expr]:

@@ -1,4 +1,4 @@
-"""The scan over output times."""
+"""The scan over output times. Between two of them, `Engine.advance` loops over the vmapped step."""
 
 from collections.abc import Callable
 from typing import Protocol, TypeVar

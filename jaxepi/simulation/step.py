@@ -132,13 +132,10 @@ class Engine(eqx.Module):
         smooth = not self.stepper.is_discrete
         return while_loop(_step_all, _is_moving, paths, (engine, context), differentiable=smooth)
 
-    def shown(self, state: State) -> State:
-        """A state as users see it."""
-        return State(repaid(self.model.equations, state.amounts), state.inflows)
-
     def snapshot(self, path: Path) -> Snapshot:
         """A path as users see it."""
-        (amounts, inflows), seen = self.shown(path.state), path.environment
+        (amounts, inflows), seen = path.state, path.environment
+        amounts = repaid(self.model.equations, amounts)
         return Snapshot(amounts, path.exponents, inflows, seen.regime, seen.posterior, path.limited)
 
     def step(self, path: Path, context: _Context) -> Path:

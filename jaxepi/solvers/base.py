@@ -15,7 +15,7 @@ from .._numerics.random import Stream
 from .._numerics.types import Count, Flag, Scalar
 from ..checks import is_single
 from ..model import Model
-from ..model.discontinuities import with_guards
+from ..model.discontinuities import moving_states, with_guards
 from ..modules import replaced
 from . import underflow
 from .layout import layout_of
@@ -90,7 +90,7 @@ class AbstractStepper(eqx.Module):
 
     def prepared(self, model: Model) -> Model:
         """The model, with guards for the discontinuities that this stepper must stop at."""
-        moving = [name for name in model.state_names if model.equations.touching([name])]
+        moving = moving_states(model.equations)
         # A trace of infection that is rescaled for ever has no true size to compare with a level.
         rescaled = (
             model.infected if model.equations.is_linearised or model.equations.magnified else ()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..._backends.fusion import fusion_barrier
 from ..._numerics.random import Purpose, Stream
 from ..._numerics.types import Count, Flag, Scalar, Word
+from ...events.guards import Scope
 from ...model import Model
 from ...model.discontinuities import with_guards
 from ..base import AbstractStepper, Attempt, Status, select, status_of
@@ -50,8 +51,8 @@ class DiscreteSteps(AbstractStepper):
 
     def prepared(self, model: Model) -> Model:
         # Thinning passes over no jump in a built-in function, since it has bounds on those.
-        kind = "calls" if self.reach is None else "jumps"
-        return with_guards(model, untracked=model.equations.drifting, kind=kind)
+        scope = Scope.CALLS if self.reach is None else Scope.JUMPS
+        return with_guards(model, untracked=model.equations.drifting, scope=scope)
 
     def init(self, system: System, state: State) -> Attempt:
         model = system.model
