@@ -1,6 +1,7 @@
 """The weak and strong Lie-bracket conditions at a point."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +16,10 @@ from ..checks import as_count, as_scalar
 from ..environments import Filtered
 from ..errors import ModelError
 from ..model import Model
-from ..model.equations import incidence_matrix
 from ..modules import replaced
-from ..thresholds.vector_field import noise_directions
-from .inputs import as_concrete, as_state, in_double, is_forced, rounding_of
+from ..thresholds.forcing import count_regimes, is_forced
+from ..thresholds.vector_field import declared_rates, net_change, noise_directions
+from .inputs import as_concrete, as_state, in_double, rounding_of
 from .rank import Span
 from .totals import conserved
 
@@ -114,7 +115,7 @@ def brackets(
     state, rounding = as_state(model, point, "point"), rounding_of(model)
     totals = conserved(model, state, settled=True)
     free, names = totals.free, _names(model)
-    drifts = len(model.regimes) if model.switches else 1
+    drifts = count_regimes(model)
     weak, strong, vectors = Span(), Span(), {}
 
     with in_double(model) as double:
@@ -147,10 +148,8 @@ def brackets(
 
     def condition(span: Span) -> Condition:
         full = len(span.labels) == len(free)
-        basis = np.reshape(
-            [vectors[label][free] for label in span.labels], (len(span.labels), len(free))
-        )
-        determinant = float(np.linalg.det(basis)) if full else 0.0
+        basis = [vectors[label][free] for label in span.labels]
+        determinant = float(np.linalg.det(np.reshape(basis, (len(free),) * 2))) if full else 0.0
         return Condition(len(span.labels), len(free), tuple(span.labels), determinant, span.margin)
 
     notes = totals.notes(state)
@@ -190,15 +189,13 @@ def _noise_fields(model: Model) -> list[tuple[int, int]]:
     return [
         (at, regime)
         for at, term in enumerate(model.equations.noise)
-        for regime in range(
-            len(model.regimes) if model.switches and model.depends_on_regime([term.rate]) else 1
-        )
+        for regime in range(count_regimes(model) if model.depends_on_regime([term.rate]) else 1)
     ]
 
 
 def _names(model: Model) -> list[str]:
     noise = _noise_fields(model)
-    drifts = [f"F{regime}" for regime in range(len(model.regimes) if model.switches else 1)]
+    drifts = [f"F{regime}" for regime in range(count_regimes(model))]
     return drifts + [f"W{at}" + f"({regime})" * ((at, 1) in noise) for at, regime in noise]
 
 
@@ -215,24 +212,18 @@ def _deeper(names: list[str], labels: list[str], level: int) -> list[str]:
 
 def _generators(model: Model, point: Array) -> Array:
     """The drifts and then the noise fields as rows, at a state with the time appended."""
-    names, flows = model.state_names, model.equations.flows
     state, time = point[:-1], point[-1]
 
     def in_regime(regime: Array) -> tuple[Array, Array]:
-        amounts = dict(zip(names, state, strict=True))
-        rates = model.evaluate([flow.rate for flow in flows], time, amounts, regime)
-        drift = incidence_matrix(flows, names) @ jnp.array(rates, float)
+        drift = net_change(model, declared_rates(model, state, regime, time))
         if not model.equations.noise:
-            return drift, jnp.zeros((0, len(names)))
+            return drift, jnp.zeros((0, len(state)))
 
-        def directions(state: Array) -> tuple[Array, Array]:
-            noise = noise_directions(model, state, regime, time)
-            return noise, noise
-
-        slopes, noise = jax.jacfwd(directions, has_aux=True)(state)
+        directions = functools.partial(noise_directions, model, regime=regime, time=time)
+        slopes, noise = jax.jacfwd(lambda x: (directions(x),) * 2, has_aux=True)(state)
         return drift - jnp.einsum("iwj,jw->i", slopes, noise) / 2, noise.T
 
-    drifts, noise = jax.vmap(in_regime)(jnp.arange(len(model.regimes) if model.switches else 1))
+    drifts, noise = jax.vmap(in_regime)(jnp.arange(count_regimes(model)))
     rows = jnp.stack([*drifts, *(noise[regime, at] for at, regime in _noise_fields(model))])
     return jnp.column_stack([rows, jnp.arange(len(rows)) < len(drifts)])
 

@@ -2,26 +2,25 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..checks import as_count
-from ..environments import Averaged
+from ..environments import environment_of
 from ..environments.base import regime_index
 from ..model import Model
 from ..model.names import lookup
 from ..modules import replaced
 from ..printing import as_columns
-from .inputs import as_concrete, in_double, is_forced, require_recurring, rounding_of
+from ..thresholds.forcing import averaged, is_forced
+from .inputs import as_concrete, in_double, require_recurring, rounding_of
 from .search import FixedPoint, find_roots
 from .totals import Totals, conserved
 
 if TYPE_CHECKING:
     import pandas
-
-_STARTS_PER_ROUND = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,22 +143,19 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
     """
     model = as_concrete(model, "equilibria")
     require_recurring(model)
-    rounds = -(-as_count(starts, "starts") // _STARTS_PER_ROUND)
+    starts = as_count(starts, "starts")
     initial, rounding = np.array(model.initial_values, float), rounding_of(model)
-    seasons = is_forced(model) or getattr(model.environment, "seasons", False)
+    seasons = is_forced(model) or environment_of(model).mixes_seasons
+    without_noise = replaced(model, equations=dataclasses.replace(model.equations, noise=()))
     found: list[Equilibrium] = []
     notes: dict[str, list[str | None]] = {}
     for regime in _systems(model):
         weights = model.occupancy() if regime is None else np.isin(model.regimes, regime)
         # Weights in place of a regime's number let every system share one compiled function.
-        mixture = Averaged(
-            weights=jnp.asarray(weights, float), names=model.regimes, seasons=seasons
-        )
-        system = replaced(model, environment=mixture)
-        system = replaced(system, equations=dataclasses.replace(model.equations, noise=()))
+        system = averaged(without_noise, seasons, jnp.asarray(weights, float))
         totals = conserved(system, initial, settled=False)
         with in_double(system) as double:
-            roots = list(find_roots(double, totals, rounds))
+            roots = list(find_roots(double, totals, starts))
         found += [_classified(model, regime, root, totals, rounding) for root in roots]
         for note in totals.notes(initial):
             notes.setdefault(note, []).append(regime)
@@ -189,8 +185,7 @@ def _classified(
     model: Model, regime: str | None, root: FixedPoint, totals: Totals, rounding: float
 ) -> Equilibrium:
     state = dict(zip(model.state_names, root.state.tolist(), strict=True))
-    values: Any = np.linalg.eigvals(totals.restricted(root.jacobian)).astype(complex)
-    values = np.sort(values)[::-1]
+    values = np.sort_complex(np.linalg.eigvals(totals.restricted(root.jacobian)))[::-1]
     growth = float(values[0].real) if len(values) else -np.inf
     negligible = max(2 * rounding, 1e-12) * root.speed
     decided = "stable" if growth < 0 else "unstable"

@@ -14,6 +14,7 @@ from ..errors import ModelError
 from ..model import Model, as_model
 from ..model.names import lookup
 from ..model.periodicity import NOT_PERIODIC, breaks_period, require_repeating_covariates
+from ..thresholds.forcing import is_forced
 
 
 def as_concrete(model: object, question: str) -> Model:
@@ -27,11 +28,6 @@ def as_concrete(model: object, question: str) -> Model:
             "For the long run of this one, use summarize over a long time."
         )
     return model
-
-
-def is_forced(model: Model) -> bool:
-    """Whether any rate changes with the time `t`."""
-    return model.depends_on_time(model.equations.expressions)
 
 
 def require_recurring(model: Model) -> None:

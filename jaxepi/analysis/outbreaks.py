@@ -96,23 +96,21 @@ def outbreak_probability(
         undecided = (~major & ~_has_died_out(model, saved)[:, 1]).mean(-1) * (within is None)
         return major.mean(-1) + undecided / 2, undecided / 2
 
-    def attempt(span: Any, *longer: Any) -> tuple[Plan, tuple[np.ndarray, np.ndarray]]:
+    while True:
+        span, *spans = spans
         plan = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
         chance, doubt = found = chances(plan)
-        if np.all(doubt <= error_of_share(chance * paths, paths) / 10):
-            return plan, found
-        if longer:
-            return attempt(*longer)
+        decided = np.all(doubt <= error_of_share(chance * paths, paths) / 10)
+        if decided or not spans:
+            break
+    if not decided:
         warnings.warn(
             f"After a time of {span:g}, {2 * np.max(doubt):.2%} of the paths had neither died out "
             "nor reached that many cases. Half of them are counted, and the error covers the rest. "
             "Give the time allowed in within=, or fewer cases.",
             AccuracyWarning,
-            stacklevel=2 + len(spans),
+            stacklevel=2,
         )
-        return plan, found
-
-    plan, found = attempt(*spans)
     return _estimate(chances, plan, method, paths, found)
 
 

@@ -17,6 +17,7 @@ from ..errors import LimitWarning
 from ..model import Model
 from ..model.names import lookup
 from ..printing import as_columns
+from ..thresholds.forcing import count_regimes
 from .ensemble import BLOCK, Ensemble, engine_for, fastest_at, limit_message
 from .inputs import as_concrete, as_state
 from .observables import observables_of
@@ -99,7 +100,7 @@ def reachable(
     means = slowest * np.geomspace(_SHORTEST / _LONGEST, 1, paths)
 
     rng = np.random.default_rng([int(word) for word in stream])
-    count = len(model.regimes) if model.switches else 1
+    count = count_regimes(model)
     begun = model.with_initial(**dict(zip(model.state_names, state, strict=True)))
     engine = engine_for(begun, slowest * spells, None, 10**7)
     ensemble = Ensemble.start(

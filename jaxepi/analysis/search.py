@@ -11,7 +11,7 @@ from jax import Array
 from .._backends.compiling import jit
 from ..model import Model
 from ..solvers.layout import layout_of
-from ..thresholds.linearisation import origins
+from ..thresholds.invasion import disease_free_start
 from ..thresholds.vector_field import Field, field
 from .totals import Totals, populations, sizes
 
@@ -34,9 +34,10 @@ class FixedPoint(NamedTuple):
     """The fastest gross rate there, beside which an eigenvalue may be negligible."""
 
 
-def find_roots(model: Model, totals: Totals, rounds: int) -> Iterator[FixedPoint]:
-    """The equilibria of a model without switching, those with fewest strains first."""
+def find_roots(model: Model, totals: Totals, count: int) -> Iterator[FixedPoint]:
+    """The equilibria of a model without switching, from `count` starts, fewest strains first."""
     names, initial = model.state_names, np.array(model.initial_values)
+    disease_free = np.array(list(disease_free_start(model).values()))
     strains = [np.isin(names, group) for group in layout_of(model.equations).groups]
     rng, scales = np.random.default_rng(0), [sizes(model, initial)]
     for face in _faces(len(strains)):
@@ -44,9 +45,9 @@ def find_roots(model: Model, totals: Totals, rounds: int) -> Iterator[FixedPoint
         used = ~np.isin(names, model.infected) | np.any(present, axis=0)
         used[list(totals.counters)] = False
         found: list[FixedPoint] = []
-        for _ in range(rounds):
+        for _ in range(0, count, _BATCH):
             starts = _starts(model, rng, scales) * used
-            starts[0] = (initial if face else _cured(model, initial)) * used
+            starts[0] = (initial if face else disease_free) * used
             for root in _newton(model, totals, starts, used, present):
                 if not any(_is_same(root, other) for other in found):
                     found.append(root)
@@ -60,16 +61,6 @@ def _faces(strains: int) -> Iterator[tuple[int, ...]]:
     counts = range(strains + 1) if strains <= _FEW_STRAINS else (0, 1, 2, strains)
     for count in counts:
         yield from itertools.combinations(range(strains), count)
-
-
-def _cured(model: Model, state: np.ndarray) -> np.ndarray:
-    """The state with the infected put back where they came from, as for λ."""
-    names, cured = model.state_names, state.copy()
-    for name in model.infected:
-        homes = np.isin(names, origins(model.equations, name))
-        shares = homes * (state if state @ homes > 0 else 1.0)
-        cured += state[names.index(name)] * shares / (shares.sum() or 1)
-    return cured
 
 
 def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) -> np.ndarray:
@@ -129,12 +120,7 @@ def _newton(
         if not active.any():
             break
         at = np.flatnonzero(active)
-        state, matrix, scale, gross_jacobian = (
-            states[at],
-            jacobian[at],
-            scale[at],
-            gross_jacobian[at],
-        )
+        state, matrix, scale = states[at], jacobian[at], scale[at]
         for strain in present:
             # Dividing a strain's equations by its total removes the root at which it is absent.
             total = (state @ strain)[:, None]
@@ -142,7 +128,7 @@ def _newton(
             matrix = matrix - per_head[:, :, None] * strain
             scale = np.where(strain, np.maximum(state, 1e-3 * total), scale)
         gaps = levels - state @ totals.weights.T
-        system = _Linear(totals.weights, used, scale, gross_jacobian)
+        system = _Linear(totals.weights, used, scale, gross_jacobian[at])
         step = system.solve(matrix - inertia[at, None, None] * np.eye(len(used)), drift[at], gaps)
 
         balanced = np.abs(drift[at]) <= 1e-10 * gross[at] + 1e-25 * speed[at, None] * size
@@ -159,9 +145,8 @@ def _newton(
     # Where a population has vanished, its shares and so its stability are not defined.
     arrived &= np.isfinite(_fields(model, states).drift).all(1) | (states @ members.T > 0).all(1)
     for at in np.flatnonzero(arrived & np.isfinite(jacobian).all((1, 2))):
-        yield FixedPoint(
-            states[at], bool(isolated[at]), jacobian[at], np.diag(gross_jacobian[at]).max()
-        )
+        fastest = np.diag(gross_jacobian[at]).max()
+        yield FixedPoint(states[at], bool(isolated[at]), jacobian[at], fastest)
 
 
 class _Linear(NamedTuple):

@@ -12,7 +12,9 @@ from .._backends.compiling import jit
 from ..expressions.arithmetic import Floor
 from ..expressions.symbols import Call, Choice, mentions, symbols_of
 from ..model import Model
+from ..model.equations import incidence_matrix
 from ..solvers.layout import components
+from ..thresholds.vector_field import declared_rates, named
 from .inputs import in_double, rounding_of
 
 PROBES = 256
@@ -84,9 +86,7 @@ def sizes(model: Model, state: np.ndarray) -> np.ndarray:
 def signs_of(model: Model) -> np.ndarray:
     """The change in each compartment (column) per unit of each flow and noise term (row)."""
     terms, names = model.equations.flows + model.equations.noise, model.state_names
-    return np.array([[t.sign(name) for name in names] for t in terms], float).reshape(
-        -1, len(names)
-    )
+    return np.array(incidence_matrix(terms, names), float).T
 
 
 def probe(model: Model, states: np.ndarray) -> np.ndarray:
@@ -99,13 +99,10 @@ def probe(model: Model, states: np.ndarray) -> np.ndarray:
 
 @jit
 def _rates(model: Model, states: Any, regimes: Any, times: Any) -> Array:
-    equations = model.equations
-
     def at(state: Array, regime: Array, time: Array) -> Array:
-        where = (time, dict(zip(model.state_names, state, strict=True)), regime)
-        rates = model.evaluate([flow.rate for flow in equations.flows], *where)
-        noise = model.evaluate([term.rate for term in equations.noise], *where, amplitudes=True)
-        return jnp.array(rates + noise, float)
+        amplitudes = [term.rate for term in model.equations.noise]
+        noise = model.evaluate(amplitudes, time, named(model, state), regime, amplitudes=True)
+        return jnp.append(declared_rates(model, state, regime, time), jnp.array(noise, float))
 
     return jax.vmap(at)(states, regimes, times)
 
@@ -119,9 +116,8 @@ def conserved(model: Model, state: np.ndarray, *, settled: bool) -> Totals:
     rng, signs, members = np.random.default_rng(0), signs_of(model), populations(model)
     shares = rng.uniform(0.05, 1, (PROBES, len(state)))
     shares /= shares @ members.T @ members
-    anywhere = (
-        sizes(model, state) * shares * rng.uniform(0.5, 1.5, (PROBES, len(members))).dot(members)
-    )
+    factors = rng.uniform(0.5, 1.5, (PROBES, len(members))).dot(members)
+    anywhere = sizes(model, state) * shares * factors
     moves, rounding = _moves(model, anywhere), 4 * rounding_of(model)
     rows = list(_null_space(moves @ signs, np.abs(moves) @ np.abs(signs)))
     for member in members:

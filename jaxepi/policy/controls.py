@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from sympy import Expr, Symbol
 
-from ..environments import Averaged, Schedule
 from ..errors import ModelError
 from ..expressions.parsing import parse
 from ..expressions.symbols import TIME, mentions
@@ -17,6 +16,7 @@ from ..model import Model
 from ..model.periodicity import breaks_period
 from ..model.references import find_reference, set_parameters
 from ..modules import replaced
+from ..thresholds.forcing import averaged, schedule_of
 from .points import as_bounds
 
 Cost = Callable[[dict[str, Array]], Any] | str
@@ -66,10 +66,8 @@ class Box(eqx.Module):
 
     def tied(self) -> "Box | None":
         """The policies that are the same in every regime, if those are fewer but do exist."""
-        lows, highs = (
-            tuple(low.max() for low in self.lows),
-            tuple(high.min() for high in self.highs),
-        )
+        lows = tuple(low.max() for low in self.lows)
+        highs = tuple(high.min() for high in self.highs)
         if self.size == len(lows) or any(low > high for low, high in zip(lows, highs, strict=True)):
             return None
         return Box(self.names, self.shapes, lows, highs)
@@ -118,8 +116,7 @@ class PriceTag(eqx.Module):
         """The cost of these controls."""
         if isinstance(self.cost, Expr):
             model = set_parameters(self.model, settings)
-            mean = Averaged(weights=model.occupancy(), names=model.regimes, seasons=True)
-            return replaced(model, environment=mean).evaluate([self.cost], 0.0, {}, 0)[0]
+            return averaged(model, seasons=True).evaluate([self.cost], 0.0, {}, 0)[0]
         cost = jnp.asarray(self.cost(settings), float)
         if cost.shape:
             raise ModelError(
@@ -132,21 +129,14 @@ def _check_seasons(model: Model, box: Box, cost: Expr, text: str) -> None:
     """Refuse a cost whose mean over time is not its mean over the regimes and one period."""
     if not mentions([cost], [TIME]):
         return
-    schedule = model.environment
-    if (
-        isinstance(schedule, Schedule)
-        and schedule.period is not None
-        and model.depends_on_regime([cost])
-    ):
+    if schedule_of(model, repeats=True) and model.depends_on_regime([cost]):
         raise ModelError(
             f"The cost {text!r} depends on both t and the regime of a repeating Schedule, which "
             "cannot be averaged apart. Give its mean over time as a function of the controls."
         )
     inside = set_parameters(model, box.settings(jnp.linspace(0.3, 0.7, box.size)))
     # If the model was averaged over its seasons, the cost still has them.
-    inside = replaced(
-        inside, environment=Averaged(weights=model.occupancy(), names=model.regimes, seasons=False)
-    )
+    inside = averaged(inside, seasons=False, weights=model.occupancy())
     if model.period is None or breaks_period(inside, [cost]):
         raise ModelError(
             f"The cost {text!r} depends on t, and must repeat with a period that the model "

@@ -1,5 +1,6 @@
 """The value of one number at which λ changes sign."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +10,18 @@ from jax import Array
 
 from .._backends.compiling import is_transformed, jit
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Scalar
 from ..checks import concrete, error_if, is_traced
 from ..errors import ModelError, PolicyError
 from ..model import Model, as_model
 from ..model.references import set_parameters
 from ..modules import stop_gradient
-from ..thresholds.driving import arrays, as_argument, at_each, repeat_while
+from ..thresholds.driving import arrays, as_argument, at_each, repeat_while, where
 from ..thresholds.estimate import Estimate, Threshold
 from ..thresholds.faults import describe, is_refused, of_method, refuse_faults
 from ..thresholds.method_choice import Method
-from ..thresholds.roots import Bracket, Measured, find_root, implicit
+from ..thresholds.roots import Bracket, find_root, implicit
+from ..thresholds.shapes import Measurement
 from ..thresholds.solving import compiled, method_for, prepared, solve
 from .points import as_bounds, vetted
 
@@ -34,12 +37,6 @@ class _Scan(NamedTuple):
     values: Array
     errors: Array
     faults: Array
-
-
-class _Crossings(NamedTuple):
-    cells: Array
-    """Whether λ changes sign between each point and the next."""
-    first: Bracket
 
 
 def critical(
@@ -90,30 +87,25 @@ def _solve(
     inputs, labels = (model, name, method, stream), [method_for(model, method)]
     fixed, (low, high) = stop_gradient(inputs), stop_gradient((low, high))
 
-    def measured(point: Array) -> tuple[Array, Array, Array]:
+    def measured(point: Array) -> Measurement:
         estimate, faults = _growth(point, fixed)
         labels.append(estimate.method)
         return estimate.value, estimate.error, faults
 
     points = _grid(low, high, _GRID[labels[0]])
     scan = _to_the_edges(measured, _Scan(points, *at_each(measured, points)))
-    crossings = _crossings(scan)
-    root = find_root(measured, crossings.first)
+    cells, first = _crossings(scan)
+    root = find_root(measured, first)
     value = implicit(inputs, root.point, function=lambda *at: _growth(*at)[0].value)
     # Without a crossing, the root is a stand-in. Its faults matter only if λ is nowhere defined.
     xp = arrays()
-    faults = xp.where(crossings.cells.any() | is_refused(scan.faults).all(), root.faults, 0)
+    faults = xp.where(cells.any() | is_refused(scan.faults).all(), root.faults, 0)
     # Where only the method has failed, λ may yet cross zero.
     faults |= of_method(scan.faults).max()
-    return (
-        Estimate(jnp.asarray(value), jnp.asarray(root.error), labels[-1]),
-        faults,
-        scan,
-        crossings.cells,
-    )
+    return Estimate(jnp.asarray(value), jnp.asarray(root.error), labels[-1]), faults, scan, cells
 
 
-def _to_the_edges(measured: Measured, scan: _Scan) -> _Scan:
+def _to_the_edges(measured: Callable[[Scalar], Measurement], scan: _Scan) -> _Scan:
     """The scan, with its first and last point beside a defined λ moved to where λ is defined.
 
     Each is found by bisection, which ends early at a change of sign.
@@ -131,7 +123,7 @@ def _to_the_edges(measured: Measured, scan: _Scan) -> _Scan:
             point = (good.points + bad) / 2
             found = _Scan(point, *map(xp.asarray, measured(point)))
             refused = is_refused(found.faults)
-            good = jax.tree.map(lambda old, new: xp.where(refused, old, new), good, found)
+            good = where(refused, good, found)
             return count + 1, good, xp.where(refused, point, bad)
 
         def unfinished(search: tuple[Array, _Scan, Array]) -> Array:
@@ -146,12 +138,9 @@ def _to_the_edges(measured: Measured, scan: _Scan) -> _Scan:
     places, moved = at_each(bisect, ends)
     for at in range(2):
         # A point between two defined ones stays, to keep them apart.
-        here = (xp.arange(len(undefined)) == places[at]) & (
-            (places[0] != places[1]) | (ends[0] == ends[1])
-        )
-        scan = jax.tree.map(
-            lambda old, new, at=at, here=here: xp.where(here, new[at], old), scan, moved
-        )
+        movable = (places[0] != places[1]) | (ends[0] == ends[1])
+        here = (xp.arange(len(undefined)) == places[at]) & movable
+        scan = where(here, _Scan(*(column[at] for column in moved)), scan)
     return scan
 
 
@@ -166,14 +155,14 @@ def _grid(low: Array, high: Array, count: int) -> Array:
 
 
 @jit
-def _crossings(scan: _Scan) -> _Crossings:
+def _crossings(scan: _Scan) -> tuple[Array, Bracket]:
+    """Whether λ changes sign between each point and the next, and the first such bracket."""
     points, values, errors, faults = scan
     # A zero at either bound is a crossing too.
     negative = values < 0
     for end, neighbour in ((0, 1), (-1, -2)):
-        at_zero = (jnp.abs(values[end]) <= errors[end]) & (
-            jnp.abs(values[neighbour]) > errors[neighbour]
-        )
+        at_zero = jnp.abs(values[end]) <= errors[end]
+        at_zero &= jnp.abs(values[neighbour]) > errors[neighbour]
         negative = negative.at[end].set(jnp.where(at_zero, ~negative[neighbour], negative[end]))
     crossings = (negative[1:] != negative[:-1]) & ~is_refused(faults[1:] | faults[:-1])
     at = jnp.argmax(crossings)
@@ -182,12 +171,8 @@ def _crossings(scan: _Scan) -> _Crossings:
         points[below], jnp.minimum(values[below], 0), points[above], jnp.maximum(values[above], 0)
     )
     # With no crossing the result is refused anyway, and a closed bracket ends the search at once.
-    bracket = jax.tree.map(
-        lambda a, b: jnp.where(crossings.any(), a, b),
-        bracket,
-        Bracket(points[0], -jnp.ones(()), points[0], jnp.ones(())),
-    )
-    return _Crossings(crossings, bracket)
+    closed = Bracket(points[0], -jnp.ones(()), points[0], jnp.ones(()))
+    return crossings, where(crossings.any(), bracket, closed)
 
 
 def _explain(name: str, *scan: np.ndarray) -> str:

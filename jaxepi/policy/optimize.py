@@ -267,13 +267,8 @@ class _Search:
             jnp.asarray(fresh.value), jnp.asarray(fresh.error), method_for(self.model, self.method)
         )
         agrees = fresh.value - seen.value <= REACH * np.hypot(fresh.error, seen.error)
-        return Policy(
-            settings,
-            self.cost(found),
-            threshold,
-            set_parameters(self.model, settings),
-            bool(found.converged and agrees),
-        )
+        model, converged = set_parameters(self.model, settings), bool(found.converged and agrees)
+        return Policy(settings, self.cost(found), threshold, model, converged)
 
 
 @functools.partial(jax.grad, has_aux=True)

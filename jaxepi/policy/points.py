@@ -25,7 +25,7 @@ from ..parallel.store import Store, fingerprint
 from ..thresholds.estimate import Threshold
 from ..thresholds.faults import is_of_method, is_refused, refuse_faults
 from ..thresholds.method_choice import METHODS, Method
-from ..thresholds.solving import method_for, prepared, solve, tabulate, with_pace
+from ..thresholds.solving import method_for, prepared, solve, step_and_horizon, tabulate, with_pace
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -122,9 +122,8 @@ def _piece(sources: _Sources, piece: Piece, results: list[_Columns]) -> _Columns
 
 def _thresholds(sources: _Sources, settings: _Settings) -> _Columns:
     def at(setting: _Settings) -> _Columns:
-        estimate, faults = solve(
-            set_parameters(sources.model, setting), sources.method, sources.stream
-        )
+        model, method, stream = sources
+        estimate, faults = solve(set_parameters(model, setting), method, stream)
         return {"threshold": estimate.value, "error": estimate.error, "faults": faults}
 
     if count_rows(settings) == 1:
@@ -137,6 +136,5 @@ def _paces(sources: _Sources, settings: _Settings) -> _Columns:
     """The step and horizon that Monte Carlo would choose; the sampling itself is dead code."""
     model = set_parameters(sources.model, jax.tree.map(lambda values: values[0], settings))
     tables, _ = tabulate(model, sources.method, sources.stream)
-    dt = jnp.min(jnp.stack([table.dt.min() for table in tables]))
-    horizon = jnp.max(jnp.stack([table.horizon.max() for table in tables]))
+    dt, horizon = step_and_horizon(tables)
     return {"dt": dt[None], "horizon": horizon[None]}

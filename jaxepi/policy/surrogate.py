@@ -39,9 +39,8 @@ class Goal(NamedTuple):
 
     def excess(self, seen: Reading) -> float:
         """By how much a point misses the limit."""
-        return float(
-            (self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value) - self.limit
-        )
+        limited = self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value
+        return float(limited - self.limit)
 
     def has_slack(self, seen: Reading, tolerance: float) -> bool:
         """Whether the limit is not reached, and moving one control towards it would gain much."""
@@ -51,11 +50,8 @@ class Goal(NamedTuple):
             (seen.value, seen.gradient, price) if self.limits_cost else (cost, price, seen.gradient)
         )
         noise = 5 * seen.error
-        slack = (
-            -self.excess(seen)
-            - 10 * tolerance * np.abs(use) @ point
-            - noise * (not self.limits_cost)
-        )
+        slack = -self.excess(seen) - 10 * tolerance * np.abs(use) @ point
+        slack -= noise * (not self.limits_cost)
         if slack <= 0:
             return False
         room = np.minimum(np.where(gain > 0, seen.point, 1 - seen.point), 0.1)
@@ -140,9 +136,8 @@ def _solve_surrogate(goal: Goal, here: Reading, curvature: Any, radius: Any) -> 
         # Aiming past the limit by the error leaves the true value on the right side of it.
         if goal.limits_cost:
             error = 4 * eps * (jnp.abs(goal.limit) + jnp.abs(cost_slope) @ here.point)
-            return change / unit(here.gradient) + pull, (cost + error - goal.limit) / unit(
-                cost_slope
-            )
+            excess = cost + error - goal.limit
+            return change / unit(here.gradient) + pull, excess / unit(cost_slope)
         error = 2 * here.error + 4 * eps * jnp.abs(here.gradient) @ here.point
         excess = change + (here.value + error - goal.limit)
         return (cost - cost_here) / unit(cost_slope) + pull, excess / unit(here.gradient)
@@ -188,15 +183,8 @@ def _descend(function: Callable[[Array], Array], start: Array) -> Array:
         )
         moved: Any = optax.apply_updates(point, step)
         better = function(moved) < value
-        return (
-            jnp.where(better, moved, point),
-            state,
-            count + 1,
-            better & (optax.tree.norm(grad) > eps**0.7),
-        )
+        point = jnp.where(better, moved, point)
+        return point, state, count + 1, better & (optax.tree.norm(grad) > eps**0.7)
 
-    return jax.lax.while_loop(
-        lambda carry: carry[3] & (carry[2] < 200),
-        iterate,
-        (start, optimiser.init(start), 0, jnp.array(True)),
-    )[0]
+    first = start, optimiser.init(start), 0, jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < 200), iterate, first)[0]

@@ -26,12 +26,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..environments import Markov, Schedule
 from ..expressions.symbols import is_affine
 from ..model import BrownianTerm, Model
 from ..model.periodicity import breaks_period
 from ..model.rate_checks import may_be_negative
 from .faults import Fault, flag
+from .forcing import count_regimes, schedule_of
 from .invasion import Invasion
 from .methods.poisson_collocation import lasting_names
 from .methods.quadrature import is_logistic
@@ -86,8 +86,8 @@ def suits_poisson(invasion: Invasion) -> bool:
         and all(is_affine(term.rate, invasion.names) for term in structure.background.noise)
         and any(isinstance(term, BrownianTerm) for term in structure.lasting)
         and not invasion.is_seasonal
-        and (not model.switches or isinstance(model.environment, Markov))
-        and (len(model.regimes) if model.switches else 1) <= most_regimes
+        and (not model.switches or invasion.markov is not None)
+        and count_regimes(model) <= most_regimes
     )
 
 
@@ -127,6 +127,6 @@ def not_linear(model: Model) -> Array:
 
 def has_history(invasion: Invasion) -> bool:
     """Whether a schedule that ends has acted on the disease-free process before it does."""
-    schedule, background = invasion.model.environment, invasion.background
-    ends = isinstance(schedule, Schedule) and schedule.period is None and len(schedule.times) > 0
+    schedule, background = schedule_of(invasion.model, repeats=False), invasion.background
+    ends = schedule is not None and len(schedule.times) > 0
     return ends and background.depends_on_regime(background.equations.expressions)

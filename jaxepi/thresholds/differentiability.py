@@ -19,14 +19,14 @@ from ..checks import error_if, warn_if
 from ..errors import AccuracyWarning, ThresholdError
 from ..model.derivatives import with_zeros
 from ..model.discontinuities import rates_in_pieces, timing_of_jumps
-from ..model.equations import incidence_matrix
 from ..model.periodicity import over_a_period
 from ..modules import replaced, stop_gradient
 from .disease_free import equilibrium
 from .events import event_periods
 from .faults import Fault, describe
+from .forcing import is_forced
 from .invasion import DiseaseFreeState, Invasion
-from .vector_field import flow_rates
+from .vector_field import flow_rates, net_change
 
 
 def jumps_in(
@@ -53,7 +53,7 @@ def _detunes(vary: Callable[[Any], Invasion], numbers: PyTree) -> PyTree:
         least = jnp.finfo(jnp.result_type(float)).eps ** 0.5 / max_period
         slopes = jax.jacfwd(ratios)(stop_gradient(numbers))
         found = jax.tree.map(lambda slope: jnp.any(jnp.abs(slope) > least, 0), slopes)
-    if not invasion.model.depends_on_time(invasion.model.equations.expressions):
+    if not is_forced(invasion.model):
         return found
 
     def rates(numbers: PyTree) -> Array:
@@ -83,7 +83,7 @@ def _breaks_total(
 
     def drift(numbers: PyTree) -> Array:
         model = vary(numbers).mixed(seasons=True).background
-        return incidence_matrix(model.equations.flows, model.state_names) @ flow_rates(model, state)
+        return net_change(model, flow_rates(model, state))
 
     def breaks(slopes: Array) -> Array:
         leak = jnp.abs(jnp.tensordot(conserved, slopes, 1)).max(0)
@@ -120,9 +120,8 @@ def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
         "the disease-free population conserves, or the period of the rates. sensitivity() shows "
         "which, by an infinite error."
     )
-    return error_if(invasion, jnp.array(moved, bool), message, ThresholdError), with_zeros(
-        invasion, tangent
-    )
+    guarded = error_if(invasion, jnp.array(moved, bool), message, ThresholdError)
+    return guarded, with_zeros(invasion, tangent)
 
 
 @jax.custom_jvp

@@ -11,16 +11,15 @@ from jax import Array
 from .._backends.compiling import traced_once
 from .._numerics import linalg
 from .._numerics.types import Flag
-from ..environments import Schedule
 from ..expressions.symbols import degree
 from ..model import Model
-from ..model.equations import incidence_matrix
 from ..modules import replaced, stop_gradient
 from ..solvers.layout import layout_of
 from .balance import Balance, balance, growth_rate
 from .faults import OF_EQUILIBRIUM, Fault, flag
+from .forcing import is_forced, schedule_of
 from .invasion import DiseaseFreeState, Invasion
-from .vector_field import Field, field, flow_rates, noise_directions
+from .vector_field import Field, declared_rates, field, flow_rates, net_change, noise_directions
 
 _MOST_STEPS = 20_000
 _TOLERANCE = 3e-3
@@ -66,11 +65,10 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
     # would be the largest flow, and look like a failure to come to rest.
     trace = eps**0.5 * (eps * fixed.max() + jnp.abs(last.shift).max())
     cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
-    faults |= _check_at_rest(stop_gradient(invasion), cleaned, last.conserved, precision)
-    faults |= _check_on_the_way(stop_gradient(invasion), fixed, last.conserved, precision)
-    faults |= check_extinction(stop_gradient(invasion), fixed) | _check_limits(
-        stop_gradient(model), fixed
-    )
+    invasion, model = stop_gradient((invasion, model))
+    faults |= _check_at_rest(invasion, cleaned, last.conserved, precision)
+    faults |= _check_on_the_way(invasion, fixed, last.conserved, precision)
+    faults |= check_extinction(invasion, fixed) | _check_limits(model, fixed)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
     state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
     return DiseaseFreeState(state, last.conserved, precision, faults)
@@ -82,10 +80,9 @@ def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Flag | bool 
     Unless it is known to be `unique`, the rest of nonlinear averaged flows may be one of several,
     or a state that is never reached.
     """
-    start, structure = jnp.stack(invasion.background.initial_values), invasion.structure
-    safe = (np.isin(invasion.names, structure.predictable) | unique) & (
-        rest.faults & OF_EQUILIBRIUM == 0
-    )
+    start, structure = invasion.start, invasion.structure
+    found = rest.faults & OF_EQUILIBRIUM == 0
+    safe = (np.isin(invasion.names, structure.predictable) | unique) & found
     for group in structure.residents:
         # A population that dies out on average may still thrive under switching.
         members = np.isin(invasion.names, group)
@@ -95,15 +92,9 @@ def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Flag | bool 
 
 def attracts_all(invasion: Invasion, rest: DiseaseFreeState) -> Array:
     """Whether the averaged flows come to this rest from far on every side, with no one lost."""
-    model, free = (
-        invasion.mixed().background,
-        ~np.isin(invasion.names, invasion.structure.predictable),
-    )
-    if (
-        not free.any()
-        or model.equations.events
-        or invasion.model.depends_on_time(model.equations.expressions)
-    ):
+    model = invasion.mixed().background
+    free = ~np.isin(invasion.names, invasion.structure.predictable)
+    if not free.any() or model.equations.events or is_forced(model):
         return jnp.array(False)
     start = jnp.stack(model.initial_values)
     hopeful = (rest.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(rest.state, start))
@@ -125,7 +116,7 @@ def check_extinction(invasion: Invasion, state: Array) -> Array:
     rates = [term.rate for term in invasion.structure.infected_flows]
     if all(degree(rate, invasion.names) < math.inf for rate in rates):
         return jnp.int32(0)
-    start = jnp.stack(invasion.background.initial_values)
+    start = invasion.start
     start = jnp.where(start > 0, start, start.max())
 
     def size(remnant: Array) -> Array:
@@ -133,9 +124,8 @@ def check_extinction(invasion: Invasion, state: Array) -> Array:
         return jnp.abs(invasion.matrices(left, gross=True)).max()
 
     gone, small, larger = jax.vmap(size)(jnp.array([0, 1e-12, 1e-6]))
-    return flag(~jnp.isfinite(gone) & (small <= 100 * larger), Fault.DIED_OUT) | flag(
-        small > 100 * larger, Fault.NOT_FINITE
-    )
+    died_out = flag(~jnp.isfinite(gone) & (small <= 100 * larger), Fault.DIED_OUT)
+    return died_out | flag(small > 100 * larger, Fault.NOT_FINITE)
 
 
 def _emptied(amount: Array, start: Array) -> Array:
@@ -166,20 +156,18 @@ def _growth(local: Field) -> Array:
 def _approach(model: Model, most_steps: Any) -> Array:
     """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
     start = jnp.stack(model.initial_values)
-    signs = incidence_matrix(model.equations.flows, model.state_names)
 
     def advance(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
         count, state, step, _ = carry
         local = field(model, state)
         growth, newton = _growth(local), balance(*local)
-        arrived = (
-            (growth == 0) & ~newton.leaks & (relative(jnp.abs(newton.shift), state, start) < 1e-2)
-        )
+        stable = (growth == 0) & ~newton.leaks
+        arrived = stable & (relative(jnp.abs(newton.shift), state, start) < 1e-2)
         # A long implicit step would settle on an unstable state as readily as on a stable one.
         step = jnp.minimum(step, 0.25 / growth)
         inverse = linalg.inverse(jnp.eye(len(state)) / step - _GAMMA * local.jacobian)
         first = inverse @ local.drift
-        second = inverse @ (signs @ flow_rates(model, state + first) - 2 * first / step)
+        second = inverse @ (net_change(model, flow_rates(model, state + first)) - 2 * first / step)
         after = state + 1.5 * first + 0.5 * second
         error = jnp.abs(first + second) / 2 + jnp.maximum(-after, 0)
         misfit = relative(error, jnp.maximum(state, after), start) / _TOLERANCE
@@ -200,8 +188,7 @@ def _approach(model: Model, most_steps: Any) -> Array:
 def _check_limits(model: Model, state: Array) -> Array:
     if not layout_of(model.equations).drainable:
         return jnp.int32(0)
-    amounts = dict(zip(model.state_names, state, strict=True))
-    wanted = jnp.stack(model.evaluate([f.rate for f in model.equations.flows], 0.0, amounts, 0))
+    wanted = declared_rates(model, state)
     return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
 
 
@@ -210,9 +197,8 @@ def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision
     model, eps = invasion.background, jnp.finfo(state.dtype).eps
     tolerance = eps**0.5 + 4 * precision
     # Seasonal births may change a total that the whole year keeps.
-    swings = model.depends_on_time(model.equations.expressions)
-    swings |= bool(model.equations.events)
-    swings |= invasion.is_seasonal and isinstance(model.environment, Schedule)
+    swings = is_forced(model) or bool(model.equations.events)
+    swings |= invasion.is_seasonal and schedule_of(model) is not None
 
     def in_regime(regime: Array) -> Array:
         local, noise = field(model, state, regime), noise_directions(model, state, regime)
@@ -220,11 +206,9 @@ def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision
         pushed = jnp.abs(conserved @ local.drift) > tolerance * local.gross_drift.max()
         faults = flag(has_noise.any() | (pushed.any() & (not swings)), Fault.WANDERING)
         if invasion.is_steady:
-            moving = jnp.abs(local.drift).max() > tolerance * local.gross_drift.max()
-            noisy = (
-                jnp.abs(noise).max(initial=0) ** 2
-                > tolerance * local.gross_drift.max() * state.max()
-            )
+            negligible = tolerance * local.gross_drift.max()
+            moving = jnp.abs(local.drift).max() > negligible
+            noisy = jnp.abs(noise).max(initial=0) ** 2 > negligible * state.max()
             faults |= flag(moving | noisy, Fault.NOT_COMMON)
         return faults
 
@@ -235,7 +219,7 @@ def _check_on_the_way(
     invasion: Invasion, state: Array, conserved: Array, precision: Array
 ) -> Array:
     """What is conserved at rest must also be on the way there, or the start does not fix it."""
-    model, start = invasion.background, jnp.stack(invasion.background.initial_values)
+    model, start = invasion.background, invasion.start
     tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
 
     def changes(regime: Array, time: Array) -> Array:
@@ -243,7 +227,4 @@ def _check_on_the_way(
         size = jnp.abs(conserved) @ ends.gross_drift.sum(0)
         return jnp.abs(conserved @ (ends.drift[0] - ends.drift[1])) > tolerance * size.max()
 
-    found = jax.vmap(jax.vmap(changes, (0, None)), (None, 0))(
-        invasion.regimes(), invasion.phases(7)
-    )
-    return flag(found, Fault.PATH_DEPENDENT)
+    return flag(invasion.by_phase_and_regime(changes, 7), Fault.PATH_DEPENDENT)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from .._backends.compiling import is_transformed
 from ..checks import is_traced
@@ -26,9 +27,9 @@ def arrays() -> ModuleType:
 
 def as_argument(value: object) -> Any:
     """Numbers in JAX's precision, of one type however they came, so that none recompiles."""
-    return (
-        jnp.asarray(value, float) if is_traced(value) else np.asarray(value, jnp.result_type(float))
-    )
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    return np.asarray(value, jnp.result_type(float))
 
 
 def at_each(function: Callable[[Any], T], points: Array | np.ndarray) -> T:
@@ -36,6 +37,11 @@ def at_each(function: Callable[[Any], T], points: Array | np.ndarray) -> T:
     if arrays() is jnp:
         return jax.lax.map(function, points)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(points)))
+
+
+def where(condition: Bool[Array, "..."], chosen: T, other: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda *pair: arrays().where(condition, *pair), chosen, other)
 
 
 def repeat_while(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

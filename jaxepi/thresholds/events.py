@@ -2,20 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import sympy
 from jax import Array
 from sympy import Expr
 
-from ..environments import Schedule
 from ..errors import ThresholdError
 from ..expressions.symbols import TIME, Choice, at_zero, mentions, symbols_in, symbols_of
 from ..model import Equations, Model, Term
 from ..model.equations import Assignment, Event
 from ..model.events import passed
+from .forcing import schedule_of
+
+T = TypeVar("T", bound=Term)
+Events = tuple[Event, ...]
 
 _TRACE = sympy.Float(1e-30)
 
@@ -23,18 +26,16 @@ _TRACE = sympy.Float(1e-30)
 def without_seeding(equations: Equations) -> Equations:
     """The equations without what one-off events do to the infected, which cannot change λ."""
 
-    def kept(event: Event) -> Event:
+    def kept(event: Event) -> Iterable[Term]:
         if event.period is not None or not event.times:
-            return event
-        healthy = (a for a in event.actions if not set(a.ends) & set(equations.infected))
-        return dataclasses.replace(event, actions=tuple(healthy))
+            return event.actions
+        return (a for a in event.actions if not set(a.ends) & set(equations.infected))
 
-    events = (event for event in map(kept, equations.events) if event.actions)
-    return dataclasses.replace(equations, events=tuple(events))
+    return dataclasses.replace(equations, events=with_actions(equations.events, kept))
 
 
 @functools.lru_cache(maxsize=256)
-def while_rare(equations: Equations) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
+def while_rare(equations: Equations) -> tuple[Events, Events]:
     """The events that go on, and those that only set variables at the start, if at all.
 
     Conditions are read with a trace of the infected, and a repeating event has always repeated.
@@ -45,17 +46,14 @@ def while_rare(equations: Equations) -> tuple[tuple[Event, ...], tuple[Event, ..
         if event.period is not None:
             lasting.append(dataclasses.replace(event, counter=passed(event.times[0], event.period)))
             continue
-        choices: Any = event.counter.atoms(Choice)
-        gaps = [choice.args[0] - choice.args[1] for choice in choices]
+        gaps = choice_gaps(event.counter)
         for gap in (gap for gap in gaps if len(symbols_in(gap) & infected) > 1):
             if at_zero(gap, equations.infected) in (0, sympy.nan) and not _is_one_signed(gap):
                 raise ThresholdError(
                     f"λ cannot be computed: the event {event.text!r} compares infected "
                     "compartments with one another, however few they hold. Compare with a level."
                 )
-        rare = dataclasses.replace(
-            event, counter=event.counter.xreplace(dict.fromkeys(infected, _TRACE))
-        )
+        rare = dataclasses.replace(event, counter=substituted(event.counter, infected, _TRACE))
         sets_variables = all(
             isinstance(action, Assignment)
             and action.target in equations.variables
@@ -71,6 +69,19 @@ def while_rare(equations: Equations) -> tuple[tuple[Event, ...], tuple[Event, ..
         texts = [event.text for event in equations.events]
         return tuple(sorted(lasting + initial, key=lambda e: texts.index(e.text))), ()
     return tuple(lasting), tuple(initial)
+
+
+def choice_gaps(expression: Expr) -> list[Expr]:
+    """The difference between the two sides of each comparison in it."""
+    choices: Any = expression.atoms(Choice)
+    return [choice.args[0] - choice.args[1] for choice in choices]
+
+
+def substituted(expression: Expr, symbols: Iterable[Expr], value: Expr) -> Expr:
+    """The expression with one value in place of each of these."""
+    result = expression.xreplace(dict.fromkeys(symbols, value))
+    assert isinstance(result, Expr)
+    return result
 
 
 def _is_one_signed(gap: Expr) -> bool:
@@ -97,29 +108,34 @@ def imports(equations: Equations) -> list[Term]:
     """Each lasting action on the infected, with what it does to them while there are none."""
     found, varying = [], {TIME, *symbols_of(equations.state_names)}
     for event in while_rare(equations)[0]:
-        fires: Any = 1 if mentions([event.counter], varying) else event.counter
+        fires = 1 if mentions([event.counter], varying) else event.counter
         for action in (a for a in event.actions if set(a.ends) & set(equations.infected)):
-            amount = fires * at_zero(action.rate, equations.infected)
+            amount = sympy.Mul(fires, at_zero(action.rate, equations.infected))
             found.append(dataclasses.replace(action, rate=amount, text=event.text))
     return found
 
 
-def events_within(
-    events: tuple[Event, ...], names: tuple[str, ...], amount: Callable[[Term], Expr] | None = None
-) -> tuple[Event, ...]:
-    """What the events do to these states, with other ends cut off, and perhaps other amounts."""
+def cut_to(term: T, names: tuple[str, ...]) -> T:
+    """The term with any end that is not among these states cut off."""
+    source, target = (end if end in names else None for end in (term.source, term.target))
+    return dataclasses.replace(term, source=source, target=target)
 
-    def cut(action: Term) -> Term:
-        source, target = (end if end in names else None for end in (action.source, action.target))
-        rate = action.rate if amount is None else amount(action)
-        return dataclasses.replace(action, source=source, target=target, rate=rate)
 
-    def restricted(event: Event) -> Event:
-        actions = (cut(action) for action in event.actions if set(action.ends) & set(names))
-        kept = (action for action in actions if action.rate != 0 or isinstance(action, Assignment))
-        return dataclasses.replace(event, actions=tuple(kept))
+def within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
+    """The terms that change these states, each `cut_to` them. An assignment of zero is a change."""
+    acting = (term for term in terms if term.rate != 0 or isinstance(term, Assignment))
+    return [cut_to(term, names) for term in acting if set(term.ends) & set(names)]
 
-    return tuple(event for event in map(restricted, events) if event.actions)
+
+def with_actions(events: Iterable[Event], change: Callable[[Event], Iterable[Term]]) -> Events:
+    """The events with other actions, and without any that are left with none."""
+    changed = (dataclasses.replace(event, actions=tuple(change(event))) for event in events)
+    return tuple(event for event in changed if event.actions)
+
+
+def events_within(events: Iterable[Event], names: tuple[str, ...]) -> Events:
+    """What the events do to these states."""
+    return with_actions(events, lambda event: within(event.actions, names))
 
 
 def as_flows(equations: Equations, repeating_only: bool = False) -> Equations:
@@ -135,12 +151,19 @@ def event_periods(model: Model) -> list[Array]:
     return model.evaluate(list(periods), 0.0, {}, 0) if periods else []
 
 
+def periods_of(model: Model, seasons: bool = True) -> list[Array]:
+    """The periods of its seasons unless those are left out, of its schedule, and of its events."""
+    schedule = schedule_of(model)
+    periods = (model.period if seasons else None, schedule.period if schedule else None)
+    return [period for period in periods if period is not None] + event_periods(model)
+
+
 def last_change(model: Model) -> Array:
     """The time of the last one-off event, or switch of a schedule that ends."""
     once = [
         time for event in model.equations.events if event.period is None for time in event.times
     ]
-    times, schedule = [jnp.zeros(()), *model.evaluate(once, 0.0, {}, 0)], model.environment
-    if isinstance(schedule, Schedule) and schedule.period is None:
+    times = [jnp.zeros(()), *model.evaluate(once, 0.0, {}, 0)]
+    if schedule := schedule_of(model, repeats=False):
         times.append(schedule.times.max(initial=0))
     return jnp.max(jnp.stack(times))

@@ -1,8 +1,8 @@
 """The problem that each method solves: how fast one set of infected compartments invades."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,16 +11,19 @@ from jax import Array
 from sympy import Expr, Symbol
 
 from .._numerics import linalg
-from .._numerics.types import Regime, ScalarLike
-from ..environments import AbstractEnvironment, Averaged, Schedule, environment_of
+from .._numerics.types import Count, Regime, Scalar, ScalarLike
+from ..environments import AbstractRenewal, Filtered, Markov, environment_of
 from ..expressions.symbols import Faint
-from ..model import BrownianTerm, Model, Term
+from ..model import BrownianTerm, Equations, Model, Term
 from ..model.equations import incidence_matrix
 from ..model.seasons import with_quadrature
 from ..modules import replaced
-from .events import as_flows, event_periods, variables_at_start
+from .events import as_flows, periods_of, substituted, variables_at_start
+from .forcing import averaged, count_regimes, is_forced, schedule_of
 from .linearisation import blocks, origins
 from .structure import Structure, structure_of
+
+T = TypeVar("T")
 
 
 class DiseaseFreeState(NamedTuple):
@@ -90,16 +93,35 @@ class Invasion(eqx.Module):
         return replaced(self.model, equations=self.structure.background, initial_values=values)
 
     @property
+    def start(self) -> Array:
+        """The initial state of the disease-free process."""
+        return jnp.array(self.background.initial_values, float)
+
+    @property
+    def markov(self) -> Markov | None:
+        """The environment, if it is a Markov chain that is observed."""
+        return chain if isinstance(chain := self.model.environment, Markov) else None
+
+    @property
+    def filtered(self) -> Filtered | None:
+        """The environment, if its regime is hidden."""
+        return hidden if isinstance(hidden := self.model.environment, Filtered) else None
+
+    @property
+    def renewal(self) -> AbstractRenewal | None:
+        """The Markov or semi-Markov process that switches the regime, observed or not."""
+        chain = environment_of(self.model).timing()
+        return chain if isinstance(chain, AbstractRenewal) else None
+
+    @property
     def is_seasonal(self) -> bool:
         """Whether any rate depends on time, or there are events."""
-        equations = self.model.equations
-        return bool(equations.events) or self.model.depends_on_time(equations.expressions)
+        return bool(self.model.equations.events) or is_forced(self.model)
 
     @property
     def needs_its_start(self) -> bool:
         """Whether it has variables that move, or events that do not simply repeat."""
-        equations, schedule = self.model.equations, self.model.environment
-        ends = isinstance(schedule, Schedule) and schedule.period is None
+        equations, ends = self.model.equations, schedule_of(self.model, repeats=False)
         return bool(equations.variables) or any(ends or e.period is None for e in equations.events)
 
     @property
@@ -110,17 +132,13 @@ class Invasion(eqx.Module):
 
     def periods(self) -> list[Array]:
         """The periods of the rates, the schedule and the events, where each applies."""
-        environment = self.model.environment
-        forced = self.model.depends_on_time(self.model.equations.expressions)
-        seasons = self.model.period if forced else None
-        schedule = environment.period if isinstance(environment, Schedule) else None
-        return [p for p in (seasons, schedule, *event_periods(self.model)) if p is not None]
+        return periods_of(self.model, seasons=is_forced(self.model))
 
     @property
     def is_autonomous(self) -> bool:
         """Whether the disease-free process follows neither the seasons nor a schedule."""
         model, rates = self.model, self.structure.background.expressions
-        timed = isinstance(model.environment, Schedule) and model.depends_on_regime(rates)
+        timed = schedule_of(model) and model.depends_on_regime(rates)
         return not (timed or model.depends_on_time(rates) or self.structure.background.events)
 
     @property
@@ -164,9 +182,7 @@ class Invasion(eqx.Module):
         """
         model, flows = self.model, self.structure.infected_flows
         # Slopes that depend on the direction of the infected are taken where those are equal.
-        even: Any = [
-            f.rate.xreplace(dict.fromkeys(f.rate.atoms(Faint), Faint(1, 1))) for f in flows
-        ]
+        even = [substituted(f.rate, f.rate.atoms(Faint), Faint(1, 1)) for f in flows]
 
         def column(regime: Array, unit: Array) -> Array:
             amounts = dict(zip(model.state_names, [*state, *unit], strict=True))
@@ -177,12 +193,17 @@ class Invasion(eqx.Module):
         return (jnp.abs(signs) if gross else signs) @ rates
 
     def regimes(self) -> Array:
-        """The regimes that differ; an averaged environment counts as one."""
-        return jnp.arange(len(self.model.regimes) if self.model.switches else 1)
+        """The regimes that differ."""
+        return jnp.arange(count_regimes(self.model))
 
     def phases(self, count: int) -> Array:
         """Times spread over the period, or just one if there is none."""
         return jnp.zeros(1) if self.period is None else jnp.arange(count) * self.period / count
+
+    def by_phase_and_regime(self, function: Callable[[Count, Scalar], T], count: int) -> T:
+        """`function(regime, time)`, stacked by `count` of the `phases` and then by regime."""
+        over_regimes = jax.vmap(function, (0, None))
+        return jax.vmap(over_regimes, (None, 0))(self.regimes(), self.phases(count))
 
     def occupancy(self) -> Array:
         """The share of time in each of `regimes`."""
@@ -200,6 +221,10 @@ class Invasion(eqx.Module):
 
         return jax.vmap(at)(self.phases(7)).max()
 
+    def error_from(self, rest: DiseaseFreeState) -> Array:
+        """The error in λ that comes from the error of a disease-free state."""
+        return rest.precision * self.rate_scale(rest.state)
+
     def with_terms(self, **terms: Any) -> "Invasion":
         """The same with other `flows` or `noise`."""
         equations = dataclasses.replace(self.model.equations, **terms)
@@ -213,20 +238,15 @@ class Invasion(eqx.Module):
 
     def starting_from(self, state: Array, infected: Array | None = None) -> "Invasion":
         """The same from another disease-free state, and with other infected amounts if given."""
-        rest = self.model.initial_values[len(self.names) :] if infected is None else infected
-        return Invasion(replaced(self.model, initial_values=(*state, *rest)))
+        amounts = self.model.initial_values[len(self.names) :] if infected is None else infected
+        return Invasion(replaced(self.model, initial_values=(*state, *amounts)))
 
     def resting_at(self, state: Array) -> "Invasion":
         """The same with the disease-free process held at `state`."""
         equations, infected = self.model.equations, set(self.model.infected)
         flows = tuple(flow for flow in equations.flows if infected & set(flow.ends))
-        return self.with_terms(flows=flows, noise=self.structure.infected_noise).starting_from(
-            state
-        )
-
-    def in_environment(self, environment: AbstractEnvironment | None) -> "Invasion":
-        """The same in another environment."""
-        return Invasion(replaced(self.model, environment=environment))
+        held = self.with_terms(flows=flows, noise=self.structure.infected_noise)
+        return held.starting_from(state)
 
     def mixed(self, seasons: bool = False) -> "Invasion":
         """The same with every rate averaged over the regimes, and perhaps over the seasons.
@@ -234,9 +254,7 @@ class Invasion(eqx.Module):
         Repeating events then become flows.
         """
         already = environment_of(self.model).mixes_seasons
-        weights, names = self.model.occupancy(), self.model.regimes
-        mixture = Averaged(weights=weights, names=names, seasons=seasons or already)
-        model = self.in_environment(mixture).model
+        model = averaged(self.model, seasons or already)
         if seasons:
             model = replaced(model, equations=as_flows(model.equations, repeating_only=True))
         return Invasion(model if already else with_quadrature(model, strict=False))
@@ -263,25 +281,18 @@ class Invasion(eqx.Module):
 
 def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
     """The `blocks` of a model, each starting with the infected put back where they came from."""
-    parts, healthy = blocks(model.equations, homogeneous), disease_free_start(model)
-    return [
-        Invasion(
-            replaced(
-                model,
-                equations=block,
-                parameter_values=(
-                    *model.parameter_values,
-                    *(healthy[name] for name in block.parameters if name in model.variables),
-                    jnp.ones(()),
-                ),
-                initial_values=tuple(
-                    model.initial[name] if name in block.infected else healthy[name]
-                    for name in block.state_names
-                ),
-            )
+    parts = blocks(model.equations, homogeneous)
+    start = disease_free_start(model) | {name: model.initial[name] for name in model.infected}
+
+    def invasion(block: Equations) -> Invasion:
+        constants = (start[name] for name in block.parameters if name in model.variables)
+        values = (*model.parameter_values, *constants, jnp.ones(()))
+        initial = tuple(start[name] for name in block.state_names)
+        return Invasion(
+            replaced(model, equations=block, parameter_values=values, initial_values=initial)
         )
-        for block in parts
-    ]
+
+    return [invasion(block) for block in parts]
 
 
 def disease_free_start(model: Model) -> dict[str, Array]:
@@ -292,8 +303,6 @@ def disease_free_start(model: Model) -> dict[str, Array]:
         sources = origins(model.equations, name)
         total = sum((initial[source] for source in sources), jnp.zeros(()))
         for source in sources:
-            part = jnp.where(
-                total > 0, initial[source] / jnp.where(total > 0, total, 1), 1 / len(sources)
-            )
-            start[source] += part * initial[name]
+            share = initial[source] / jnp.where(total > 0, total, 1)
+            start[source] += jnp.where(total > 0, share, 1 / len(sources)) * initial[name]
     return start

@@ -24,9 +24,8 @@ from ..expressions.symbols import (
     symbols_of,
 )
 from ..model import Equations, Flow, Term
-from ..model.equations import Event
 from ..solvers.layout import components
-from .events import events_within, while_rare
+from .events import Events, choice_gaps, cut_to, events_within, while_rare, with_actions, within
 from .populations import as_shares
 
 T = TypeVar("T", bound=Term)
@@ -89,8 +88,7 @@ def may_have_kink(rate: Any, infected: tuple[str, ...]) -> bool:
     """Whether a rate may not be smooth where the infected are zero."""
     symbols = symbols_of(infected)
     if len(symbols_in(rate) & symbols) < 2:
-        gaps = (choice.args[0] - choice.args[1] for choice in rate.atoms(Choice))
-        at_tie = (gap for gap in gaps if not at_zero(gap, infected).is_nonzero)
+        at_tie = (gap for gap in choice_gaps(rate) if not at_zero(gap, infected).is_nonzero)
         return mentions([*rate.atoms(Call, Floor), *at_tie], symbols)
     powers = rate.atoms(sympy.Pow)
     roots = (p.base for p in powers if not (p.exp.is_integer and p.exp.is_positive))
@@ -178,59 +176,44 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
     free_flows, free_noise = disease_free(equations.flows), disease_free(equations.noise)
     events, on_infected = while_rare(equations)[0], _linearised_actions(equations)
 
-    def amount(action: Term) -> Expr:
+    def rare(action: Term) -> Term:
         if action in on_infected:
-            return on_infected[action].rate_in(group)
-        return without_infected(action.rate, equations.infected)
+            return action.at_rate(on_infected[action].rate_in(group))
+        return action.at_rate(without_infected(action.rate, equations.infected))
 
-    def influences(kept: tuple[Event, ...]) -> list[Term]:
+    def influences(kept: Events) -> list[Term]:
         return [a.at_rate(a.rate + sympy.Dummy() * e.counter) for e in kept for a in e.actions]
 
     # What the infected take from other compartments is negligible.
-    free_events = tuple(
-        dataclasses.replace(e, actions=tuple(a for a in e.actions if a not in on_infected))
-        for e in events
+    free_events = with_actions(
+        events, lambda e: (rare(a) for a in e.actions if a not in on_infected)
     )
-    seeds = [*flows, *noise, *influences(events_within(events, group, amount))]
+    all_events = with_actions(events, lambda event: map(rare, event.actions))
+    seeds = [*flows, *noise, *influences(events_within(all_events, group))]
     others = [*free_flows, *free_noise]
-    others += influences(events_within(free_events, equations.state_names, amount))
+    others += influences(events_within(free_events, equations.state_names))
     moving = {name for term in others if term.rate != 0 for name in term.ends}
     constant = tuple(name for name in equations.variables if name not in moving)
-    background = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
+    needed = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
 
     def cut_off(action: Term) -> Term:
-        names = group if action in on_infected else background
-        source, target = (end if end in names else None for end in (action.source, action.target))
-        return dataclasses.replace(action, source=source, target=target, rate=amount(action))
+        return cut_to(rare(action), group if action in on_infected else needed)
 
-    events = tuple(dataclasses.replace(e, actions=tuple(map(cut_off, e.actions))) for e in events)
+    events = with_actions(events, lambda event: map(cut_off, event.actions))
     return dataclasses.replace(
         equations,
-        state_names=background + group,
+        state_names=needed + group,
         infected=group,
-        variables=tuple(name for name in background if name in equations.variables),
+        variables=tuple(name for name in needed if name in equations.variables),
         parameters=(*equations.parameters, *constant, INFECTIVITY),
-        events=events_within(events, background + group),
+        events=events_within(events, needed + group),
         is_linearised=True,
         definitions=(),
         observations=(),
         infections=(),
-        flows=(*within(free_flows, background), *flows),
-        noise=(*within(free_noise, background), *noise),
+        flows=(*within(free_flows, needed), *flows),
+        noise=(*within(free_noise, needed), *noise),
     )
-
-
-def within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
-    """The terms that change these compartments, with every other end cut off."""
-    return [
-        dataclasses.replace(
-            term,
-            source=term.source if term.source in names else None,
-            target=term.target if term.target in names else None,
-        )
-        for term in terms
-        if term.rate != 0 and set(term.ends) & set(names)
-    ]
 
 
 def _influencing(

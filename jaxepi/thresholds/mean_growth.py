@@ -6,7 +6,6 @@ from jax import Array
 from .._backends.compiling import jit
 from .._numerics.random import as_stream
 from ..checks import error_if
-from ..environments import Markov, Schedule
 from ..errors import ThresholdError
 from ..model import Model
 from .assumptions import common_faults, not_linear
@@ -14,11 +13,13 @@ from .disease_free import equilibrium
 from .error_estimates import rate_and_error
 from .estimate import Estimate
 from .faults import of_method, refuse_faults
+from .forcing import schedule_of
 from .invasion import Invasion, invasions
 from .method_choice import choose_method
 from .methods.eigenvalue import mean_matrix
 from .perron import leading_eigenvalue
-from .solving import faults_of, largest, prepared, table_of
+from .shapes import Measurement
+from .solving import faults_of, largest_estimate, prepared, table_of
 
 
 def mean_growth(model: Model) -> Estimate:
@@ -39,16 +40,12 @@ def mean_growth(model: Model) -> Estimate:
 
 @jit
 def _solve(model: Model) -> tuple[Estimate, Array]:
-    found = map(_of_block, invasions(model))
-    values, errors, faults = (jnp.stack(column) for column in zip(*found, strict=True))
-    return Estimate(*largest(values, errors), "exact"), jnp.bitwise_or.reduce(faults) | not_linear(
-        model
-    )
+    estimate, faults = largest_estimate([_of_block(each) for each in invasions(model)], "exact")
+    return estimate, faults | not_linear(model)
 
 
-def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
+def _of_block(invasion: Invasion) -> Measurement:
     model, background_noise = invasion.model, invasion.structure.background.noise
-    chain = model.environment
     for term in invasion.structure.held_noise:
         raise ThresholdError(
             f"The growth rate of the mean is not a matrix problem for this model: {term.text!r} "
@@ -56,12 +53,13 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
         )
     # Other Itô noise on the infected has no effect on their mean.
     invasion = invasion.with_terms(noise=background_noise)
-    known_in_advance = not model.switches or isinstance(chain, Schedule)
+    known_in_advance = not model.switches or schedule_of(model) is not None
     known_in_advance &= not invasion.needs_its_start
     if known_in_advance and (invasion.is_steady or not background_noise):
         table = table_of(invasion, choose_method(invasion, "exact"), as_stream(0))
         return *rate_and_error(table), faults_of([table])
-    if not (isinstance(chain, Markov) and invasion.is_steady and not invasion.is_seasonal):
+    chain = invasion.markov
+    if not (chain and invasion.is_steady and not invasion.is_seasonal):
         raise ThresholdError(
             "The growth rate of the mean is not a matrix problem for this model. That needs a "
             "disease-free state that noise and switching leave alone, and random switching only "
@@ -69,6 +67,6 @@ def _of_block(invasion: Invasion) -> tuple[Array, Array, Array]:
         )
     rest, rates = equilibrium(invasion), chain.rates()
     value, error = leading_eigenvalue(mean_matrix(invasion.matrices(rest.state), rates.T))
-    error += rest.precision * invasion.rate_scale(rest.state)
+    error += invasion.error_from(rest)
     error += 8 * jnp.finfo(value.dtype).eps * jnp.abs(rates).max()
     return value, error, rest.faults | common_faults(invasion, rest.state)

@@ -15,7 +15,7 @@ from sympy import Symbol
 from .._numerics.random import Stream
 from .._numerics.types import Count, Flag
 from ..checks import in_working_precision
-from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
+from ..environments import Fixed, SemiMarkov
 from ..errors import ThresholdError, suggestion
 from ..events.guards import is_jump
 from ..expressions.symbols import TIME, mentions
@@ -27,10 +27,11 @@ from ..solvers.base import Status
 from . import assumptions
 from .disease_free import equilibrium
 from .faults import Fault, flag
+from .forcing import is_forced, schedule_of
 from .invasion import Invasion, Solution
 from .methods.angular_collocation import by_angular_collocation
 from .methods.eigenvalue import by_eigenvalue, by_moments
-from .methods.floquet import by_exponentials, by_floquet, flow_map, step_tolerance
+from .methods.floquet import by_exponentials, by_floquet, end_state, flow_map, step_tolerance
 from .methods.monte_carlo import by_sampling
 from .methods.poisson_collocation import by_poisson
 from .methods.quadrature import by_quadrature
@@ -64,8 +65,7 @@ class ChosenMethod(NamedTuple):
         faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
         floor = solution.floor
         if assumptions.has_history(invasion):
-            start = jnp.stack(problem.background.initial_values)
-            floor += 10 * step_tolerance() * problem.rate_scale(start)
+            floor += 10 * step_tolerance() * problem.rate_scale(problem.start)
         return solution._replace(floor=floor, faults=solution.faults | faults)
 
     def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> PyTree:
@@ -87,10 +87,8 @@ class ChosenMethod(NamedTuple):
 def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
     """The best route that `method` allows."""
     chain = invasion.model.environment
-    clockwork = isinstance(chain, SemiMarkov) and all(
-        isinstance(law, Fixed) for law in chain.holding
-    )
-    if clockwork and invasion.is_seasonal:
+    fixed = isinstance(chain, SemiMarkov) and all(isinstance(time, Fixed) for time in chain.holding)
+    if fixed and invasion.is_seasonal:
         raise ThresholdError(
             "λ is not defined: spells of fixed length can stay in step with the seasons, so the "
             "growth rate depends on when they began. Use a Schedule with a period."
@@ -140,7 +138,7 @@ def second_choice(method: Method) -> Method | None:
 
 
 def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
-    model, chain = invasion.model, invasion.model.environment
+    model, scheduled = invasion.model, schedule_of(invasion.model) is not None
     quiet, at_rest = not assumptions.is_noisy(invasion), assumptions.is_at_rest(invasion)
 
     def chosen(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
@@ -153,17 +151,13 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
         return
     if quiet and not model.switches and not invasion.is_seasonal:
         yield chosen("exact", by_eigenvalue, "one")
-    elif at_rest and isinstance(chain, Schedule):
+    elif at_rest and scheduled:
         yield chosen("exact", by_exponentials, "traced")
-    elif quiet and (not model.switches or isinstance(chain, Schedule)):
+    elif quiet and (not model.switches or scheduled):
         yield chosen("exact", _floquet_without_noise, "traced")
-    elif (
-        assumptions.mean_suffices(invasion)
-        and isinstance(chain, Markov)
-        and not invasion.is_seasonal
-    ):
+    elif assumptions.mean_suffices(invasion) and invasion.markov and not invasion.is_seasonal:
         yield chosen("exact", by_moments, "one")
-    elif len(model.infected) == 2 and at_rest and isinstance(chain, AbstractRenewal):
+    elif len(model.infected) == 2 and at_rest and invasion.renewal and not invasion.filtered:
         yield chosen("collocation", by_angular_collocation, "static")
     if assumptions.has_known_density(invasion):
         yield chosen("collocation", by_quadrature, "static")
@@ -173,21 +167,17 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
 
 def _in_long_run(invasion: Invasion) -> Invasion:
     """A schedule that does not repeat ends in one regime, which alone decides λ."""
-    schedule = invasion.model.environment
-    if (
-        not isinstance(schedule, Schedule)
-        or schedule.period is not None
-        or invasion.needs_its_start
-    ):
+    schedule = schedule_of(invasion.model, repeats=False)
+    if schedule is None or invasion.needs_its_start:
         return invasion
     if assumptions.has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
         quiet = invasion.with_terms(noise=()).background
         start, end = jnp.stack(quiet.initial_values), jnp.maximum(schedule.times[-1], 1e-9)
-        if quiet.period is not None and quiet.depends_on_time(quiet.equations.expressions):
+        if quiet.period is not None and is_forced(quiet):
             end = jnp.ceil(end / quiet.period) * quiet.period  # The clock starts again at zero.
         path = flow_map(quiet, start[None], end, step_tolerance())
-        state = jnp.stack([path.state.amounts[name][0] for name in invasion.names])
+        state = end_state(quiet, path)
         for group in invasion.structure.residents:
             # A population that has crashed below the smallest float can still return.
             inside = np.isin(invasion.names, group)
@@ -199,7 +189,7 @@ def _in_long_run(invasion: Invasion) -> Invasion:
 
 def _simplified(invasion: Invasion) -> Invasion:
     """With one infected compartment, regimes that leave the rest alone only enter as an average."""
-    model, environment = invasion.model, invasion.model.environment
+    model = invasion.model
     if len(model.infected) > 1 or not model.switches:
         return invasion
     # Neither the effect of an event nor the time of a jump can be averaged.
@@ -209,9 +199,7 @@ def _simplified(invasion: Invasion) -> Invasion:
     if model.depends_on_regime([*timed, *(action.rate for action in model.equations.actions)]):
         return invasion
     independent = not model.depends_on_regime(invasion.structure.background.expressions)
-    if (independent or invasion.is_steady) and not (
-        isinstance(environment, Schedule) and invasion.is_seasonal
-    ):
+    if (independent or invasion.is_steady) and not (schedule_of(model) and invasion.is_seasonal):
         return invasion.mixed()
     return invasion
 

@@ -16,11 +16,11 @@ from ..errors import AccuracyWarning
 from ..model import Model
 from ..modules import stop_gradient
 from .error_estimates import standard_error, tail_share, unseen_error
-from .estimate import Estimate, Threshold
+from .estimate import AbstractEstimate, Estimate, Threshold
 from .faults import refuse_faults
 from .invasion import Solution
 from .method_choice import Method
-from .solving import combined, tabulate, with_pace, with_second_choice
+from .solving import combined, step_and_horizon, tabulate, with_pace, with_second_choice
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -51,10 +51,7 @@ def average_until(
     """Average fresh Monte Carlo runs until the error is within the target."""
     estimate = first = run(stream)
     target, runs = _as_target(target_error, first), [first]
-    while (
-        first.method == "monte-carlo"
-        and (excess := float(stop_gradient(estimate).error) / target) > 1
-    ):
+    while first.method == "monte-carlo" and (excess := _error(estimate) / target) > 1:
         if len(runs) * excess**2 > _MOST_WORK / 8:
             break
         runs.append(run(stream.child(2**20 + len(runs))))
@@ -67,7 +64,7 @@ def average_until(
     return estimate
 
 
-def _as_target(target_error: float, estimate: Estimate | Threshold) -> float:
+def _as_target(target_error: float, estimate: AbstractEstimate) -> float:
     if concrete(estimate.error) is None:
         raise ValueError(
             "target_error decides how long to work from the numbers, which jit and vmap hide. "
@@ -76,8 +73,8 @@ def _as_target(target_error: float, estimate: Estimate | Threshold) -> float:
     return float(as_positive(target_error, "target_error"))
 
 
-def _warn_if_missed(estimate: Estimate | Threshold, target: float) -> None:
-    if (error := float(stop_gradient(estimate).error)) > target:
+def _warn_if_missed(estimate: AbstractEstimate, target: float) -> None:
+    if (error := _error(estimate)) > target:
         advice = " Turn on jax_enable_x64 for more digits." * (estimate.error.dtype == jnp.float32)
         warnings.warn(
             f"The error is {error:.2g}, and the target of {target:.2g} is out of reach of the "
@@ -87,8 +84,8 @@ def _warn_if_missed(estimate: Estimate | Threshold, target: float) -> None:
         )
 
 
-def _error(attempt: _Attempt) -> float:
-    return float(stop_gradient(attempt.estimate).error)
+def _error(found: AbstractEstimate | _Attempt) -> float:
+    return float(stop_gradient(found.estimate if isinstance(found, _Attempt) else found).error)
 
 
 def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
@@ -108,8 +105,7 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
         error, floor = _error(attempt), float(unseen_error(table))
         sampled = table.value.shape[1] > 1
         chance = float(standard_error(table.value[0]) * (1 + tail_share(table))) if sampled else 0
-        dt = min(float(table.dt.min()) for table in stop_gradient(attempt.tables))
-        horizon = max(float(table.horizon.max()) for table in stop_gradient(attempt.tables))
+        dt, horizon = map(float, step_and_horizon(stop_gradient(attempt.tables)))
         if chance > 0.6 * error:
             more = math.ceil(runs * min(1.2 * (error / target) ** 2 - 1, 15))
             hopeless = cost * runs * (chance / target) ** 2 > _MOST_WORK
@@ -121,19 +117,15 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
             ]
             tables = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), attempt.tables, *fresh)
             estimate = refuse_faults(*combined(tables, attempt.estimate.method))
-            attempt, runs, spent = (
-                _Attempt(attempt.method, tables, estimate),
-                runs + more,
-                spent + cost * more,
-            )
+            attempt = _Attempt(attempt.method, tables, estimate)
+            runs, spent = runs + more, spent + cost * more
         else:
             dt, horizon = (dt, 2 * horizon) if floor > 0.5 * error else (dt / 2, horizon)
             cost, runs = 2 * cost, 1
             rounding = floor > 0.5 * error and floor < 1e4 * np.finfo(table.value.dtype).eps / dt
             if rounding or (spent := spent + cost) > _MOST_WORK / 4:
                 break
-            attempt = _attempt(
-                model, with_pace(attempt.method, jnp.array(dt), jnp.array(horizon)), stream
-            )
+            finer = with_pace(attempt.method, jnp.array(dt), jnp.array(horizon))
+            attempt = _attempt(model, finer, stream)
         best = min(best, attempt, key=_error)
     return best

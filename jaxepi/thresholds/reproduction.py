@@ -28,19 +28,17 @@ from .method_choice import Method, follows_start
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
+from .shapes import Measurement
 from .solving import (
     chosen_methods,
     combined,
     compiled,
-    largest,
+    largest_estimate,
     method_for,
     prepared,
     tabulate,
     with_second_choice,
 )
-
-_Result = tuple[Array, Array, Array]
-"""A value, its error, and the bits of any faults."""
 
 Tabulator = Callable[[Model, Method, Stream, Any], tuple[list[Solution], str]]
 """What does the work of `tabulate`."""
@@ -75,17 +73,11 @@ def solve_r0(
     """R0, and the bits of any faults."""
     count = len(blocks(model.equations, follows_start(method)))
     found = [_of_block(at, (model, method, stream), tabulator) for at in range(count)]
-    return _largest(found, method_for(model, method))
+    return largest_estimate(found, method_for(model, method))
 
 
-@jit
-def _largest(found: list[_Result], method: str) -> tuple[Estimate, Array]:
-    values, errors, faults = (jnp.stack(column) for column in zip(*found, strict=True))
-    return Estimate(*largest(values, errors), method), jnp.bitwise_or.reduce(faults)
-
-
-def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> _Result:
-    def growth(inputs: tuple[Model, Method, Stream], factor: ScalarLike) -> _Result:
+def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> Measurement:
+    def growth(inputs: tuple[Model, Method, Stream], factor: ScalarLike) -> Measurement:
         tables, name = tabulator(*inputs, factor)
         rate, faults = combined([tables[at]], name)
         return rate.value, rate.error, faults
@@ -102,11 +94,8 @@ def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulato
 
     fixed, exp = stop_gradient(inputs), arrays().exp
     root = find_root(lambda log: growth(fixed, exp(log)), open_bracket())
-    log = implicit(
-        inputs,
-        arrays().where(root.found, root.point, 0),
-        function=lambda log, inputs: growth(inputs, jnp.exp(log))[0],
-    )
+    log = arrays().where(root.found, root.point, 0)
+    log = implicit(inputs, log, function=lambda log, inputs: growth(inputs, jnp.exp(log))[0])
     return _by_root(root, log)
 
 
@@ -117,35 +106,32 @@ def _is_constant(model: Model, method: Method, at: int) -> bool:
 
 
 @jit
-def _by_root(root: Root, log: Array) -> _Result:
+def _by_root(root: Root, log: Array) -> Measurement:
     value = jnp.where(root.found, jnp.exp(-log), 0)
     error = jnp.where(root.found, jax.lax.stop_gradient(value) * root.error, jnp.exp(-root.point))
     return value, error, root.faults | flag(~root.found & (root.point < 0), Fault.SELF_SUSTAINING)
 
 
 @jit
-def _by_ratio(values: Array, errors: Array, faults: Array) -> _Result:
+def _by_ratio(values: Array, errors: Array, faults: Array) -> Measurement:
     """With one infected compartment, λ is affine in the factor on new infections."""
     loss, (without, actual) = -values[0], jax.lax.stop_gradient(values)
     error = (errors[1] + jnp.abs(actual / without) * errors[0]) / jnp.abs(without)
-    return (
-        1 + values[1] / loss,
-        error,
-        faults[0] | faults[1] | flag(loss <= 0, Fault.SELF_SUSTAINING),
-    )
+    value = 1 + values[1] / loss
+    return value, error, faults[0] | faults[1] | flag(loss <= 0, Fault.SELF_SUSTAINING)
 
 
 @jit
-def _by_next_generation(model: Model, at: int, faults: Array) -> _Result:
+def _by_next_generation(model: Model, at: int, faults: Array) -> Measurement:
     """The spectral radius of F V⁻¹, which is differentiable even where nothing is transmitted."""
     invasion = guard_totals(invasions(model)[at])
     rest = equilibrium(invasion)
-    progression = invasion.with_infectivity(jnp.zeros(())).matrices(rest.state)[0]
-    infection = jax.jvp(
-        lambda factor: invasion.with_infectivity(factor).matrices(rest.state)[0],
-        (jnp.ones(()),),
-        (jnp.ones(()),),
-    )[1]
+
+    def matrix(infectivity: Array) -> Array:
+        return invasion.with_infectivity(infectivity).matrices(rest.state)[0]
+
+    progression = matrix(jnp.zeros(()))
+    infection = jax.jvp(matrix, (jnp.ones(()),), (jnp.ones(()),))[1]
     residence = linalg.inverse(-progression)
     # Only the compartments that new infections enter matter, and the others would add zeros.
     drifts = enumerate(map(invasion.model.equations.drift, invasion.model.infected))

@@ -12,14 +12,13 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._backends.compiling import in_full_precision
-from .driving import arrays, as_argument, repeat_while
+from .._numerics.types import Scalar
+from .driving import arrays, as_argument, repeat_while, where
 from .faults import is_refused
+from .shapes import Measurement
 
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
-
-Measured = Callable[[Array], tuple[Array, Array, Array]]
-"""From a point to a value, its error, and the bits of any faults."""
 
 
 class Bracket(NamedTuple):
@@ -58,7 +57,7 @@ def open_bracket() -> Bracket:
 
 
 @np.errstate(all="ignore")
-def find_root(function: Measured, bracket: Bracket) -> Root:
+def find_root(function: Callable[[Scalar], Measurement], bracket: Bracket) -> Root:
     """False position with the Illinois rule, which stops once the value is lost in its error.
 
     The function is traced once and called about ten times, and needs no derivative.
@@ -84,17 +83,13 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
         point = xp.where(is_closed(old), inside, xp.where(search.calls == 0, 0, outside))
         value, error, faults = map(xp.asarray, function(point))
         negative = value < 0
-        new = jax.tree.map(
-            lambda a, b: xp.where(negative, a, b),
-            old._replace(below=point, value_below=value),
-            old._replace(above=point, value_above=value),
-        )
+        raised = old._replace(below=point, value_below=value)
+        new = where(negative, raised, old._replace(above=point, value_above=value))
         kept = xp.stack([~negative, negative]) & (negative == (search.value < 0)) & is_closed(old)
         # The slope comes from the two latest points for as long as errors do not blur them.
         chord = xp.abs((value - search.value) / (point - search.point))
-        clear = xp.isfinite(chord) & (
-            (xp.abs(value - search.value) > 30 * error) | (search.slope == 0)
-        )
+        distinct = xp.abs(value - search.value) > 30 * error
+        clear = xp.isfinite(chord) & (distinct | (search.slope == 0))
         return _RootSearch(
             new, xp.where(kept, search.weights / 2, 1), point, value, error,
             xp.where(clear, chord, search.slope), faults, search.calls + 1,
@@ -116,7 +111,7 @@ def root_between(
 ) -> Root:
     """`find_root` outside `jit`, for a value with an error, from two points with their values."""
 
-    def measured(point: Array) -> tuple[Array, Array, Array]:
+    def measured(point: Array) -> Measurement:
         value, error = as_argument(function(float(point)))
         return value, error, arrays().int32(0)
 

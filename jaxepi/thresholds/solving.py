@@ -15,7 +15,7 @@ from .assumptions import not_linear
 from .differentiability import guard_tie, guard_totals
 from .driving import as_argument
 from .error_estimates import rate_and_error, resolutions_differ
-from .estimate import REACH, Threshold
+from .estimate import REACH, Estimate, Threshold
 from .faults import Fault, flag, is_of_method
 from .invasion import Invasion, Solution, invasions
 from .linearisation import kinked_terms
@@ -29,6 +29,7 @@ from .method_choice import (
 )
 from .methods.sampling_plan import FromStart, MonteCarlo
 from .preconditions import refuse_undefined
+from .shapes import Measurement
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -51,14 +52,10 @@ def with_second_choice(
     """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
     second = second_choice(method)
     # This fault can be known beforehand, which spares a run.
-    if (
-        second is not None
-        and kinked_terms(model.equations)
-        and is_of_method(jit(not_linear)(model))
-    ):
+    if second and kinked_terms(model.equations) and is_of_method(jit(not_linear)(model)):
         return run(second)
     result, faults = run(method)
-    return run(second) if second is not None and is_of_method(faults) else (result, faults)
+    return run(second) if second and is_of_method(faults) else (result, faults)
 
 
 def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable[P, T]:
@@ -93,10 +90,15 @@ def combined(
     tables: list[Solution], method: str, watch_ties: bool = True
 ) -> tuple[Threshold, Array]:
     """λ as the largest growth rate of any block, and the bits of any faults."""
-    values, errors = (
-        jnp.stack(column) for column in zip(*map(rate_and_error, tables), strict=True)
-    )
+    values, errors = map(jnp.stack, zip(*map(rate_and_error, tables), strict=True))
     return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
+
+
+@jit
+def largest_estimate(found: list[Measurement], method: str) -> tuple[Estimate, Array]:
+    """The largest of one value for each block, and the bits of any faults."""
+    values, errors, faults = map(jnp.stack, zip(*found, strict=True))
+    return Estimate(*largest(values, errors), method), jnp.bitwise_or.reduce(faults)
 
 
 def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
@@ -146,10 +148,14 @@ def method_for(model: Model, method: Method) -> str:
     return weakest_method(chosen_methods(model, method))
 
 
+def step_and_horizon(tables: list[Solution]) -> tuple[Array, Array]:
+    """The shortest step and the longest horizon that Monte Carlo chose for any block."""
+    dt = jnp.stack([jnp.min(table.dt) for table in tables]).min()
+    return dt, jnp.stack([jnp.max(table.horizon) for table in tables]).max()
+
+
 def with_pace(method: Method, dt: Array, horizon: Array) -> Method:
     """The same choice of method, with the step and horizon of any Monte Carlo fixed."""
     usual = FromStart() if follows_start(method) else MonteCarlo()
-    settings = method if isinstance(method, MonteCarlo) else usual
-    return type(settings)(
-        settings.paths, dt, horizon, settings.max_steps, settings.control_variates
-    )
+    given = method if isinstance(method, MonteCarlo) else usual
+    return type(given)(given.paths, dt, horizon, given.max_steps, given.control_variates)

@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr
 
 from ..expressions.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
 from ..model import BrownianTerm, Equations, Flow, Term
-from .events import as_flows, events_within
-from .linearisation import within
+from .events import as_flows, events_within, substituted, within
 from .populations import SHARES, coupled, residents
 
 
@@ -62,8 +60,8 @@ def structure_of(block: Equations) -> Structure:
 
     noise, growth = tuple(within(block.noise, infected)), None
     if len(infected) == 1:
-        drift: Any = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
-        growth = drift.xreplace({Symbol(infected[0]): sympy.S.One})
+        drift = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
+        growth = substituted(drift, symbols_of(infected), sympy.S.One)
     return Structure(
         background=alone,
         transient=transient,

@@ -13,7 +13,7 @@ from ..model.equations import incidence_matrix
 from ..solvers.flux_limiter import limit_fluxes
 from ..solvers.layout import layout_of
 from ..solvers.step_size import fastest_rate
-from ..solvers.system import State, System
+from ..solvers.system import Amounts, State, System
 
 
 class Field(NamedTuple):
@@ -23,6 +23,22 @@ class Field(NamedTuple):
     drift: Array
     gross_jacobian: Array
     gross_drift: Array
+
+
+def declared_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Array:
+    """The rate of each flow as it is written, even out of an empty compartment."""
+    rates, amounts = [flow.rate for flow in model.equations.flows], named(model, state)
+    return jnp.array(model.evaluate(rates, time, amounts, regime), float)
+
+
+def net_change(model: Model, rates: Array) -> Array:
+    """The drift that flows at these rates give each compartment."""
+    return incidence_matrix(model.equations.flows, model.state_names) @ rates
+
+
+def named(model: Model, state: Array) -> Amounts:
+    """A state vector as a dictionary."""
+    return dict(zip(model.state_names, state, strict=True))
 
 
 @traced_once
@@ -43,9 +59,8 @@ def flow_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike 
 @traced_once
 def field(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Field:
     """The drift of a model, from its `flow_rates`."""
-    slopes, values = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)(
-        state
-    )
+    with_slopes = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)
+    slopes, values = with_slopes(state)
     signs = incidence_matrix(model.equations.flows, model.state_names)
     gross_slopes = jnp.abs(signs) @ jnp.abs(slopes)
     gross = jnp.abs(signs) @ jnp.abs(values) + gross_slopes @ jnp.abs(state)
@@ -56,7 +71,7 @@ def noise_directions(
     model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0
 ) -> Array:
     """The change in each compartment (row) per unit of each Brownian motion (column)."""
-    noise, amounts = model.equations.noise, dict(zip(model.state_names, state, strict=True))
+    noise, amounts = model.equations.noise, named(model, state)
     amplitudes = model.evaluate([n.rate for n in noise], time, amounts, regime, amplitudes=True)
     signs = incidence_matrix(noise, model.state_names)
     return signs * jnp.array(amplitudes, float)

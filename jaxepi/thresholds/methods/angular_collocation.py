@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import linalg
-from ...environments import AbstractRenewal
 from ...expressions.evaluation import divide
 from ..disease_free import equilibrium
 from ..invasion import Invasion, Solution
@@ -22,8 +21,8 @@ from ..perron import leading_pair
 
 def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     """Collocate the equation above."""
-    chain = invasion.model.environment
-    assert isinstance(chain, AbstractRenewal)
+    chain = invasion.renewal
+    assert chain is not None
     size, nodes = (32, 129) if rough else (64, 257)
     rest = equilibrium(invasion)
     given = invasion.matrices(rest.state)
@@ -61,7 +60,7 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     influence = jnp.abs(linalg.solve(fixed.T, jnp.eye(len(fixed))[0]))
     terms = jax.lax.stop_gradient(jnp.abs(fixed) @ jnp.abs(solution) + jnp.abs(target))
     rounding = 16 * jnp.finfo(terms.dtype).eps * influence @ terms
-    floor = rounding + rest.precision * invasion.rate_scale(rest.state)
+    floor = rounding + invasion.error_from(rest)
     # If neither compartment reaches the other, or only one does, λ is the larger average rate.
     larger = jnp.diag(mean).max()
     value = solution[0] + jax.lax.stop_gradient(jnp.where(one_way, larger - solution[0], 0))
@@ -119,10 +118,8 @@ def _chebyshev(point: Array, shift: Array, size: int) -> tuple[Array, Array]:
     def recur(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         value, next_value, change, next_change = carry
         later_change = 2 * ((point + shift) * next_change + shift * next_value) - change
-        return (next_value, 2 * point * next_value - value, next_change, later_change), (
-            value,
-            change,
-        )
+        later_value = 2 * point * next_value - value
+        return (next_value, later_value, next_change, later_change), (value, change)
 
     start = (jnp.ones_like(point), point, jnp.zeros_like(shift), shift)
     return jax.lax.scan(recur, start, length=size)[1]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...environments import environment_of
 from ...errors import ThresholdError
-from ...model.equations import incidence_matrix
 from ..invasion import Invasion
-from ..vector_field import noise_directions
+from ..vector_field import declared_rates, net_change, noise_directions
 
 _MOST_CONTROLS = 96
 _HIGHEST_DEGREE = 6
@@ -83,10 +83,7 @@ def growth_and_controls(
             jnp.log(jnp.where(totals > 0, totals, 1)),
         )
 
-    amounts = dict(zip(model.state_names, sample.state, strict=True))
-    flows = model.equations.flows
-    rates = model.evaluate([flow.rate for flow in flows], sample.time, amounts, sample.regime)
-    drift = incidence_matrix(flows, model.state_names) @ jnp.array(rates, float)
+    drift = net_change(model, declared_rates(model, sample.state, sample.regime, sample.time))
     (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
     def curvature(direction: Array) -> tuple[Array, Array, Array]:
@@ -139,8 +136,8 @@ def _reflection(invasion: Invasion) -> tuple[bool, bool]:
 
 def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Array, Array]:
     """Functions of the environment's state, and the generator applied to them."""
-    environment = invasion.model.environment
-    if environment is None or not invasion.model.switches or environment.size > _MOST_REGIMES:
+    environment = environment_of(invasion.model)
+    if not invasion.model.switches or environment.size > _MOST_REGIMES:
         return jnp.ones(1), jnp.zeros(1)
     return environment.test_functions(sample.regime, sample.remaining)
 

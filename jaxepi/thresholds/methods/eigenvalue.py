@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import linalg
-from ...environments import Markov
 from ...modules import stop_gradient
 from ..balance import balance, growth_rate
 from ..disease_free import equilibrium, relative
@@ -25,7 +24,7 @@ def by_eigenvalue(invasion: Invasion) -> Solution:
         faults |= flag(is_repeated(matrix), Fault.REPEATED)
     else:
         value, error = invasion.evaluate([growth], rest.state, 0)[0], 0
-    floor = error + rest.precision * invasion.rate_scale(rest.state)
+    floor = error + invasion.error_from(rest)
     return Solution(value, floor, faults, rest)
 
 
@@ -35,14 +34,11 @@ def by_moments(invasion: Invasion) -> Solution:
     The means u solve J_k u_k + r_k + Σ_l Q*_kl u_l = 0, with Q* the chain run backwards. Splitting
     them into their average and what is left keeps fast switching from swamping the slow rates.
     """
-    chain, growth = invasion.model.environment, invasion.structure.growth
-    assert isinstance(chain, Markov)
+    chain, growth = invasion.markov, invasion.structure.growth
+    assert chain is not None
     assert growth is not None
     # An affine system may be expanded about any point, so the equilibrium needs no derivative.
-    rest, start = (
-        equilibrium(stop_gradient(invasion)),
-        jnp.stack(invasion.background.initial_values),
-    )
+    rest, start = equilibrium(stop_gradient(invasion)), invasion.start
     regimes, size = invasion.regimes(), len(invasion.names)
     weights, rates = chain.occupancy(), chain.rates()
     local: Field = jax.vmap(lambda k: field(invasion.background, rest.state, k))(regimes)
@@ -67,12 +63,8 @@ def by_moments(invasion: Invasion) -> Solution:
     precision = rest.precision + relative(average.rounding, fixed.max(0), start)
     unbounded = _mean_grows(jax.lax.stop_gradient(local), jax.lax.stop_gradient(backwards))
     unbounded |= jnp.any(fixed < -100 * precision * jnp.abs(fixed).max())
-    return Solution(
-        value,
-        precision * invasion.rate_scale(fixed.max(0)),
-        rest.faults | flag(unbounded, Fault.UNBOUNDED),
-        rest,
-    )
+    floor = precision * invasion.rate_scale(fixed.max(0))
+    return Solution(value, floor, rest.faults | flag(unbounded, Fault.UNBOUNDED), rest)
 
 
 def mean_matrix(matrices: Array, generator: Array) -> Array:

@@ -1,5 +1,6 @@
 """λ when everything repeats: the Floquet exponent along the periodic disease-free orbit."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,6 @@ from jax import Array
 from ..._numerics import linalg
 from ..._numerics.random import as_stream
 from ...checks import is_single
-from ...environments import Schedule
 from ...model import Model
 from ...modules import replaced, stop_gradient
 from ...simulation.path import OutputInterval, Path
@@ -20,6 +20,7 @@ from ...solvers import underflow
 from ...solvers.base import select
 from ..disease_free import check_extinction, equilibrium, first_state, relative
 from ..faults import Fault, flag, is_refused, of_paths
+from ..forcing import schedule_of
 from ..invasion import DiseaseFreeState, Invasion, Solution
 from ..perron import is_repeated, leading_eigenvalue, leading_pair
 
@@ -60,8 +61,8 @@ def by_floquet(invasion: Invasion, rough: Array, rest: DiseaseFreeState) -> Solu
 
 def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
     """The same for rates that are constant between the switches of a schedule, however fast."""
-    schedule, rest = invasion.model.environment, equilibrium(invasion)
-    assert isinstance(schedule, Schedule)
+    schedule, rest = schedule_of(invasion.model), equilibrium(invasion)
+    assert schedule is not None
     assert schedule.period is not None
     matrices, limits = invasion.matrices(rest.state), jnp.finfo(rest.state.dtype)
     units = leading_pair(jnp.abs(matrices).mean(0))[1]
@@ -78,7 +79,7 @@ def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
     monodromy = columns * jnp.exp(logs - logs.max())
     multiplier, error = leading_eigenvalue(monodromy)
     floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
-    floor += 4 * rest.precision * invasion.rate_scale(rest.state)
+    floor += 4 * invasion.error_from(rest)
     faults = rest.faults | flag(is_repeated(monodromy), Fault.REPEATED)
     faults |= flag(columns == 0, Fault.UNDERFLOW)
     return Solution((jnp.log(multiplier) + logs.max()) / schedule.period, floor, faults, rest)
@@ -93,7 +94,7 @@ def _exponential(matrix: Array, least: Array) -> _Scaled:
     squarings = jnp.clip(jnp.frexp(size)[1], 0, _MOST_SQUARINGS)
     small = (matrix - shift * identity) / 2.0**squarings
     orders = jnp.arange(_TERMS + len(matrix), 0, -1)
-    series, _ = jax.lax.scan(lambda rest, n: (identity + small @ rest / n, None), identity, orders)
+    series, _ = jax.lax.scan(lambda tail, n: (identity + small @ tail / n, None), identity, orders)
 
     def square(power: _Scaled, count: Array) -> tuple[_Scaled, None]:
         return select(count < squarings, _product(power, power, least), power), None
@@ -135,12 +136,21 @@ def flow_map(
     engine = Engine(model, stepper, jnp.int32(_MOST_STEPS), holds_shares=holds_shares)
     streams = jax.vmap(as_stream(0).child)(jnp.arange(len(starts)))
     amounts = dict(zip(model.state_names, starts.T, strict=True))
-    paths = jax.vmap(lambda *own: engine.start(own[0], zero, own[1], resumes=True))(
-        streams, amounts
-    )
-    sunk = 0 if holds_shares is None else underflow.BOTTOMLESS
-    paths = paths._replace(exponents=tuple(exponent + sunk for exponent in paths.exponents))
+    start = jax.vmap(lambda stream, own: engine.start(stream, zero, own, resumes=True))
+    paths = start(streams, amounts)
+    paths = infinitesimal(paths, () if holds_shares is None else range(len(paths.exponents)))
     return engine.advance(paths, streams, OutputInterval(0, duration, duration))
+
+
+def end_state(model: Model, paths: Path) -> Array:
+    """The state of the first of these paths."""
+    return jnp.stack([paths.state.amounts[name][0] for name in model.state_names])
+
+
+def infinitesimal(paths: Path, groups: Container[int]) -> Path:
+    """The paths with these rescaled groups made so small that no growth lets them matter."""
+    exponents = (x + underflow.BOTTOMLESS * (at in groups) for at, x in enumerate(paths.exponents))
+    return paths._replace(exponents=tuple(exponents))
 
 
 def _periodic_orbit(
@@ -149,7 +159,7 @@ def _periodic_orbit(
     """Newton's method on the map over one period, from a state that the start leads to."""
     model, structure = invasion.background, invasion.structure
     # A total that the year keeps may still swing within it, so it is taken from the start.
-    start, guess = jnp.stack(model.initial_values), first_state(invasion, rest)
+    start, guess = invasion.start, first_state(invasion, rest)
     guess += rest.conserved @ (start - guess)
     if not structure.affine:
         near = _approach(*stop_gradient((model, guess, rest.conserved, period)))
@@ -205,7 +215,7 @@ def _newton_step(
 ) -> _Step:
     def advance(state: Array) -> tuple[Array, tuple[Array, ...]]:
         path = flow_map(model, state[None], duration, tolerance)
-        end = jnp.stack([path.state.amounts[name][0] for name in model.state_names])
+        end = end_state(model, path)
         return end, (end, path.steps[0], of_paths(path.status, path.limited, len(state)))
 
     monodromy, (end, steps, faults) = jax.jacfwd(advance, has_aux=True)(state)

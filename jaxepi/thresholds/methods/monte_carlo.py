@@ -9,7 +9,7 @@ from ...expressions.symbols import Call, mentions, symbols_of
 from ...model import Model
 from ...model.discontinuities import rates_in_pieces, timing_of_jumps
 from ...model.seasons import panels
-from ...modules import stop_gradient
+from ...modules import replaced, stop_gradient
 from ...simulation.path import OutputInterval, Path
 from ...simulation.rollout import rollout
 from ...simulation.step import Engine
@@ -21,6 +21,7 @@ from ..faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from ..invasion import DiseaseFreeState, Invasion, Solution
 from .control_variates import SampledState, growth_and_controls
 from .cross_fitting import cross_fitted
+from .floquet import infinitesimal
 from .relaxation import surely_dies, surely_persists
 from .sampling_plan import (
     DISCARDED,
@@ -43,7 +44,8 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     cautious = isinstance(settings, FromStart)
     steady = invasion.is_surely_steady if cautious else invasion.is_steady
     steady &= not invasion.needs_its_start
-    invasion = invasion.in_environment(environment and environment.started_at_random())
+    at_random = environment and environment.started_at_random()
+    invasion = Invasion(replaced(invasion.model, environment=at_random))
     rest = equilibrium(invasion)
     if steady:
         invasion, usual, faults = invasion.resting_at(rest.state), rest.state, rest.faults
@@ -85,7 +87,7 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     value = jnp.sum(weights * residual) / jnp.sum(weights)
 
     fixed, initial_bias = jax.lax.stop_gradient(residual), plan.initial_bias
-    floor = plan.floor + rest.precision * invasion.rate_scale(rest.state) if steady else plan.floor
+    floor = plan.floor + invasion.error_from(rest) if steady else plan.floor
     if open_ended:
         early, late = (part.mean(0) - part.mean() for part in jnp.array_split(fixed, 3)[::2])
         forgets = plan.slowness * plan.dt < plan.interval
@@ -133,7 +135,7 @@ def _from_start(invasion: Invasion, rest: DiseaseFreeState) -> tuple[Invasion, A
         faults &= ~int(Fault.UNBOUNDED)  # Flows stand in for events only roughly.
     background = invasion.background
     if invasion.needs_its_start:
-        start = jnp.array(background.initial_values, float)
+        start = invasion.start
     if background.equations.noise or (
         background.is_random and background.depends_on_regime(background.equations.expressions)
     ):
@@ -173,7 +175,7 @@ def _sample(
     # A single infected compartment has no direction to follow.
     alone = len(invasion.model.infected) == 1 and not integrates
     infected = plan.typical[count:] * underflow.faintest()
-    started = invasion.starting_from(jnp.array(invasion.background.initial_values, float), infected)
+    started = invasion.starting_from(invasion.start, infected)
 
     def simulated(leading: Array) -> Model:
         paused = started if alone or steady else started.at_pace(jnp.where(leading, 0.0, 1.0))
@@ -204,10 +206,7 @@ def _sample(
     # This is 1. It keeps samples at their phases as the period changes, so no event crosses one.
     unit = period / jax.lax.stop_gradient(period) if integrates and period is not None else 1
     first = jax.vmap(engine(jnp.array(False)).start)(streams, starts * unit)
-    if not alone:
-        first = first._replace(
-            exponents=(first.exponents[0] + underflow.BOTTOMLESS, *first.exponents[1:])
-        )
+    first = first if alone else infinitesimal(first, [0])
 
     def save(before: Path, path: Path) -> tuple[SampledState, tuple[Array, ...], Array]:
         assert path.weighting is not None

@@ -15,7 +15,6 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from ..._numerics import linalg
-from ...environments import Markov
 from ...modules import stop_gradient
 from ..disease_free import equilibrium
 from ..faults import Fault, flag
@@ -53,11 +52,11 @@ def not_emptied(invasion: Invasion, rest: DiseaseFreeState) -> Array:
 
 def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     """Solve the equation above."""
-    growth, chain = invasion.structure.growth, invasion.model.environment
+    growth, chain = invasion.structure.growth, invasion.markov
     assert growth is not None
     used = np.array([invasion.names.index(name) for name in lasting_names(invasion)])
     regimes, rest = invasion.regimes(), equilibrium(stop_gradient(invasion))
-    rates = chain.rates() if isinstance(chain, Markov) else jnp.zeros((1, 1))
+    rates = chain.rates() if chain else jnp.zeros((1, 1))
     points, values, slopes, curvatures = _basis(len(used), _DEGREES[len(used)][rough])
     grid = _grid(stop_gradient(invasion), rest.state, used, points, _DEPTHS[rough])
 
@@ -92,7 +91,7 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     value, misfit = _least_squares(system, rate.ravel(), weights)
 
     faults = rest.faults | not_emptied(invasion, rest)
-    floor = misfit + rest.precision * invasion.rate_scale(rest.state)
+    floor = misfit + invasion.error_from(rest)
     return Solution(value, floor, faults, rest)
 
 
@@ -139,19 +138,18 @@ def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
 
 
 def _grid(
-    invasion: Invasion, rest: Array, used: np.ndarray, points: np.ndarray, depth: float
+    invasion: Invasion, state: Array, used: np.ndarray, points: np.ndarray, depth: float
 ) -> _Grid:
     """Nodes that cover the stationary law, judged from the noise linearised at the equilibrium."""
     model, regimes, block = invasion.background, invasion.regimes(), np.ix_(used, used)
-    local: Field = jax.vmap(lambda k: field(model, rest, k))(regimes)
-    noise = jax.vmap(lambda k: noise_directions(model, rest, k)[used])(regimes)
-    centre = rest[used]
+    local: Field = jax.vmap(lambda k: field(model, state, k))(regimes)
+    noise = jax.vmap(lambda k: noise_directions(model, state, k)[used])(regimes)
+    centre = state[used]
     shift = jnp.where(centre > 1e-9 * centre.max(), 0, 1e-2 * centre.max())
     size, identity = centre + shift, jnp.eye(len(used))
 
     # Each regime drags the state from the average for as long as it lasts.
-    environment = model.environment
-    exits = 1 / environment.mean_holding() if isinstance(environment, Markov) else jnp.zeros(1)
+    exits = 1 / invasion.markov.mean_holding() if invasion.markov else jnp.zeros(1)
 
     def in_regime(jacobian: Array, drift: Array, noise: Array, exit: Array) -> tuple[Array, Array]:
         average = jnp.tensordot(invasion.occupancy(), local.jacobian, 1)[block]

@@ -50,7 +50,7 @@ def by_quadrature(invasion: Invasion, rough: bool) -> Solution:
     a, b, c = invasion.evaluate([at_zero(term, invasion.names) for term in terms], 0 * unit, 0)
     variance = jnp.sum((unit @ noise_directions(invasion.background, unit, 0)) ** 2)
 
-    start = unit @ jnp.stack(invasion.background.initial_values)
+    start = unit @ invasion.start
     restoring = b - variance / 2 if logistic else variance / 2 - b
     lasts = (restoring > 0) & ((c > 0) & (start > 0) if logistic else a >= 0)
     unbounded = flag(c < 0, Fault.UNBOUNDED)
@@ -65,7 +65,7 @@ def by_quadrature(invasion: Invasion, rough: bool) -> Solution:
     value, error = _mean_over_gamma(jax.vmap(growth_at), variance / (2 * restoring), _NODES[rough])
     faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT) | unbounded
     faults |= not_emptied(invasion, rest) if invasion.structure.transient else 0
-    return Solution(value, error + rest.precision * invasion.rate_scale(rest.state), faults, rest)
+    return Solution(value, error + invasion.error_from(rest), faults, rest)
 
 
 def _mean_over_gamma(

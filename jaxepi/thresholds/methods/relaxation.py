@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 
 from ..._numerics import linalg
-from ...environments import AbstractRenewal, Filtered
 from ...expressions.symbols import Faint, at_zero, degree, mentions, slope, symbols_of
 from ..invasion import Invasion
 from ..vector_field import field, noise_directions
@@ -17,7 +16,7 @@ def relaxation_rates(invasion: Invasion, state: Array, conserved: Array, steady:
 
     The first two are the least in the averaged system, and in any regime while it lasts.
     """
-    environment = invasion.model.environment
+    environment, chain = invasion.model.environment, invasion.renewal
 
     def rates(of: Invasion) -> Array:
         infected = jax.vmap(_spectral_gap)(of.matrices(state))
@@ -28,14 +27,12 @@ def relaxation_rates(invasion: Invasion, state: Array, conserved: Array, steady:
 
     slowest = rates(invasion.mixed(seasons=True))[:, 0]
     if environment is not None and invasion.model.switches:
-        chain = environment.markov if isinstance(environment, Filtered) else environment
-        renews = isinstance(chain, AbstractRenewal)
-        exits = 1 / chain.mean_holding() if renews else chain.switching_rate()
+        exits = 1 / chain.mean_holding() if chain else environment.switching_rate()
         slowest = jnp.minimum(slowest, jnp.min(rates(invasion) + exits, 1))
-    if isinstance(environment, Filtered):
+    if hidden := invasion.filtered:
         # The posterior forgets its prior through switching, and by telling regimes apart.
-        contrast = jnp.diff(jnp.sort(environment.signal)).min(initial=jnp.inf)
-        slowest = slowest.at[1].min(_spectral_gap(environment.markov.rates()) + contrast**2 / 8)
+        contrast = jnp.diff(jnp.sort(hidden.signal)).min(initial=jnp.inf)
+        slowest = slowest.at[1].min(_spectral_gap(hidden.markov.rates()) + contrast**2 / 8)
     returns = [_return_rate(invasion, g, state) for g in invasion.structure.residents if not steady]
     return jnp.append(slowest, jnp.array([jnp.inf, *returns]).min())
 
@@ -49,20 +46,15 @@ def surely_dies(invasion: Invasion, name: str) -> Array:
     """Whether a compartment is a logistic population that declines even while it is rare."""
     background = invasion.structure.background
     crowding = slope(slope(background.drift(name), name), name)
-    logistic = (name,) in invasion.structure.residents and not mentions(
-        [crowding], symbols_of(invasion.names)
-    )
-    if not logistic or any(
-        degree(t.rate, invasion.names) > 1 for t in background.noise if name in t.ends
-    ):
+    names, residents = invasion.names, invasion.structure.residents
+    logistic = (name,) in residents and not mentions([crowding], symbols_of(names))
+    if not logistic or any(degree(t.rate, names) > 1 for t in background.noise if name in t.ends):
         return jnp.array(False)
 
     def at(regime: Array, time: Array) -> Array:
         return invasion.evaluate([crowding], jnp.zeros(len(invasion.names)), regime, time)
 
-    crowdings = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(
-        invasion.regimes(), invasion.phases(24)
-    )
+    crowdings = invasion.by_phase_and_regime(at, 24)
     return (_rare_growth(invasion, (name,)) < 0) & jnp.all(crowdings <= 0)
 
 
@@ -80,15 +72,14 @@ def _rare_growth(invasion: Invasion, group: tuple[str, ...]) -> Array:
         or invasion.model.equations.events
     ):
         return jnp.zeros(())
-    start = jnp.array(invasion.background.initial_values, float)
-    matrices, variances = _while_rare(invasion, group, start)
+    matrices, variances = _while_rare(invasion, group, invasion.start)
     worst = matrices.sum(-2).min(-1) - variances / 2
-    mean = invasion.occupancy() @ worst.mean(1)
+    mean = invasion.occupancy() @ worst.mean(0)
     return jnp.where(jnp.abs(mean) > 1e-3 * jnp.abs(worst).mean(), mean, 0)
 
 
 def _while_rare(invasion: Invasion, group: tuple[str, ...], state: Array) -> tuple[Array, Array]:
-    """By regime and phase, a rare resident's Jacobian and a bound on the variance of its growth."""
+    """By phase and regime, a rare resident's Jacobian and a bound on the variance of its growth."""
     inside = np.flatnonzero(np.isin(invasion.names, group))
     trace = 1e-9 * jnp.where(state[inside].sum() > 0, state[inside].sum(), 1)
     rare = state.at[inside].set(trace)
@@ -98,7 +89,7 @@ def _while_rare(invasion: Invasion, group: tuple[str, ...], state: Array) -> tup
         noise = noise_directions(invasion.background, rare, regime, time)[inside] / trace
         return jacobian[np.ix_(inside, inside)], jnp.sum(noise**2, 1).max()
 
-    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(invasion.regimes(), invasion.phases(256))
+    return invasion.by_phase_and_regime(at, 256)
 
 
 def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Array:
@@ -107,17 +98,14 @@ def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Array) -> Ar
     There its logarithm is a random walk, which settles at the rate drift² / (2 variance).
     """
     matrices, variances = _while_rare(invasion, group, state)
-    growth = jax.vmap(lambda matrix: linalg.eigenvalues(matrix).real.max())(matrices.mean(1))
-    shares, chain = invasion.occupancy(), invasion.model.environment
-    variance, chain = (
-        shares @ variances.mean(1),
-        chain.markov if isinstance(chain, Filtered) else chain,
-    )
+    growth = jax.vmap(lambda matrix: linalg.eigenvalues(matrix).real.max())(matrices.mean(0))
+    shares, chain = invasion.occupancy(), invasion.renewal
+    variance = shares @ variances.mean(0)
     drift = shares @ growth - variance / 2
-    if isinstance(chain, AbstractRenewal) and invasion.model.switches:
+    if chain and invasion.model.switches:
         variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
     rounding = 256 * jnp.finfo(drift.dtype).eps * jnp.abs(matrices).max()
-    present = jnp.stack(invasion.background.initial_values) @ np.isin(invasion.names, group) > 0
+    present = invasion.start @ np.isin(invasion.names, group) > 0
     return jnp.where(
         present & (variance > jnp.abs(drift) / 2 + rounding), drift**2 / (2 * variance), jnp.inf
     )
@@ -156,11 +144,8 @@ def _background_rate(
         felt = jnp.abs(modes.T @ forces.astype(modes.dtype))
         return jnp.any(felt > 100 * jnp.finfo(state.dtype).eps * jnp.abs(modes.T) @ sizes, 1)
 
-    over_regimes = jax.vmap(pushes, (0, None))
-    disturbed = jax.vmap(over_regimes, (None, 0))(invasion.regimes(), invasion.phases(7))
+    disturbed = invasion.by_phase_and_regime(pushes, 7)
     # A mode that starts at rest and is never pushed, such as a steady total, stays at rest.
-    at_rest = np.isin(invasion.names, structure.predictable) & (
-        jnp.stack(model.initial_values) == state
-    )
+    at_rest = np.isin(invasion.names, structure.predictable) & (invasion.start == state)
     elsewhere = jnp.abs(modes.T) @ ~at_rest[lasting] > 1e-6
     return jnp.where(disturbed.any((0, 1)) | elsewhere, rates, jnp.inf).min()

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...checks import as_count, as_positive
-from ...environments import Filtered
+from ...environments import environment_of
 from ...model import Model
 from ...printing import as_call
 from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
@@ -17,6 +17,7 @@ from ...solvers.system import State
 from ..events import last_change
 from ..invasion import InitialBias, Invasion
 from ..perron import leading_pair
+from ..vector_field import named
 from .relaxation import relaxation_rates
 
 REPLICATES = 16
@@ -99,15 +100,13 @@ def sampling_plan(
     settings: MonteCarlo,
 ) -> SamplingPlan:
     """A plan from the rates at the invasion's start, and in the `usual` state that it heads for."""
-    model, period = invasion.model, invasion.period
-    start = jnp.array(invasion.background.initial_values, float)
+    model, period, start = invasion.model, invasion.period, invasion.start
     states = usual[None] if steady or invasion.structure.affine else jnp.stack([usual, start])
     direction = leading_pair(invasion.mixed(seasons=True).matrices(usual)[0])[1] + 1e-9
 
     def pace(model: Model, states: Array) -> tuple[Array, Array]:
         def at(state: Array, time: Array) -> Array:
-            amounts = dict(zip(model.state_names, state, strict=True))
-            return fastest_in_any_regime(model, time, State(amounts, {}))
+            return fastest_in_any_regime(model, time, State(named(model, state), {}))
 
         fastest = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(states, invasion.phases(24)).max()
         fastest = jnp.where(fastest > 0, fastest, 1)
@@ -120,10 +119,9 @@ def sampling_plan(
     # Demography is often thousands of times slower than disease, and allows steps to match.
     lead_dt = dt if steady else jnp.maximum(pace(invasion.background, states)[0], dt)
 
-    environment = model.environment
-    switching = jnp.zeros(()) if environment is None else environment.switching_rate()
-    if isinstance(environment, Filtered):
-        lead_dt = jnp.minimum(lead_dt, jnp.maximum(environment.longest_step(), dt))
+    switching = environment_of(model).switching_rate()
+    if hidden := invasion.filtered:
+        lead_dt = jnp.minimum(lead_dt, jnp.maximum(hidden.longest_step(), dt))
     rates = jnp.minimum(fastest, relaxation_rates(invasion, usual, conserved, steady))
     rates = jnp.maximum(rates, 1e-25 * fastest)
 

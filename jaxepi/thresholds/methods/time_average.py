@@ -5,6 +5,7 @@ that fade smoothly to zero at both ends, so that on a cycle of any period the er
 than any power of the length (Das and Yorke 2018, Nonlinearity 31, 491).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,6 @@ from jax import Array
 from ..._numerics import linalg
 from ..._numerics.random import Stream
 from ...checks import is_single
-from ...environments import Schedule
 from ...expressions.symbols import degree, mentions, symbols_of
 from ...model import Model
 from ...model.derivatives import guard_thresholds
@@ -30,11 +30,10 @@ from ...solvers.base import select
 from ...solvers.layout import layout_of
 from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ...solvers.system import State
-from ..disease_free import DiseaseFreeState
-from ..events import event_periods, last_change
+from ..events import last_change, periods_of
 from ..faults import Fault, flag, is_refused, of_paths
-from ..invasion import Invasion, Solution
-from .floquet import step_tolerance
+from ..invasion import DiseaseFreeState, Invasion, Solution
+from .floquet import infinitesimal, step_tolerance
 
 _LEGS, _ROUNDS = 256, 24
 _LEGS_PER_TIME_SCALE = 8
@@ -81,15 +80,13 @@ def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solutio
     # The phase of a cycle with corners drifts with the parameters, so samples must drift with it.
     cornered = jumps_with(model.equations, symbols_of(invasion.names))
     if cornered and (invasion.periods() or model.switches):
-        model, cornered = (
-            guard_thresholds(model, "together with seasons or repeating events"),
-            False,
-        )
+        model = guard_thresholds(model, "together with seasons or repeating events")
+        cornered = False
     engine = Engine(model, stepper, jnp.int32(0), holds_shares=holds_shares(model, rough))
     engine = replaced(engine, weighted=cornered, follows_events=cornered)
     found = time_average(engine, stream, 1, 100 * tolerance)
     value = jnp.where(rough, found.earlier, found.latest)[0] / pace
-    start = jnp.array(invasion.background.initial_values, float)
+    start = invasion.start
     rest = DiseaseFreeState(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
     return Solution(value, found.floor / pace, found.faults, rest)
 
@@ -112,18 +109,11 @@ def seeded(model: Model) -> Model:
 
 def first_leg(model: Model) -> Array:
     """A small part of the fastest time scale at the start, as a period times a power of two."""
-    periods = _periods(model)
+    periods = periods_of(model)
     # Triggers make cycles of round lengths, which legs of a round length would see at few phases.
     unit = periods[0] if periods else jnp.full((), 0.5**0.5 if model.equations.events else 1.0)
     shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * fastest_at_start(model))
     return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
-
-
-def _periods(model: Model) -> list[Array]:
-    schedule = model.environment.period if isinstance(model.environment, Schedule) else None
-    return [
-        period for period in (model.period, schedule, *event_periods(model)) if period is not None
-    ]
 
 
 def fastest_at_start(model: Model) -> Array:
@@ -146,7 +136,7 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
     """
     streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
     # A round shorter than the seasons would say nothing of them.
-    after = jnp.max(jnp.array([last_change(engine.model), *_periods(engine.model)], float))
+    after = jnp.max(jnp.array([last_change(engine.model), *periods_of(engine.model)], float))
     allowed = tolerance * fastest_at_start(engine.model)
 
     def attempt(last: _Progress) -> _Progress:
@@ -155,9 +145,8 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
         budget = jnp.where(number == 0, 4 * _MOST_STEPS, 8 * last.paths.steps.max() + _FEWEST_STEPS)
         bounded = replaced(engine, max_steps=budget.astype(jnp.int32))
         new, drift = _round(bounded, streams, last, leg * 2.0**number)
-        agreed = (number > 1) & (
-            _beyond_chance(stop_gradient(new.rates[0] - new.rates[1])) <= allowed
-        )
+        change = _beyond_chance(stop_gradient(new.rates[0] - new.rates[1]))
+        agreed = (number > 1) & (change <= allowed)
         agreed &= leg * _LEGS * (2.0**number - 1) >= 3 * after
         # A slow change in a population may not show in the growth rate yet.
         vanishing = drift.mean(0) < -10
@@ -169,17 +158,12 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
         done = settled & (enough | (jnp.any(vanishing & _divides(engine.model)) & (count == 1)))
         new = new._replace(agreed=agreed, settled=settled, done=done | (steps > _MOST_STEPS / 2))
         # An amount may leave the range of floats long after λ is known.
-        old = last._replace(
-            done=jnp.array(True), faults=jnp.where(last.agreed, last.faults, new.faults)
-        )
+        faults = jnp.where(last.agreed, last.faults, new.faults)
+        old = last._replace(done=jnp.array(True), faults=faults)
         return select(is_refused(new.faults), old, new)
 
     first = jax.vmap(engine.start, (0, None))(streams, jnp.zeros(()))
-    exponents = [
-        d + underflow.BOTTOMLESS * (at in _infected(engine.model))
-        for at, d in enumerate(first.exponents)
-    ]
-    no, none, paths = jnp.array(False), jnp.int32(0), first._replace(exponents=tuple(exponents))
+    no, none, paths = jnp.array(False), jnp.int32(0), infinitesimal(first, _infected(engine.model))
     start = _Progress(paths, jnp.zeros(()), jnp.zeros((5, count)), none, no, no, no, none)
     end = jax.lax.fori_loop(
         0, _ROUNDS, lambda _, last: linalg.unless(last.done, lambda: attempt(last), last), start
@@ -210,11 +194,8 @@ def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tupl
     def save(before: Path, after: Path) -> tuple[Array, ...]:
         gains = jnp.stack([log_growth(model, before, after, at) for at in _infected(model)])
         drift = log_amounts(model, after, watched) - log_amounts(model, before, watched)
-        lag = (
-            after.weighting.lag - before.weighting.lag
-            if after.weighting and before.weighting
-            else 0
-        )
+        old, new = before.weighting, after.weighting
+        lag = new.lag - old.lag if old and new else 0
         return gains, drift, after.limited, leg + lag
 
     counts = jnp.arange(_LEGS)
@@ -273,7 +254,7 @@ def log_growth(model: Model, before: Path, after: Path, group: int) -> Array:
     return jnp.log(jnp.divide(*totals)) + sunk
 
 
-def log_amounts(model: Model, paths: Path, names: list[str] | tuple[str, ...]) -> Array:
+def log_amounts(model: Model, paths: Path, names: Sequence[str]) -> Array:
     """The logarithm of each named compartment, shaped (paths, names). It is 0 for an empty one."""
     layout, amounts = layout_of(model.equations), paths.state.amounts
     logs = [
