@@ -4,20 +4,22 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from .._backends.compiling import jit
+from .._numerics.types import Count
 from ..checks import as_count, as_scalar
 from ..environments import Filtered
 from ..errors import ModelError
 from ..model import Model
 from ..modules import replaced
 from ..thresholds.forcing import count_regimes, is_forced
+from ..thresholds.shapes import Floats, HostVector, Vector
 from ..thresholds.vector_field import declared_rates, net_change, noise_directions
 from .inputs import as_concrete, as_state, in_double, rounding_of
 from .rank import Span
@@ -25,6 +27,10 @@ from .totals import conserved
 
 _COPIES = 16
 _MOST_BRACKETS = 5000
+
+_Point = Float[Array, " n+1"]
+"""A state with the time appended."""
+_Fields = Float[Array, "fields n+1"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,7 +85,7 @@ class Brackets:
     strong: Condition
     depth: int
     point: dict[str, float]
-    vectors: dict[str, np.ndarray]
+    vectors: dict[str, HostVector]
     coordinates: tuple[str, ...]
     totals: dict[str, float]
     notes: tuple[str, ...]
@@ -91,7 +97,7 @@ class Brackets:
 
 
 def brackets(
-    model: Model, point: Array | np.ndarray, depth: int = 3, *, time: float = 0.0
+    model: Model, point: Vector | HostVector, depth: int = 3, *, time: float = 0.0
 ) -> Brackets:
     """The weak and strong bracket conditions at a point, within the totals that stay fixed.
 
@@ -120,8 +126,8 @@ def brackets(
 
     with in_double(model) as double:
         rng = np.random.default_rng(0)
-        numbers = (double.parameter_values, np.append(state, as_scalar(time, "time")))
-        copies = jax.tree.map(lambda value: _jittered(value, rounding, rng), numbers)
+        inputs = (double.parameter_values, np.append(state, as_scalar(time, "time")))
+        copies = jax.tree.map(lambda value: _jittered(value, rounding, rng), inputs)
         labels, level = names, 0
         while True:
             values = np.asarray(_level_of_copies(double, copies, level))[..., :-1].swapaxes(0, 1)
@@ -169,7 +175,7 @@ def brackets(
     )
 
 
-def _refuse_limits(model: Model, state: np.ndarray, drifts: np.ndarray) -> None:
+def _refuse_limits(model: Model, state: HostVector, drifts: Float[np.ndarray, "regimes n"]) -> None:
     if (drained := (state == 0) & (drifts < 0).any(0)).any():
         raise ModelError(
             f"{model.state_names[drained.argmax()]} is empty at this point, and the flows out of "
@@ -177,7 +183,9 @@ def _refuse_limits(model: Model, state: np.ndarray, drifts: np.ndarray) -> None:
         )
 
 
-def _jittered(value: Any, rounding: float, rng: np.random.Generator) -> np.ndarray:
+def _jittered(
+    value: Floats, rounding: float, rng: np.random.Generator
+) -> Float[np.ndarray, "copies ..."]:
     """The value itself, followed by copies that are off by a few rounding errors."""
     errors = rng.uniform(-1, 1, (_COPIES, *np.shape(value))) * max(2 * rounding, 2e-15)
     errors[0] = 0
@@ -210,11 +218,11 @@ def _deeper(names: list[str], labels: list[str], level: int) -> list[str]:
     return [f"[{first}, {second}]" for first, second in pairs]
 
 
-def _generators(model: Model, point: Array) -> Array:
-    """The drifts and then the noise fields as rows, at a state with the time appended."""
+def _generators(model: Model, point: _Point) -> _Fields:
+    """The drifts and then the noise fields as rows."""
     state, time = point[:-1], point[-1]
 
-    def in_regime(regime: Array) -> tuple[Array, Array]:
+    def in_regime(regime: Count) -> tuple[Vector, Float[Array, "noise n"]]:
         drift = net_change(model, declared_rates(model, state, regime, time))
         if not model.equations.noise:
             return drift, jnp.zeros((0, len(state)))
@@ -228,13 +236,13 @@ def _generators(model: Model, point: Array) -> Array:
     return jnp.column_stack([rows, jnp.arange(len(rows)) < len(drifts)])
 
 
-def _level(generators: Callable[[Array], Array], level: int, point: Array) -> Array:
+def _level(generators: Callable[[_Point], _Fields], level: int, point: _Point) -> _Fields:
     """Every bracket of this depth, as rows."""
     if level == 0:
         return generators(point)
     fields, slopes = generators(point), jax.jacfwd(generators)(point)
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: _Point) -> tuple[_Fields, _Fields]:
         return jax.jvp(lambda x: _level(generators, level - 1, x), (point,), (direction,))
 
     inner, changes = jax.vmap(along, out_axes=(None, 0))(fields)
@@ -243,8 +251,10 @@ def _level(generators: Callable[[Array], Array], level: int, point: Array) -> Ar
 
 
 @jit
-def _level_of_copies(model: Model, copies: tuple[Any, Array], level: int) -> Array:
-    def one(parameters: tuple[Array, ...], point: Array) -> Array:
+def _level_of_copies(
+    model: Model, copies: tuple[PyTree, Float[Array, "copies n+1"]], level: int
+) -> Float[Array, "copies fields n+1"]:
+    def one(parameters: tuple[Floats, ...], point: _Point) -> _Fields:
         copy = replaced(model, parameter_values=parameters)
         return _level(jax.jit(lambda point: _generators(copy, point)), level, point)
 

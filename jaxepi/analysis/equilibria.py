@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
 from ..checks import as_count
 from ..environments import environment_of
@@ -39,7 +40,7 @@ class Equilibrium:
     regime: str | None
     state: dict[str, float]
     infected: tuple[str, ...]
-    eigenvalues: np.ndarray
+    eigenvalues: Complex[np.ndarray, " free"]
     stability: str
     isolated: bool
 

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +14,11 @@ from ..model import Model, as_model
 from ..model.names import lookup
 from ..model.periodicity import NOT_PERIODIC, breaks_period, require_repeating_covariates
 from ..thresholds.forcing import is_forced
+from ..thresholds.shapes import HostVector
 
 
 def as_concrete(model: object, question: str) -> Model:
-    """The model in JAX's precision, provided that its numbers can be looked at."""
+    """The model in JAX's precision, provided that its parameters can be looked at."""
     model = as_model(model)
     if is_transformed(model):
         raise ValueError(f"{question} looks at numbers, so call it outside jit, grad and vmap.")
@@ -43,7 +43,7 @@ def require_recurring(model: Model) -> None:
 
 
 def rounding_of(model: Model) -> float:
-    """The relative precision to which the model's numbers are held."""
+    """The relative precision to which the model's parameters are held."""
     return float(jnp.finfo(model.initial_values[0].dtype).eps)
 
 
@@ -54,7 +54,7 @@ def in_double(model: Model) -> Iterator[Model]:
         yield in_working_precision(model)
 
 
-def as_state(model: Model, point: Any, label: str) -> np.ndarray:
+def as_state(model: Model, point: object, label: str) -> HostVector:
     """An `Equilibrium`, a mapping or a list, as one amount for each compartment."""
     names, point = model.state_names, getattr(point, "state", point)
     if isinstance(point, Mapping):

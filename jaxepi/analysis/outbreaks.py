@@ -2,15 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from .._backends.compiling import is_transformed, jit
-from .._numerics.types import Key, Numbers
+from .._numerics.types import Key, Numbers, Scalar
 from ..checks import as_floats, as_positive, as_scalar
 from ..errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
 from ..model import Model
@@ -20,7 +19,7 @@ from ..simulation.failures import explain_among
 from ..simulation.planning import Plan, make_plan
 from ..simulation.statistics import error_of_share
 from ..solvers.base import Status
-from ..solvers.discrete.solver import INFECTIONS
+from ..solvers.discrete.solver import INFECTIONS, DiscreteSteps
 from ..solvers.step_size import fastest_in_any_regime
 from ..solvers.system import State
 from ..thresholds import Estimate
@@ -28,6 +27,8 @@ from ..thresholds import Estimate
 _MOST_DEFAULT_CASES = 10_000
 # The times for which an outbreak is followed, in units of the fastest rate, until it is decided.
 _HORIZONS = 4.0 ** np.arange(4, 9)
+
+_Shares = Float[np.ndarray, "..."]
 
 
 def extinction_probability(
@@ -52,8 +53,8 @@ def extinction_probability(
     """
     plan = _plan(model, ts, key, method, dt, max_steps)
 
-    def chances(plan: Plan) -> tuple[np.ndarray, Any]:
-        saved = _followed(plan, paths, np.inf, counted=())
+    def chances(plan: Plan) -> tuple[_Shares, _Shares | float]:
+        saved = _until_decided(plan, paths, np.inf, counted=())
         return _has_died_out(model, saved).mean(0), 0
 
     return _estimate(chances, plan, method, paths)
@@ -63,7 +64,7 @@ def outbreak_probability(
     model: Model,
     *,
     key: Key = 0,
-    cases: Any = None,
+    cases: Numbers | None = None,
     start: ArrayLike = 0.0,
     within: ArrayLike | None = None,
     paths: int = 10_000,
@@ -88,10 +89,14 @@ def outbreak_probability(
     span = 1.0 if within is None else as_positive(within, "within")
     first = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
     needed = _further_cases(first.model, cases)
-    spans = [span] if within is not None else _HORIZONS / (float(_pace(first.model, start)) or 1)
+    spans = (
+        [span]
+        if within is not None
+        else _HORIZONS / (float(_fastest_rate(first.model, start)) or 1)
+    )
 
-    def chances(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-        saved = _followed(plan, paths, needed.max(), counted=(INFECTIONS,))
+    def chances(plan: Plan) -> tuple[_Shares, _Shares]:
+        saved = _until_decided(plan, paths, needed.max(), counted=(INFECTIONS,))
         major = np.less_equal.outer(needed, np.asarray(saved.inflows[INFECTIONS])[:, 1])
         undecided = (~major & ~_has_died_out(model, saved)[:, 1]).mean(-1) * (within is None)
         return major.mean(-1) + undecided / 2, undecided / 2
@@ -99,13 +104,13 @@ def outbreak_probability(
     while True:
         span, *spans = spans
         plan = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
-        chance, doubt = found = chances(plan)
-        decided = np.all(doubt <= error_of_share(chance * paths, paths) / 10)
+        chance, leeway = found = chances(plan)
+        decided = np.all(leeway <= error_of_share(chance * paths, paths) / 10)
         if decided or not spans:
             break
     if not decided:
         warnings.warn(
-            f"After a time of {span:g}, {2 * np.max(doubt):.2%} of the paths had neither died out "
+            f"After a time of {span:g}, {2 * np.max(leeway):.2%} of the paths had neither died out "
             "nor reached that many cases. Half of them are counted, and the error covers the rest. "
             "Give the time allowed in within=, or fewer cases.",
             AccuracyWarning,
@@ -114,7 +119,9 @@ def outbreak_probability(
     return _estimate(chances, plan, method, paths, found)
 
 
-def _plan(model: Model, ts: Numbers, key: Key, method: str, dt: Any, max_steps: int) -> Plan:
+def _plan(
+    model: Model, ts: Numbers, key: Key, method: str, dt: ArrayLike | None, max_steps: int
+) -> Plan:
     if method == "continuous":
         raise ValueError('A continuous infection never dies out. Use "gillespie" or "tau-leap".')
     plan = make_plan(model, ts, key, None, dt, None, None, max_steps, method=method)
@@ -133,7 +140,7 @@ def _plan(model: Model, ts: Numbers, key: Key, method: str, dt: Any, max_steps: 
     return plan
 
 
-def _further_cases(model: Model, cases: Any) -> np.ndarray:
+def _further_cases(model: Model, cases: Numbers | None) -> Float[np.ndarray, "..."]:
     """The new infections that make an outbreak major."""
     equations, counted = model.equations, model.equations.new_cases
     targets = {flow.target for flow in counted}
@@ -149,8 +156,8 @@ def _further_cases(model: Model, cases: Any) -> np.ndarray:
     first = sum(round(sizes.get(name, 0)) for name in model.infected)
     if cases is None:
         population = sum(sizes.values())
-        cases = min(round(population ** (2 / 3)), _MOST_DEFAULT_CASES)
-        if cases < 3 * first:
+        cases = size = min(round(population ** (2 / 3)), _MOST_DEFAULT_CASES)
+        if size < 3 * first:
             raise ValueError(
                 f"With {first:,} infected among {population:,.0f}, minor and major outbreaks have "
                 "no plain divide. Give the size of a major one in cases=."
@@ -162,11 +169,13 @@ def _further_cases(model: Model, cases: Any) -> np.ndarray:
 
 
 @jit
-def _pace(model: Model, time: Array) -> Array:
+def _fastest_rate(model: Model, time: Scalar) -> Scalar:
     return fastest_in_any_regime(model, time, State(model.initial, {}))
 
 
-def _followed(plan: Plan, paths: int, most_infections: float, counted: tuple[str, ...]) -> Snapshot:
+def _until_decided(
+    plan: Plan, paths: int, most_infections: float, counted: tuple[str, ...]
+) -> Snapshot:
     """Paths that halt as soon as their fate is known."""
     plan = plan.with_stepper(most_infections=jnp.array(most_infections, float))
     saved, last = Batch(plan, as_path_count(paths), None).run(counted, "Simulating")
@@ -175,23 +184,25 @@ def _followed(plan: Plan, paths: int, most_infections: float, counted: tuple[str
     return saved
 
 
-def _has_died_out(model: Model, saved: Snapshot) -> np.ndarray:
+def _has_died_out(model: Model, saved: Snapshot) -> Bool[np.ndarray, "paths times"]:
     return np.all([np.asarray(saved.amounts[name]) == 0 for name in model.infected], axis=0)
 
 
 def _estimate(
-    chances: Callable[[Plan], tuple[np.ndarray, Any]],
+    chances: Callable[[Plan], tuple[_Shares, _Shares | float]],
     plan: Plan,
     method: str,
     paths: int,
-    found: tuple[np.ndarray, Any] | None = None,
+    found: tuple[_Shares, _Shares | float] | None = None,
 ) -> Estimate:
     """`chances` gives the shares of the paths, and how far undecided paths could move them."""
-    (chance, doubt), bias = found or chances(plan), 0
+    (chance, leeway), bias = found or chances(plan), 0
     if method == "tau-leap":
         # The bias is of first order, so what halving the leaps removes is about what is left.
-        steps: Any = plan.engine.stepper
-        finer, doubt = chances(plan.with_stepper(dt=steps.dt / 2, reach=steps.reach / 2))
+        steps = plan.engine.stepper
+        assert isinstance(steps, DiscreteSteps)
+        assert steps.reach is not None
+        finer, leeway = chances(plan.with_stepper(dt=steps.dt / 2, reach=steps.reach / 2))
         chance, bias = finer, finer - chance
-    error = np.hypot(error_of_share(chance * paths, paths), bias) + doubt
+    error = np.hypot(error_of_share(chance * paths, paths), bias) + leeway
     return Estimate(jnp.asarray(chance, float), jnp.asarray(error, float), "monte-carlo")

@@ -1,6 +1,9 @@
 """Linear independence, judged against the uncertainty of each entry and so free of units."""
 
 import numpy as np
+from jaxtyping import Float
+
+from ..thresholds.shapes import HostVector
 
 # An entry counts as nonzero when it is this many times its own scatter.
 _SIGNIFICANT = 30
@@ -9,8 +12,8 @@ _SIGNIFICANT = 30
 class Span:
     """The span of the vectors added so far.
 
-    Each vector comes in several copies: the first is computed from the numbers as given, and the
-    others from numbers moved by their rounding error. Gaussian elimination runs on every copy. What
+    Each vector comes in several copies: the first is computed from the inputs as given, and the
+    others from inputs moved by their rounding error. Gaussian elimination runs on every copy. What
     is left of a dependent vector is noise, which differs between the copies by as much as its size.
     """
 
@@ -20,8 +23,8 @@ class Span:
         """The least ratio of a pivot to its scatter."""
         self._reduced: list[tuple[int, np.ndarray]] = []
 
-    def add(self, label: str, copies: np.ndarray) -> None:
-        """Take in a vector shaped (copies, coordinates), if it is independent of the others."""
+    def add(self, label: str, copies: Float[np.ndarray, "copies coordinates"]) -> None:
+        """Take in the copies of a vector, if it is independent of the others."""
         if len(self.labels) == copies.shape[1]:
             return
         left, gross = copies, np.abs(copies[0])
@@ -37,6 +40,6 @@ class Span:
             self._reduced.append((pivot, left / left[:, [pivot]]))
 
 
-def _relative(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _relative(values: Float[np.ndarray, "... n"], sizes: HostVector) -> Float[np.ndarray, "... n"]:
     """Dividing before squaring keeps very small units from underflowing."""
     return values / np.where(sizes > 0, sizes, np.inf)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._numerics.random import as_stream
 from .._numerics.summation import Countdown
@@ -25,7 +26,7 @@ from .observables import observables_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The range of the paths' mean spells, in units of the fastest time scale.
+# The range of the paths' mean holding times, in units of the fastest time scale.
 _SHORTEST, _LONGEST = 0.3, 300
 
 
@@ -43,11 +44,11 @@ class Reachable:
 
     model: Model
     start: dict[str, float]
-    states: np.ndarray
-    regime: np.ndarray
-    times: np.ndarray
+    states: Float[np.ndarray, "paths points compartments"]
+    regime: Int[np.ndarray, "paths points"]
+    times: Float[np.ndarray, "paths points"]
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, "paths points"]:
         names = self.model.state_names
         return self.states[..., names.index(lookup(name, names, "compartment"))]
 
@@ -67,7 +68,7 @@ class Reachable:
 
 def reachable(
     model: Model,
-    start: Any,
+    start: object,
     *,
     key: Key = 0,
     paths: int = 128,
@@ -78,16 +79,16 @@ def reachable(
 
     From a globally attracting equilibrium of one regime, they fill the ω-limit set of the switched
     system. Any sequence is allowed, whatever the environment makes likely, so how thickly the
-    points lie says nothing of the stationary law. Brownian noise acts as in `simulate`.
+    points lie says nothing of the stationary distribution. Brownian noise acts as in `simulate`.
 
     Args:
         model: the model.
         start: an `Equilibrium`, a mapping from compartments to amounts, or a list of amounts.
         key: an integer or a JAX key.
         paths: the number of sequences, rounded up to a multiple of 64.
-        spells: the number of spells in each. Every spell gives 32 points.
-        longest: the mean spell of the slowest path. That of the fastest is a thousandth of it. The
-            default is 300 over the fastest rate at the start.
+        spells: the number of sojourns in each. Every sojourn gives 32 points.
+        longest: the mean holding time of the slowest path. That of the fastest is a thousandth of
+            it. The default is 300 over the fastest rate at the start.
     """
     model, stream = as_concrete(model, "reachable"), as_stream(key)
     state, spells = as_state(model, start, "start"), as_count(spells, "spells")

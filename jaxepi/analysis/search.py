@@ -7,11 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from .._backends.compiling import jit
 from ..model import Model
 from ..solvers.layout import layout_of
 from ..thresholds.invasion import disease_free_start
+from ..thresholds.shapes import HostMatrix, HostStates, HostVector
 from ..thresholds.vector_field import Field, field
 from .totals import Totals, populations, sizes
 
@@ -23,13 +25,16 @@ _NEGLIGIBLE = 1e-15
 # Below this share of its population, a strain at the threshold cannot be told from none.
 _FAINTEST = 1e-11
 
+_Mask = Bool[np.ndarray, " n"]
+_Matrices = Float[np.ndarray, "batch n n"]
+
 
 class FixedPoint(NamedTuple):
     """A state at which the drift vanishes."""
 
-    state: np.ndarray
+    state: HostVector
     isolated: bool
-    jacobian: np.ndarray
+    jacobian: HostMatrix
     speed: float
     """The fastest gross rate there, beside which an eigenvalue may be negligible."""
 
@@ -52,7 +57,7 @@ def find_roots(model: Model, totals: Totals, count: int) -> Iterator[FixedPoint]
                 if not any(_is_same(root, other) for other in found):
                     found.append(root)
         if not face:
-            # An open population may rest far from the size that it starts with.
+            # An open population may settle far from the size that it starts with.
             scales += [sizes(model, root.state) for root in found if root.state.any()]
         yield from sorted(found, key=lambda root: sum(root.state @ s for s in present))
 
@@ -63,7 +68,7 @@ def _faces(strains: int) -> Iterator[tuple[int, ...]]:
         yield from itertools.combinations(range(strains), count)
 
 
-def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) -> np.ndarray:
+def _starts(model: Model, rng: np.random.Generator, scales: list[HostVector]) -> HostStates:
     """Random states, whose infected range from a trace to most of the population."""
     members, infected = populations(model), np.isin(model.state_names, model.infected)
     shares = 10 ** rng.uniform(-1.5, 0, (_BATCH, len(infected)))
@@ -76,17 +81,17 @@ def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) ->
 
 
 @jit
-def _fields(model: Model, states: Array | np.ndarray) -> Field:
+def _fields(model: Model, states: Float[Array, "batch n"] | HostStates) -> Field:
     return jax.vmap(lambda state: field(model, state))(states)
 
 
-def _fields_inside(model: Model, states: np.ndarray) -> Field:
+def _fields_inside(model: Model, states: HostStates) -> Field:
     """The drift and its Jacobian just inside the orthant, where one-sided slopes show."""
     nudge = 1e-60 * sizes(model, np.array(model.initial_values))
     return jax.tree.map(np.asarray, _fields(model, np.where(states == 0, nudge, states)))
 
 
-def _fields_at(model: Model, states: np.ndarray) -> Field:
+def _fields_at(model: Model, states: HostStates) -> Field:
     """The drift and its Jacobian, or their limits where they are 0 / 0."""
     exact = jax.tree.map(np.asarray, _fields(model, states))
     if all(np.isfinite(part).all() for part in exact):
@@ -96,7 +101,7 @@ def _fields_at(model: Model, states: np.ndarray) -> Field:
 
 
 def _newton(
-    model: Model, totals: Totals, states: np.ndarray, used: np.ndarray, present: list[np.ndarray]
+    model: Model, totals: Totals, states: HostStates, used: _Mask, present: list[_Mask]
 ) -> Iterator[FixedPoint]:
     """The roots that the starts lead to, with compartments that are not `used` kept empty."""
     initial = np.array(model.initial_values)
@@ -152,12 +157,14 @@ def _newton(
 class _Linear(NamedTuple):
     """Newton's equations beside those of the totals, in units that make every entry at most 1."""
 
-    weights: np.ndarray
-    used: np.ndarray
-    scale: np.ndarray
-    gross: np.ndarray
+    weights: Float[np.ndarray, "totals n"]
+    used: _Mask
+    scale: HostStates
+    gross: _Matrices
 
-    def scaled(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scaled(
+        self, matrix: _Matrices
+    ) -> tuple[Float[np.ndarray, "batch rows used"], Float[np.ndarray, "batch rows"]]:
         weights = np.broadcast_to(self.weights, (len(matrix), *self.weights.shape))
         stacked, gross = (
             (np.concatenate([m[:, self.used], weights], 1) * self.scale[:, None])[..., self.used]
@@ -167,14 +174,16 @@ class _Linear(NamedTuple):
         rows = np.where(rows > 0, rows, 1)
         return stacked / rows[..., None], rows
 
-    def solve(self, matrix: np.ndarray, drift: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    def solve(
+        self, matrix: _Matrices, drift: HostStates, gaps: Float[np.ndarray, "batch totals"]
+    ) -> HostStates:
         scaled, rows = self.scaled(matrix)
         target = np.concatenate([-drift[:, self.used], gaps], 1) / rows
         step = np.zeros_like(drift)
         step[:, self.used] = (np.linalg.pinv(scaled, rtol=1e-13) @ target[..., None])[..., 0]
         return step * self.scale
 
-    def is_regular(self, matrix: np.ndarray) -> np.ndarray:
+    def is_regular(self, matrix: _Matrices) -> Bool[np.ndarray, " batch"]:
         return np.linalg.svdvals(self.scaled(matrix)[0]).min(1, initial=1) > 1e-13
 
 

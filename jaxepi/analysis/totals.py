@@ -1,19 +1,21 @@
 """The sums of compartments that no flow, regime or noise can change."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from .._backends.compiling import jit
+from .._numerics.types import Count, Scalar
 from ..expressions.arithmetic import Floor
 from ..expressions.symbols import Call, Choice, mentions, symbols_of
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..solvers.layout import components
+from ..thresholds.shapes import HostMatrix, HostStates, HostVector, Vector
 from ..thresholds.vector_field import declared_rates, named
 from .inputs import in_double, rounding_of
 
@@ -21,7 +23,10 @@ PROBES = 256
 """The number of states at which rates are looked at together."""
 
 # A population this near to the level where its births balance its deaths is taken to be there.
-_AT_REST = 1e-6
+_AT_EQUILIBRIUM = 1e-6
+
+_Weights = Float[np.ndarray, "totals n"]
+_Moves = Float[np.ndarray, "moves terms"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,8 +34,8 @@ class Totals:
     """Linear combinations of compartments, each solved for one compartment, its pivot."""
 
     names: tuple[str, ...]
-    weights: np.ndarray
-    """Shaped (totals, compartments), in reduced row echelon form."""
+    weights: _Weights
+    """In reduced row echelon form."""
     pivots: tuple[int, ...]
     counters: tuple[int, ...]
     """Compartments outside every total that only add up what enters, such as all deaths so far."""
@@ -40,16 +45,16 @@ class Totals:
         """The compartments that serve as coordinates once the totals are fixed."""
         return [at for at in range(len(self.names)) if at not in self.pivots + self.counters]
 
-    def restricted(self, jacobian: np.ndarray) -> np.ndarray:
+    def restricted(self, jacobian: HostMatrix) -> Float[np.ndarray, "free free"]:
         """A Jacobian in the free coordinates."""
         tangents = np.eye(len(self.names))
         tangents[list(self.pivots)] -= self.weights
         return (jacobian @ tangents)[np.ix_(self.free, self.free)]
 
-    def levels(self, state: np.ndarray) -> dict[str, float]:
+    def levels(self, state: HostVector) -> dict[str, float]:
         """The value of each total at a state, under a name such as "S + I + R"."""
 
-        def written(row: np.ndarray) -> str:
+        def written(row: HostVector) -> str:
             terms = (
                 ("− " if weight < 0 else "+ ") + f"{abs(weight):g} " * (abs(weight) != 1) + name
                 for name, weight in zip(self.names, row.tolist(), strict=True)
@@ -59,7 +64,7 @@ class Totals:
 
         return {written(row): float(row @ state) for row in self.weights}
 
-    def notes(self, state: np.ndarray) -> list[str]:
+    def notes(self, state: HostVector) -> list[str]:
         """Sentences on what is held fixed and what is left out."""
         levels = ", ".join(f"{name} = {value:.6g}" for name, value in self.levels(state).items())
         counters = ", ".join(self.names[at] for at in self.counters)
@@ -69,27 +74,27 @@ class Totals:
         return notes
 
 
-def populations(model: Model) -> np.ndarray:
+def populations(model: Model) -> Float[np.ndarray, "populations n"]:
     """One row of 0s and 1s for each set of compartments that flows join, such as the vectors."""
     links = {flow.ends for flow in model.equations.flows}
     groups = components(model.state_names, lambda a, b: (a, b) in links, "weak")
     return np.array([[name in group for name in model.state_names] for group in groups], float)
 
 
-def sizes(model: Model, state: np.ndarray) -> np.ndarray:
+def sizes(model: Model, state: HostVector) -> HostVector:
     """For each compartment the size of its population, or failing that some positive amount."""
     members = populations(model)
     own = state @ members.T @ members
     return np.where(own > 0, own, state.sum() or 1.0)
 
 
-def signs_of(model: Model) -> np.ndarray:
+def signs_of(model: Model) -> Float[np.ndarray, "terms n"]:
     """The change in each compartment (column) per unit of each flow and noise term (row)."""
     terms, names = model.equations.flows + model.equations.noise, model.state_names
     return np.array(incidence_matrix(terms, names), float).T
 
 
-def probe(model: Model, states: np.ndarray) -> np.ndarray:
+def probe(model: Model, states: HostStates) -> Float[np.ndarray, "batch terms"]:
     """Every rate and amplitude at `PROBES` states, through all the regimes and seasons."""
     span = 100.0 if model.period is None else float(model.period)
     times = np.random.default_rng(0).uniform(0, span, PROBES)
@@ -98,17 +103,22 @@ def probe(model: Model, states: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _rates(model: Model, states: Any, regimes: Any, times: Any) -> Array:
-    def at(state: Array, regime: Array, time: Array) -> Array:
+def _rates(
+    model: Model,
+    states: HostStates,
+    regimes: Int[np.ndarray, " batch"],
+    times: Float[np.ndarray, " batch"],
+) -> Float[Array, "batch terms"]:
+    def at(state: Vector, regime: Count, time: Scalar) -> Float[Array, " terms"]:
         amplitudes = [term.rate for term in model.equations.noise]
         noise = model.evaluate(amplitudes, time, named(model, state), regime, amplitudes=True)
         return jnp.append(declared_rates(model, state, regime, time), jnp.array(noise, float))
 
-    return jax.vmap(at)(states, regimes, times)
+    return jax.vmap(at)(*map(jnp.asarray, (states, regimes, times)))
 
 
-def conserved(model: Model, state: np.ndarray, *, settled: bool) -> Totals:
-    """The totals that are the same for ever, found from the numbers as well as the arrows.
+def conserved(model: Model, state: HostVector, *, settled: bool) -> Totals:
+    """The totals that are the same for ever, found from the rates as well as the flows' ends.
 
     With `settled`, these include populations that stay put only at the size they have in `state`,
     as when constant births balance deaths.
@@ -125,13 +135,13 @@ def conserved(model: Model, state: np.ndarray, *, settled: bool) -> Totals:
             rows.append(member)
         elif settled and member @ state > 0:
             level = np.where(member > 0, shares * (member @ state), anywhere)
-            if np.abs(_imbalance(_moves(model, level), signs @ member)).max() <= _AT_REST:
+            if np.abs(_imbalance(_moves(model, level), signs @ member)).max() <= _AT_EQUILIBRIUM:
                 rows.append(member)
     weights, pivots = _echelon(np.reshape(rows, (-1, len(state))))
     return Totals(model.state_names, weights, pivots, _counters(model, weights))
 
 
-def _moves(model: Model, states: np.ndarray) -> np.ndarray:
+def _moves(model: Model, states: HostStates) -> _Moves:
     """Rows of amounts by which the terms act together: all the flows, or one noise term."""
     rates, flows = probe(model, states), len(model.equations.flows)
     rates = rates[np.isfinite(rates).all(1)]
@@ -145,12 +155,14 @@ def _moves(model: Model, states: np.ndarray) -> np.ndarray:
     return np.concatenate([rates * (np.arange(len(alone)) < flows), unseen])
 
 
-def _imbalance(moves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def _imbalance(moves: _Moves, signs: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " moves"]:
     gross = np.abs(moves) @ np.abs(signs)
     return moves @ signs / np.where(gross > 0, gross, 1)
 
 
-def _null_space(changes: np.ndarray, gross: np.ndarray) -> np.ndarray:
+def _null_space(
+    changes: Float[np.ndarray, "moves n"], gross: Float[np.ndarray, "moves n"]
+) -> _Weights:
     """The combinations of columns that vanish to rounding, whatever their units."""
     columns = gross[: PROBES // 8].max(0, initial=0)
     columns = np.where(columns > 0, columns, 1)
@@ -160,7 +172,7 @@ def _null_space(changes: np.ndarray, gross: np.ndarray) -> np.ndarray:
     return null / np.abs(null).max(1, keepdims=True)
 
 
-def _echelon(rows: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+def _echelon(rows: Float[np.ndarray, "rows n"]) -> tuple[_Weights, tuple[int, ...]]:
     """Independent rows with the same span, solved for the last compartments that they can be."""
     rows, pivots = rows.copy(), []
     for column in reversed(range(rows.shape[1])):
@@ -179,7 +191,7 @@ def _echelon(rows: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     return np.where(near, whole, rows), tuple(pivots[::-1])
 
 
-def _counters(model: Model, weights: np.ndarray) -> tuple[int, ...]:
+def _counters(model: Model, weights: _Weights) -> tuple[int, ...]:
     equations = model.equations
     sources = {term.source for term in equations.flows + equations.noise}
     counters = tuple(

@@ -1,14 +1,14 @@
 """The controls of a policy as a point in the unit box, and their cost."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 from sympy import Expr, Symbol
 
+from .._numerics.types import Numbers, Scalar
 from ..errors import ModelError
 from ..expressions.parsing import parse
 from ..expressions.symbols import TIME, mentions
@@ -17,9 +17,10 @@ from ..model.periodicity import breaks_period
 from ..model.references import find_reference, set_parameters
 from ..modules import replaced
 from ..thresholds.forcing import averaged, schedule_of
+from ..thresholds.shapes import Floats, HostVector, Vector
 from .points import as_bounds
 
-Cost = Callable[[dict[str, Array]], Any] | str
+Cost = Callable[[dict[str, Floats]], ArrayLike] | str
 
 
 class Box(eqx.Module):
@@ -27,15 +28,15 @@ class Box(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    lows: tuple[Array, ...]
-    highs: tuple[Array, ...]
+    lows: tuple[Floats, ...]
+    highs: tuple[Floats, ...]
 
     @property
     def size(self) -> int:
         """The number of free values."""
         return sum(low.size for low in self.lows)
 
-    def settings(self, point: Array) -> dict[str, Array]:
+    def parameters(self, point: Vector) -> dict[str, Floats]:
         """The controls at a point of the unit box, shaped as in the model."""
         shares = jnp.split(point, np.cumsum([low.size for low in self.lows])[:-1].tolist())
         return {
@@ -47,17 +48,17 @@ class Box(eqx.Module):
             )
         }
 
-    def locate(self, settings: Mapping[str, Array]) -> np.ndarray:
+    def locate(self, parameters: Mapping[str, Floats]) -> HostVector:
         """The point that has these controls."""
         parts = [
-            np.ravel((settings[name] - low) / np.where(high > low, high - low, 1))[: low.size]
+            np.ravel((parameters[name] - low) / np.where(high > low, high - low, 1))[: low.size]
             for name, low, high in zip(self.names, self.lows, self.highs, strict=True)
         ]
         return np.clip(np.concatenate(parts), 0, 1)
 
-    def shrunk(self, shares: np.ndarray) -> "Box":
+    def shrunk(self, shares: HostVector) -> "Box":
         """The box that reaches from the same lower bounds to this point."""
-        highs = self.settings(jnp.asarray(shares))
+        highs = self.parameters(jnp.asarray(shares))
         picked = (
             high if low.ndim else high.ravel()[0]
             for low, high in zip(self.lows, highs.values(), strict=True)
@@ -73,7 +74,7 @@ class Box(eqx.Module):
         return Box(self.names, self.shapes, lows, highs)
 
 
-def as_box(model: Model, controls: Mapping[str, Any]) -> Box:
+def as_box(model: Model, controls: Mapping[str, Numbers]) -> Box:
     """The box in which each control is free in every regime that the model gives it a value for."""
     if not isinstance(controls, Mapping) or not controls:
         raise ModelError('controls must map at least one name to its bounds, as in {"q": (0, 1)}.')
@@ -89,7 +90,7 @@ def as_box(model: Model, controls: Mapping[str, Any]) -> Box:
     return Box(tuple(controls), shapes, *map(tuple, zip(*bounds, strict=True)))
 
 
-class PriceTag(eqx.Module):
+class CostFunction(eqx.Module):
     """The cost of each point of a box."""
 
     model: Model
@@ -109,15 +110,15 @@ class PriceTag(eqx.Module):
             )
         self.model, self.box = model, box
 
-    def __call__(self, point: Array) -> Array:
-        return self.of(self.box.settings(point))
+    def __call__(self, point: Vector) -> Scalar:
+        return self.of(self.box.parameters(point))
 
-    def of(self, settings: dict[str, Array]) -> Array:
+    def of(self, parameters: dict[str, Floats]) -> Scalar:
         """The cost of these controls."""
         if isinstance(self.cost, Expr):
-            model = set_parameters(self.model, settings)
+            model = set_parameters(self.model, parameters)
             return averaged(model, seasons=True).evaluate([self.cost], 0.0, {}, 0)[0]
-        cost = jnp.asarray(self.cost(settings), float)
+        cost = jnp.asarray(self.cost(parameters), float)
         if cost.shape:
             raise ModelError(
                 f"cost must return one number, not shape {cost.shape}. Sum over the regimes."
@@ -134,7 +135,7 @@ def _check_seasons(model: Model, box: Box, cost: Expr, text: str) -> None:
             f"The cost {text!r} depends on both t and the regime of a repeating Schedule, which "
             "cannot be averaged apart. Give its mean over time as a function of the controls."
         )
-    inside = set_parameters(model, box.settings(jnp.linspace(0.3, 0.7, box.size)))
+    inside = set_parameters(model, box.parameters(jnp.linspace(0.3, 0.7, box.size)))
     # If the model was averaged over its seasons, the cost still has them.
     inside = averaged(inside, seasons=False, weights=model.occupancy())
     if model.period is None or breaks_period(inside, [cost]):

@@ -1,46 +1,49 @@
-"""The value of one number at which λ changes sign."""
+"""The value of one parameter at which λ changes sign."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
 
 from .._backends.compiling import is_transformed, jit
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Scalar
+from .._numerics.types import Count, Flag, Key, Numbers, Scalar
 from ..checks import concrete, error_if, is_traced
 from ..errors import ModelError, PolicyError
 from ..model import Model, as_model
 from ..model.references import set_parameters
 from ..modules import stop_gradient
-from ..thresholds.driving import arrays, as_argument, at_each, repeat_while, where
 from ..thresholds.estimate import Estimate, Threshold
 from ..thresholds.faults import describe, is_refused, of_method, refuse_faults
+from ..thresholds.host_loops import arrays, as_argument, at_each, where, while_loop
 from ..thresholds.method_choice import Method
 from ..thresholds.roots import Bracket, find_root, implicit
-from ..thresholds.shapes import Measurement
+from ..thresholds.shapes import Faults, Measurement
 from ..thresholds.solving import compiled, method_for, prepared, solve
-from .points import as_bounds, vetted
+from .points import as_bounds, prepared_at
 
 _GRID = {"exact": 65, "collocation": 33, "time-average": 17, "monte-carlo": 9}
 
 _BISECTIONS = 16
 
-_turned = jit(set_parameters)
+_set_parameters = jit(set_parameters)
+
+_Column = Float[Array, " points"]
 
 
 class _Scan(NamedTuple):
-    points: Array
-    values: Array
-    errors: Array
-    faults: Array
+    points: _Column
+    values: _Column
+    errors: _Column
+    faults: Int[Array, " points"]
 
 
 def critical(
-    model: Model, name: str, bounds: Any, *, method: Method = "auto", key: Any = 0
+    model: Model, name: str, bounds: Numbers, *, method: Method = "auto", key: Key = 0
 ) -> Estimate:
     """The value of `name`, common to all regimes, at which λ = 0.
 
@@ -51,7 +54,7 @@ def critical(
     Args:
         model: a model with an infected set.
         name: a parameter, or any other name that `sensitivity` takes. "speed" is the factor on the
-            pace of all switching.
+            rate of all switching.
         bounds: the lowest and highest value to consider.
         method: as for `threshold`.
         key: as for `threshold`.
@@ -62,7 +65,7 @@ def critical(
         raise ModelError(f"The bounds of {name!r} must be two numbers, common to all regimes.")
     for bound in (low, high):
         if not is_traced((model, bound)):
-            vetted(model, {name: bound})
+            prepared_at(model, {name: bound})
     model = prepared(model)
     arguments = model, name, low, high, method, as_stream(key)
     solver = compiled(_solve, model, method) if is_transformed(arguments) else _solve
@@ -76,18 +79,18 @@ def critical(
     )
 
 
-def _growth(point: Array, inputs: tuple[Model, str, Method, Stream]) -> tuple[Threshold, Array]:
+def _growth(point: Scalar, inputs: tuple[Model, str, Method, Stream]) -> tuple[Threshold, Faults]:
     model, name, method, stream = inputs
-    return solve(_turned(model, {name: as_argument(point)}), method, stream)
+    return solve(_set_parameters(model, {name: as_argument(point)}), method, stream)
 
 
 def _solve(
-    model: Model, name: str, low: Array, high: Array, method: Method, stream: Stream
-) -> tuple[Estimate, Array, _Scan, Array]:
+    model: Model, name: str, low: Scalar, high: Scalar, method: Method, stream: Stream
+) -> tuple[Estimate, Faults, _Scan, Bool[Array, " cells"]]:
     inputs, labels = (model, name, method, stream), [method_for(model, method)]
     fixed, (low, high) = stop_gradient(inputs), stop_gradient((low, high))
 
-    def measured(point: Array) -> Measurement:
+    def measured(point: Scalar) -> Measurement:
         estimate, faults = _growth(point, fixed)
         labels.append(estimate.method)
         return estimate.value, estimate.error, faults
@@ -115,10 +118,10 @@ def _to_the_edges(measured: Callable[[Scalar], Measurement], scan: _Scan) -> _Sc
     undefined = is_refused(scan.faults)
     edges = undefined[1:] != undefined[:-1]
 
-    def bisect(cell: Array) -> tuple[Array, _Scan]:
+    def bisect(cell: Count) -> tuple[Count, _Scan]:
         outer, inner = cell + ~undefined[cell], cell + undefined[cell]
 
-        def halve(search: tuple[Array, _Scan, Array]) -> tuple[Array, _Scan, Array]:
+        def halve(search: tuple[Count, _Scan, Scalar]) -> tuple[Count, _Scan, Scalar]:
             count, good, bad = search
             point = (good.points + bad) / 2
             found = _Scan(point, *map(xp.asarray, measured(point)))
@@ -126,12 +129,12 @@ def _to_the_edges(measured: Callable[[Scalar], Measurement], scan: _Scan) -> _Sc
             good = where(refused, good, found)
             return count + 1, good, xp.where(refused, point, bad)
 
-        def unfinished(search: tuple[Array, _Scan, Array]) -> Array:
+        def unfinished(search: tuple[Count, _Scan, Scalar]) -> Flag:
             same = (search[1].values < 0) == (scan.values[inner] < 0)
             return edges[cell] & same & (search[0] < _BISECTIONS)
 
         start = xp.int32(0), jax.tree.map(lambda leaf: leaf[inner], scan), scan.points[outer]
-        moved = repeat_while(unfinished, halve, start)[1]
+        moved = while_loop(unfinished, halve, start)[1]
         return xp.where(edges[cell], outer, -1), moved
 
     ends = xp.stack([xp.argmax(edges), len(edges) - 1 - xp.argmax(edges[::-1])])
@@ -145,7 +148,7 @@ def _to_the_edges(measured: Callable[[Scalar], Measurement], scan: _Scan) -> _Sc
 
 
 @jit
-def _grid(low: Array, high: Array, count: int) -> Array:
+def _grid(low: Scalar, high: Scalar, count: int) -> _Column:
     shares = jnp.linspace(0, 1, count)
     # Bounds that span decades, as for a speed, are searched evenly in the logarithm.
     wide = (low > 0) & (high > 100 * low)
@@ -155,7 +158,7 @@ def _grid(low: Array, high: Array, count: int) -> Array:
 
 
 @jit
-def _crossings(scan: _Scan) -> tuple[Array, Bracket]:
+def _crossings(scan: _Scan) -> tuple[Bool[Array, " cells"], Bracket]:
     """Whether λ changes sign between each point and the next, and the first such bracket."""
     points, values, errors, faults = scan
     # A zero at either bound is a crossing too.
@@ -175,7 +178,7 @@ def _crossings(scan: _Scan) -> tuple[Array, Bracket]:
     return crossings, where(crossings.any(), bracket, closed)
 
 
-def _explain(name: str, *scan: np.ndarray) -> str:
+def _explain(name: str, *scan: Shaped[np.ndarray, " _"]) -> str:
     points, values, _, faults, crossings = scan
     span = f"between {name} = {points[0]:g} and {points[-1]:g}"
     if crossings.any():

@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
 from .._numerics.random import Stream, as_stream
+from .._numerics.types import Key, Numbers, Scalar
 from ..checks import as_scalar
 from ..errors import AccuracyWarning, ModelError, PolicyError, ThresholdError
 from ..model import Model, as_model
@@ -24,6 +25,7 @@ from ..thresholds.estimate import REACH, Threshold
 from ..thresholds.faults import describe, is_refused, refuse_faults
 from ..thresholds.invasion import Invasion, invasions
 from ..thresholds.method_choice import Method, follows_start
+from ..thresholds.shapes import Faults, Floats, HostVector
 from ..thresholds.solving import (
     chosen_methods,
     combined,
@@ -33,9 +35,9 @@ from ..thresholds.solving import (
     weakest_method,
     with_second_choice,
 )
-from .controls import Box, Cost, PriceTag, as_box
-from .points import vetted
-from .surrogate import Goal, Reading, minimise
+from .controls import Box, Cost, CostFunction, as_box
+from .points import prepared_at
+from .surrogate import Evaluation, Goal, minimise
 
 # λ need not be convex, so a deterministic search also starts from this many scattered points.
 _RESTARTS = 4
@@ -57,8 +59,8 @@ class Policy:
             budget. It is infinite if no constant policy meets the target.
     """
 
-    parameters: dict[str, Array]
-    cost: Array
+    parameters: dict[str, Floats]
+    cost: Scalar
     threshold: Threshold
     model: Model
     converged: bool
@@ -82,13 +84,13 @@ class Policy:
 
 def optimize(
     model: Model,
-    controls: Mapping[str, Any],
+    controls: Mapping[str, Numbers],
     cost: Cost,
     margin: float | None = None,
     *,
     budget: float | None = None,
     method: Method = "auto",
-    key: Any = 0,
+    key: Key = 0,
     progress: bool = True,
 ) -> Policy:
     """The cheapest controls with λ ≤ −margin or, given a `budget`, those with the lowest λ.
@@ -115,31 +117,35 @@ def optimize(
     model = as_model(model)
     box = as_box(model, controls)
     for corner in (0, 1):
-        vetted(model, box.settings(jnp.full(box.size, corner, float)))
-    goal = Goal(PriceTag(model, box, cost), limit, limits_cost=budget is not None)
+        prepared_at(model, box.parameters(jnp.full(box.size, corner, float)))
+    goal = Goal(CostFunction(model, box, cost), limit, limits_cost=budget is not None)
     tied = box.tied()
     with counting(f"Gradients of λ ({method_for(model, method)})", progress) as count:
 
-        def run(method: Method) -> tuple[Any, Any]:
+        def run(method: Method) -> tuple[tuple[_Search, _Found | None, _Found] | None, Faults]:
             search = _Search(model, goal, method, as_stream(key), count)
             try:
                 constant = None if tied is None else search.best(tied, [])
-                best = search.best(box, [] if constant is None else [box.locate(constant.settings)])
+                best = search.best(
+                    box, [] if constant is None else [box.locate(constant.parameters)]
+                )
             except _Refusal as refusal:
                 return None, refusal.faults
-            return (search, constant, best), best.reading.faults
+            return (search, constant, best), jnp.asarray(best.evaluation.faults)
 
-        search, constant, best = refuse_faults(*with_second_choice(run, model, method))
+        outcome = refuse_faults(*with_second_choice(run, model, method))
+    assert outcome is not None
+    search, constant, best = outcome
     if constant is not None and search.is_clearly_better(constant, best):
         # Noise in a sampled gradient can lead a search away from its start, and leave it worse off.
-        best = _Found(box, search.observe(box, box.locate(constant.settings)), converged=False)
+        best = _Found(box, search.evaluate(box, box.locate(constant.parameters)), converged=False)
     policy = search.policy(best)
     if not search.meets_target(best):
-        setting = describe_setting(policy.parameters)
+        described = describe_setting(policy.parameters)
         raise PolicyError(
-            f"The budget of {limit:g} cannot be met: even {setting} costs {policy.cost:.4g}."
+            f"The budget of {limit:g} cannot be met: even {described} costs {policy.cost:.4g}."
             if goal.limits_cost
-            else f"λ ≤ {limit + 0:g} cannot be met within the bounds: even {setting} leaves λ at "
+            else f"λ ≤ {limit + 0:g} cannot be met within the bounds: even {described} leaves λ at "
             f"{policy.threshold:.3g}."
         )
     if not policy.converged:
@@ -159,19 +165,19 @@ def optimize(
 class _Refusal(ThresholdError):
     """Ends a search at a point where λ has these faults."""
 
-    def __init__(self, faults: Array) -> None:
+    def __init__(self, faults: Faults) -> None:
         super().__init__(describe(int(faults)))
         self.faults = faults
 
 
 class _Found(NamedTuple):
     box: Box
-    reading: Reading
+    evaluation: Evaluation
     converged: bool
 
     @property
-    def settings(self) -> dict[str, Array]:
-        return self.box.settings(jnp.asarray(self.reading.point))
+    def parameters(self) -> dict[str, Floats]:
+        return self.box.parameters(jnp.asarray(self.evaluation.point))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,35 +186,35 @@ class _Search:
     goal: Goal
     method: Method
     stream: Stream
-    count: Callable[[], Any]
+    count: Callable[[], object]
     """Called after each gradient."""
 
     @functools.cached_property
     def sampled(self) -> bool:
         return method_for(self.model, self.method) == "monte-carlo"
 
-    def observe(self, box: Box, point: np.ndarray, stream: Stream | None = None) -> Reading:
+    def evaluate(self, box: Box, point: HostVector, stream: Stream | None = None) -> Evaluation:
         if not np.isfinite(point).all():
             raise ModelError("The cost or its gradient is not finite everywhere within the bounds.")
-        settings, pull_back = jax.vjp(box.settings, jnp.asarray(point))
+        parameters, pull_back = jax.vjp(box.parameters, jnp.asarray(point))
         gradient, (estimate, faults, jumps) = compiled(_gradient, self.model, self.method)(
-            settings, self.model, self.method, stream or self.stream
+            parameters, self.model, self.method, stream or self.stream
         )
         if is_refused(faults):
             raise _Refusal(faults)
         for name in (name for name, jump in jumps.items() if jump.any()):
             raise PolicyError(
-                f"λ jumps at {describe_setting(settings)}: the slightest change in {name} breaks a "
-                "total that the disease-free population conserves, or the period of the rates. "
+                f"λ jumps at {describe_setting(parameters)}: the slightest change in {name} breaks "
+                "a total that the disease-free population conserves, or the period of the rates. "
                 "Move its bound off that value, or add the births or waning that the model lacks."
             )
         self.count()
         parts = (estimate.value, estimate.error, pull_back(gradient)[0])
         if not all(np.isfinite(part).all() for part in parts):
-            raise PolicyError(f"λ has no finite gradient at {describe_setting(settings)}.")
-        return Reading(point, *map(np.asarray, (*parts, faults)))
+            raise PolicyError(f"λ has no finite gradient at {describe_setting(parameters)}.")
+        return Evaluation(point, *map(np.asarray, (*parts, faults)))
 
-    def best(self, box: Box, starts: list[np.ndarray]) -> _Found:
+    def best(self, box: Box, starts: list[HostVector]) -> _Found:
         """The best local optimum from these starts, the middle, and scattered points."""
         scattered = np.random.default_rng(0).uniform(
             size=(0 if self.sampled else _RESTARTS, box.size)
@@ -218,20 +224,20 @@ class _Search:
         found = min((self.descend(box, start) for start in starts), key=self.rank)
         # A step that is small beside the bounds may still be large beside a control near zero.
         for _ in range(_ZOOMS):
-            point = box.locate(found.settings)
+            point = box.locate(found.parameters)
             shares = np.where((point > 0) & (point < _NEAR_ZERO), 8 * point, 1)
-            seen = found.box.locate(box.settings(jnp.asarray(shares / 2)))
-            pressed = (found.reading.point > 1 - _NEAR_ZERO) & (point < 1 - _NEAR_ZERO)
+            seen = found.box.locate(box.parameters(jnp.asarray(shares / 2)))
+            pressed = (found.evaluation.point > 1 - _NEAR_ZERO) & (point < 1 - _NEAR_ZERO)
             if not np.any((seen < 4 * _NEAR_ZERO) & (shares < 1) | pressed):
                 return found
             found = self.descend(box.shrunk(shares), point / shares)
         return found._replace(converged=False)
 
-    def descend(self, box: Box, start: np.ndarray) -> _Found:
+    def descend(self, box: Box, start: HostVector) -> _Found:
         dtype = jnp.result_type(float)
         tolerance = 1e-3 if self.sampled else float(jnp.finfo(dtype).eps) ** 0.5 * 3
-        goal, observe = self.goal_in(box), functools.partial(self.observe, box)
-        return _Found(box, *minimise(observe, goal, start.astype(dtype), tolerance))
+        goal, evaluate = self.goal_in(box), functools.partial(self.evaluate, box)
+        return _Found(box, *minimise(evaluate, goal, start.astype(dtype), tolerance))
 
     def rank(self, found: _Found) -> tuple[int, float]:
         """Lower is better: meeting the target comes first."""
@@ -239,17 +245,17 @@ class _Search:
 
     def is_clearly_better(self, one: _Found, other: _Found) -> bool:
         """By more than the slack with which a search stops."""
-        slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.reading.error
-        return self.meets_target(one) and (0, self.objective(one) + slack) < self.rank(other)
+        slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.evaluation.error
+        return self.meets_target(one) and (0, float(self.objective(one) + slack)) < self.rank(other)
 
-    def cost(self, found: _Found) -> Array:
-        return self.goal.cost.of(found.settings)
+    def cost(self, found: _Found) -> Scalar:
+        return self.goal.cost.of(found.parameters)
 
     def objective(self, found: _Found) -> float:
-        return float(found.reading.value if self.goal.limits_cost else self.cost(found))
+        return float(found.evaluation.value if self.goal.limits_cost else self.cost(found))
 
     def excess(self, found: _Found) -> float:
-        return self.goal_in(found.box).excess(found.reading)
+        return self.goal_in(found.box).excess(found.evaluation)
 
     def goal_in(self, box: Box) -> Goal:
         return self.goal._replace(cost=replaced(self.goal.cost, box=box))
@@ -259,29 +265,32 @@ class _Search:
 
     def policy(self, found: _Found) -> Policy:
         """The policy, with its λ measured afresh."""
-        seen, settings = found.reading, found.settings
+        seen, parameters = found.evaluation, found.parameters
         fresh = (
-            self.observe(found.box, seen.point, self.stream.child(2**30)) if self.sampled else seen
+            self.evaluate(found.box, seen.point, self.stream.child(2**30)) if self.sampled else seen
         )
         threshold = Threshold(
             jnp.asarray(fresh.value), jnp.asarray(fresh.error), method_for(self.model, self.method)
         )
         agrees = fresh.value - seen.value <= REACH * np.hypot(fresh.error, seen.error)
-        model, converged = set_parameters(self.model, settings), bool(found.converged and agrees)
-        return Policy(settings, self.cost(found), threshold, model, converged)
+        model, converged = set_parameters(self.model, parameters), bool(found.converged and agrees)
+        return Policy(parameters, self.cost(found), threshold, model, converged)
 
 
 @functools.partial(jax.grad, has_aux=True)
-def _gradient(settings: dict[str, Array], model: Model, method: Method, stream: Stream) -> Any:
+def _gradient(
+    parameters: dict[str, Floats], model: Model, method: Method, stream: Stream
+) -> tuple[Scalar, PyTree]:
     """At a tie between strains, the search makes do with the gradient of either."""
-    pairs = chosen_methods(set_parameters(model, settings), method)
+    pairs = chosen_methods(set_parameters(model, parameters), method)
     tables = [table_of(*pair, stream) for pair in pairs]
     estimate, faults = combined(tables, weakest_method(pairs), watch_ties=False)
 
-    def block(at: int, settings: dict[str, Array]) -> Invasion:
-        return invasions(set_parameters(model, settings), follows_start(method))[at]
+    def block(at: int, parameters: dict[str, Floats]) -> Invasion:
+        return invasions(set_parameters(model, parameters), follows_start(method))[at]
 
     jumps = [
-        jumps_in(functools.partial(block, at), stop_gradient(settings)) for at in range(len(pairs))
+        jumps_in(functools.partial(block, at), stop_gradient(parameters))
+        for at in range(len(pairs))
     ]
     return estimate.value, (estimate, faults, jax.tree.map(lambda *each: jnp.stack(each), *jumps))

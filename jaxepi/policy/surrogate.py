@@ -6,48 +6,52 @@ Points live in the unit box.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from .._backends.compiling import jit
-from .controls import PriceTag
+from .._numerics.types import Flag, Scalar
+from ..thresholds.shapes import HostMatrix, HostVector, Vector
+from .controls import CostFunction
 
 _MOST_ROUNDS = 80
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """λ at a point."""
 
-    point: Any
-    value: Any
-    error: Any
-    gradient: Any
-    faults: Any = 0
+    point: HostVector
+    value: Float[np.ndarray, ""]
+    error: Float[np.ndarray, ""]
+    gradient: HostVector
+    faults: Int[np.ndarray, ""] | int = 0
 
 
 class Goal(NamedTuple):
     """Keep λ (or else the cost) at most `limit`, and make the other as small as possible."""
 
-    cost: PriceTag
-    limit: Array
+    cost: CostFunction
+    limit: Scalar
     limits_cost: bool
 
-    def excess(self, seen: Reading) -> float:
+    def excess(self, seen: Evaluation) -> float:
         """By how much a point misses the limit."""
         limited = self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value
         return float(limited - self.limit)
 
-    def has_slack(self, seen: Reading, tolerance: float) -> bool:
+    def has_slack(self, seen: Evaluation, tolerance: float) -> bool:
         """Whether the limit is not reached, and moving one control towards it would gain much."""
         point = np.clip(seen.point, 1e-6, 1 - 1e-6)
-        cost, price = map(np.asarray, _priced(self.cost, point))
+        cost, cost_slope = map(np.asarray, _cost_and_gradient(self.cost, point))
         value, gain, use = (
-            (seen.value, seen.gradient, price) if self.limits_cost else (cost, price, seen.gradient)
+            (seen.value, seen.gradient, cost_slope)
+            if self.limits_cost
+            else (cost, cost_slope, seen.gradient)
         )
         noise = 5 * seen.error
         slack = -self.excess(seen) - 10 * tolerance * np.abs(use) @ point
@@ -59,19 +63,21 @@ class Goal(NamedTuple):
         if self.limits_cost:
             return bool(np.max(np.abs(gain) * steps) > 0.003 * abs(value) + noise)
         moves = (seen.point - np.diag(np.sign(gain) * steps)).astype(point.dtype)
-        return bool(min(_priced(self.cost, move)[0] for move in moves) < cost - 0.003 * abs(cost))
+        return bool(
+            min(_cost_and_gradient(self.cost, move)[0] for move in moves) < cost - 0.003 * abs(cost)
+        )
 
 
 @jit
-def _priced(cost: PriceTag, point: Any) -> tuple[Array, Array]:
+def _cost_and_gradient(cost: CostFunction, point: HostVector) -> tuple[Scalar, Vector]:
     return jax.value_and_grad(cost)(point)
 
 
 def minimise(
-    observe: Callable[[np.ndarray], Reading], goal: Goal, start: np.ndarray, tolerance: float
-) -> tuple[Reading, bool]:
+    evaluate: Callable[[HostVector], Evaluation], goal: Goal, start: HostVector, tolerance: float
+) -> tuple[Evaluation, bool]:
     """A local optimum, or the point of least violation, and whether the search converged."""
-    here, radius = observe(start), 0.5
+    here, radius = evaluate(start), 0.5
     curvature, previous = np.zeros((len(start), len(start)), start.dtype), np.zeros_like(start)
     for _ in range(_MOST_ROUNDS):
         point = np.asarray(_solve_surrogate(goal, here, curvature, np.asarray(radius, start.dtype)))
@@ -79,7 +85,7 @@ def minimise(
         length = np.abs(step).max()
         if length == 0:
             return here, not goal.has_slack(here, tolerance)
-        there = observe(point)
+        there = evaluate(point)
         predicted = here.value + here.gradient @ step + step @ curvature @ step / 2
         allowed = np.abs(here.gradient) @ np.abs(step) / 2 + 3 * (here.error + there.error)
         curvature = _symmetric_rank_one(curvature, step, there.gradient - here.gradient)
@@ -90,8 +96,8 @@ def minimise(
             radius = length / 4
             continue
         excess = goal.excess(there)
-        mending = excess > 0 and (length > radius / 2 or excess < goal.excess(here) / 2)
-        if small and not mending:
+        restoring = excess > 0 and (length > radius / 2 or excess < goal.excess(here) / 2)
+        if small and not restoring:
             best = min(there, here, key=lambda seen: max(goal.excess(seen), 0))
             if not goal.has_slack(best, tolerance):
                 return best, True
@@ -104,7 +110,7 @@ def minimise(
     return here, False
 
 
-def _symmetric_rank_one(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _symmetric_rank_one(curvature: HostMatrix, step: HostVector, change: HostVector) -> HostMatrix:
     """Unlike BFGS this update allows negative curvature, and λ need not be convex."""
     miss = change - curvature @ step
     if abs(miss @ step) <= 0.05 * np.linalg.norm(miss) * np.linalg.norm(step):
@@ -113,23 +119,25 @@ def _symmetric_rank_one(curvature: np.ndarray, step: np.ndarray, change: np.ndar
 
 
 @jit
-def _solve_surrogate(goal: Goal, here: Reading, curvature: Any, radius: Any) -> Array:
+def _solve_surrogate(
+    goal: Goal, here: Evaluation, curvature: HostMatrix, radius: Float[np.ndarray, ""]
+) -> Vector:
     """An augmented Lagrangian, minimised by L-BFGS over angles that sweep the trust region."""
     low, high = jnp.maximum(here.point - radius, 0), jnp.minimum(here.point + radius, 1)
     eps = jnp.finfo(low.dtype).eps
     cost_here, cost_slope = jax.value_and_grad(goal.cost)(jnp.clip(here.point, 1e-6, 1 - 1e-6))
 
-    def unit(slope: Array) -> Array:
+    def unit(slope: Vector | HostVector) -> Scalar:
         change = jnp.abs(slope).sum() * radius
         return jnp.where(change > 0, change, 1)
 
-    def located(angles: Array) -> Array:
+    def located(angles: Vector) -> Vector:
         return low + (high - low) * jnp.sin(angles) ** 2
 
-    def parts(point: Array) -> tuple[Array, Array]:
+    def parts(point: Vector) -> tuple[Scalar, Scalar]:
         """The objective and the constraint, in units of what the trust region can change."""
         step = point - here.point
-        change = here.gradient @ step + step @ curvature @ step / 2
+        change = jnp.matmul(here.gradient, step) + step @ curvature @ step / 2
         cost = goal.cost(point)
         # A slight pull towards the current point settles directions that change nothing.
         pull = 1e-4 * jnp.sum((step / radius) ** 2)
@@ -142,17 +150,19 @@ def _solve_surrogate(goal: Goal, here: Reading, curvature: Any, radius: Any) -> 
         excess = change + (here.value + error - goal.limit)
         return (cost - cost_here) / unit(cost_slope) + pull, excess / unit(here.gradient)
 
-    def mend(_: int, point: Array) -> Array:
+    def project(_: int, point: Vector) -> Vector:
         """A Newton step onto the constraint, which a penalty only ever approaches."""
         excess, slope = jax.value_and_grad(lambda point: parts(point)[1])(point)
         slope = jnp.where(jnp.where(slope > 0, point > low, point < high), slope, 0)
-        mended = jnp.clip(point - excess * slope / (slope @ slope), low, high)
-        return jnp.where((excess > 0) & (parts(mended)[1] < excess), mended, point)
+        projected = jnp.clip(point - excess * slope / (slope @ slope), low, high)
+        return jnp.where((excess > 0) & (parts(projected)[1] < excess), projected, point)
 
-    def tighten(carry: tuple[Array, Array], penalty: Array) -> tuple[tuple[Array, Array], None]:
+    def tighten(
+        carry: tuple[Vector, Scalar], penalty: Scalar
+    ) -> tuple[tuple[Vector, Scalar], None]:
         angles, multiplier = carry
 
-        def lagrangian(angles: Array) -> Array:
+        def lagrangian(angles: Vector) -> Scalar:
             objective, excess = parts(located(angles))
             return objective + jnp.maximum(multiplier + penalty * excess, 0) ** 2 / (2 * penalty)
 
@@ -168,20 +178,20 @@ def _solve_surrogate(goal: Goal, here: Reading, curvature: Any, radius: Any) -> 
     point = jnp.where(jnp.isfinite(angles).all(), located(angles), jnp.nan)
     snap = radius * eps**0.75
     point = jnp.where(point < snap, 0, jnp.where(point > 1 - snap, 1, point))
-    return jax.lax.fori_loop(0, 8, mend, point)
+    return jax.lax.fori_loop(0, 8, project, point)
 
 
-def _descend(function: Callable[[Array], Array], start: Array) -> Array:
+def _descend(function: Callable[[Vector], Scalar], start: Vector) -> Vector:
     optimiser, eps = optax.lbfgs(), jnp.finfo(start.dtype).eps
     value_and_grad = optax.value_and_grad_from_state(function)
 
-    def iterate(carry: tuple[Any, Any, int, Array]) -> tuple[Any, Any, int, Array]:
+    def iterate(carry: tuple[Vector, PyTree, int, Flag]) -> tuple[Vector, PyTree, int, Flag]:
         point, state, count, _ = carry
         value, grad = value_and_grad(point, state=state)
         step, state = optimiser.update(
             grad, state, point, value=value, grad=grad, value_fn=function
         )
-        moved: Any = optax.apply_updates(point, step)
+        moved: PyTree = optax.apply_updates(point, step)
         better = function(moved) < value
         point = jnp.where(better, moved, point)
         return point, state, count + 1, better & (optax.tree.norm(grad) > eps**0.7)

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray
 
 from .._numerics.random import as_stream
-from .._numerics.types import Key
+from .._numerics.types import Key, Numbers
 from ..checks import as_floats
 from ..errors import ModelError
 from ..io.model_files.provenance import provenance
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def sweep(
     model: Model,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Numbers],
     *,
     method: Method = "auto",
     key: Key = 0,
@@ -52,10 +52,10 @@ def sweep(
                 f"The values of {name!r} must be a list, but have shape {axes[name].shape}."
             )
     mesh = np.meshgrid(*axes.values(), indexing="ij")
-    settings = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
+    table = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
     label = "Sweeping" if progress else None
     model, stream = as_model(model), as_stream(key)
-    found = thresholds_at(model, settings, method, stream, label, client, store)
+    found = thresholds_at(model, table, method, stream, label, client, store)
     data = {
         name: (list(axes), np.asarray(values).reshape(mesh[0].shape))
         for name, values in (("threshold", found.value), ("error", found.error))

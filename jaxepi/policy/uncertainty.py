@@ -1,12 +1,11 @@
 """λ when the parameters are known only as draws."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from .._numerics.random import Stream, as_stream
 from .._numerics.types import Key, Numbers
@@ -16,6 +15,7 @@ from ..model.parameter_sets import as_table
 from ..thresholds.estimate import Estimate, Threshold
 from ..thresholds.method_choice import Method
 from ..thresholds.roots import root_between
+from ..thresholds.shapes import Floats
 from .points import as_bounds, thresholds_at
 
 
@@ -29,11 +29,11 @@ class Uncertainty:
 
     threshold: Threshold
     _model: Model
-    _draws: dict[str, np.ndarray]
+    _draws: dict[str, Float[np.ndarray, "draws ..."]]
     _method: Method
     _stream: Stream
 
-    def quantile(self, levels: Numbers) -> Array:
+    def quantile(self, levels: Numbers) -> Floats:
         """Quantiles of λ."""
         return jnp.quantile(self.threshold.value, jnp.asarray(levels, float))
 
@@ -48,7 +48,7 @@ class Uncertainty:
             jnp.asarray(np.mean(values < 0), float), jnp.asarray(error, float), "monte-carlo"
         )
 
-    def coverage(self, name: str, bounds: Any, probability: float = 0.95) -> Estimate:
+    def coverage(self, name: str, bounds: Numbers, probability: float = 0.95) -> Estimate:
         """The value of `name`, common to all regimes, that gives λ < 0 in this share of the draws.
 
         λ must move one way with `name`. The error is that of a quantile of so many draws.
@@ -60,10 +60,10 @@ class Uncertainty:
         low, high = map(float, as_bounds(self._model, name, bounds))
         count, seen = len(self.threshold.value), {}
 
-        def growth(point: float) -> np.ndarray:
+        def growth(point: float) -> Float[np.ndarray, " draws"]:
             if point not in seen:
-                settings = self._draws | {name: np.full(count, point, self.threshold.value.dtype)}
-                seen[point] = thresholds_at(self._model, settings, self._method, self._stream)
+                table = self._draws | {name: np.full(count, point, self.threshold.value.dtype)}
+                seen[point] = thresholds_at(self._model, table, self._method, self._stream)
             return np.asarray(seen[point].value, float)
 
         def solve(level: float) -> float:
@@ -99,7 +99,7 @@ class Uncertainty:
 
 
 def uncertainty(
-    model: Model, draws: Any, *, method: Method = "auto", key: Key = 0, progress: bool = True
+    model: Model, draws: object, *, method: Method = "auto", key: Key = 0, progress: bool = True
 ) -> Uncertainty:
     """λ for each draw from a prior or a posterior.
 

@@ -1,20 +1,20 @@
 """What each method for λ assumes, and how that is checked.
 
-What the equations show decides the choice of method. What only the numbers show is reported as a
+What the equations show decides the choice of method. What only the values show is reported as a
 `Fault`, and then the time average takes over, which assumes no more than the last two lines.
 
     Methods        Assumption                                           Check
-    eigenvalue     nothing varies                                       `is_noisy`, `is_at_rest`
+    eigenvalue     nothing varies                                       `is_noisy`, `is_steady`
     Floquet        nothing is random, and there is one common period    `is_noisy`, `common_faults`
                    the start leads to a stable orbit of that period     `floquet`
     moments        the mean state decides λ                             `mean_suffices`
-                   the mean stays bounded                               `exact`
-    spells         the disease-free state is common to all regimes      `is_at_rest`, `equilibrium`
+                   the mean stays bounded                               `by_moments`
+    angular        the disease-free state is common to all regimes      `is_steady`, `equilibrium`
     quadrature     the stationary density is known                      `has_known_density`
-    Poisson        the stationary law has inverse gamma tails           `suits_poisson`
+    Poisson        the stationary density has inverse gamma tails       `suits_poisson`
     Monte Carlo    each control variate has mean zero                   `control_variates`
                    no pulse is too short to be sampled                  `monte_carlo`
-                   the start is forgotten, and paths end up alike       `summary`
+                   the process relaxes, and paths end up alike          `unseen_error`
     all of these   the infected are linear near zero                    `not_linear`
                    the start leads to any equilibrium that is used      `equilibrium`
                    no variable moves, and every event repeats           `needs_its_start`
@@ -25,7 +25,9 @@ What the equations show decides the choice of method. What only the numbers show
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from .._numerics.types import Count
 from ..expressions.symbols import is_affine
 from ..model import BrownianTerm, Model
 from ..model.periodicity import breaks_period
@@ -36,6 +38,7 @@ from .invasion import Invasion
 from .methods.poisson_collocation import lasting_names
 from .methods.quadrature import is_logistic
 from .preconditions import missed_orders
+from .shapes import Faults, Vector
 
 _MOST_POISSON_REGIMES = {1: 32, 2: 4}
 
@@ -43,12 +46,12 @@ _MOST_POISSON_REGIMES = {1: 32, 2: 4}
 def is_noisy(invasion: Invasion) -> bool:
     """Whether λ depends on a Brownian motion through more than its variance."""
     structure = invasion.structure
-    has_noise = bool(structure.background.noise) and not invasion.is_steady
+    has_noise = bool(structure.disease_free.noise) and not invasion.is_steady
     several = bool(structure.infected_noise) and len(invasion.model.infected) > 1
     return (has_noise and not mean_suffices(invasion)) or several
 
 
-def is_at_rest(invasion: Invasion) -> bool:
+def is_piecewise_constant(invasion: Invasion) -> bool:
     """Whether the infected meet constant rates between switches."""
     return invasion.is_steady and not is_noisy(invasion) and not invasion.is_seasonal
 
@@ -75,7 +78,7 @@ def has_known_density(invasion: Invasion) -> bool:
 
 
 def suits_poisson(invasion: Invasion) -> bool:
-    """Whether the stationary law has the tails that the nodes of `by_poisson` are placed for."""
+    """Whether the stationary density has the tails that `by_poisson` places its nodes for."""
     structure, model = invasion.structure, invasion.model
     most_regimes = _MOST_POISSON_REGIMES.get(len(lasting_names(invasion)), 0)
     return (
@@ -83,7 +86,7 @@ def suits_poisson(invasion: Invasion) -> bool:
         and structure.renewed
         and structure.smooth_at_zero
         and structure.affine
-        and all(is_affine(term.rate, invasion.names) for term in structure.background.noise)
+        and all(is_affine(term.rate, invasion.names) for term in structure.disease_free.noise)
         and any(isinstance(term, BrownianTerm) for term in structure.lasting)
         and not invasion.is_seasonal
         and (not model.switches or invasion.markov is not None)
@@ -91,7 +94,7 @@ def suits_poisson(invasion: Invasion) -> bool:
     )
 
 
-def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> Array:
+def common_faults(invasion: Invasion, state: Vector, one_period: bool = True) -> Faults:
     """The faults of rates that do not repeat, or that are negative in this disease-free state."""
     model, eps = invasion.model, jnp.finfo(state.dtype).eps
     faults = flag(breaks_period(model, model.equations.expressions), Fault.NOT_PERIODIC)
@@ -107,7 +110,7 @@ def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> 
     ]
     amounts = dict(zip(invasion.names, state, strict=True)) | dict.fromkeys(model.infected, 1.0)
 
-    def rates(regime: Array) -> Array:
+    def rates(regime: Count) -> Float[Array, " flows"]:
         found = [
             model.evaluate(
                 [flow.rate], 0.0, amounts | ({} if flow.source else {flow.ends[0]: 0.0}), regime
@@ -120,13 +123,13 @@ def common_faults(invasion: Invasion, state: Array, one_period: bool = True) -> 
     return faults | flag(table < -(eps**0.5) * jnp.abs(table).max(initial=0), Fault.NEGATIVE_RATE)
 
 
-def not_linear(model: Model) -> Array:
+def not_linear(model: Model) -> Faults:
     """The fault of a term with a part of first order that its slopes miss, as X Y / (X + Y) has."""
     return flag(missed_orders(model)[0], Fault.NOT_LINEAR)
 
 
 def has_history(invasion: Invasion) -> bool:
     """Whether a schedule that ends has acted on the disease-free process before it does."""
-    schedule, background = schedule_of(invasion.model, repeats=False), invasion.background
+    schedule, disease_free = schedule_of(invasion.model, repeats=False), invasion.disease_free
     ends = schedule is not None and len(schedule.times) > 0
-    return ends and background.depends_on_regime(background.equations.expressions)
+    return ends and disease_free.depends_on_regime(disease_free.equations.expressions)

@@ -1,20 +1,19 @@
-"""Numbers in which λ jumps, because any change to them breaks a conserved total or the period.
+"""Parameters in which λ jumps, because any change to them breaks a conserved total or the period.
 
 In a closed population without waning, λ at a vaccination rate of zero is not the limit of λ at
 small rates, since any such rate reaches everyone in the end.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._backends.compiling import in_full_precision
-from .._numerics.types import Numbers
+from .._numerics.types import Flag, Scalar
 from ..checks import error_if, warn_if
 from ..errors import AccuracyWarning, ThresholdError
 from ..model.derivatives import with_zeros
@@ -26,72 +25,75 @@ from .events import event_periods
 from .faults import Fault, describe
 from .forcing import is_forced
 from .invasion import DiseaseFreeState, Invasion
+from .shapes import ByBlock, Faults, Floats, Vector
 from .vector_field import flow_rates, net_change
 
 
 def jumps_in(
-    vary: Callable[[Any], Invasion], numbers: PyTree, rest: DiseaseFreeState | None = None
+    vary: Callable[[PyTree], Invasion], parameters: PyTree, dfe: DiseaseFreeState | None = None
 ) -> PyTree:
-    """In which of `numbers`, from which `vary` makes an invasion, λ has no derivative.
+    """In which of `parameters`, from which `vary` makes an invasion, λ has no derivative.
 
-    Passing its equilibrium as `rest` saves finding it again.
+    Passing its equilibrium as `dfe` saves finding it again.
     """
-    return jax.tree.map(jnp.logical_or, _breaks_total(vary, numbers, rest), _detunes(vary, numbers))
+    return jax.tree.map(
+        jnp.logical_or, _breaks_total(vary, parameters, dfe), _breaks_period(vary, parameters)
+    )
 
 
-def _detunes(vary: Callable[[Any], Invasion], numbers: PyTree) -> PyTree:
-    """Which of `numbers` put the rates out of step with their period, or events with either."""
-    invasion = vary(numbers)
-    found = jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
+def _breaks_period(vary: Callable[[PyTree], Invasion], parameters: PyTree) -> PyTree:
+    """Which of `parameters` put the rates out of step with their period, or events with either."""
+    invasion = vary(parameters)
+    found = jax.tree.map(lambda value: jnp.zeros(value.shape, bool), parameters)
 
-    def ratios(numbers: PyTree) -> Array:
-        periods = jnp.stack(vary(numbers).periods())
+    def ratios(parameters: PyTree) -> Float[Array, " periods"]:
+        periods = jnp.stack(vary(parameters).periods())
         return jnp.log(periods / periods[0])
 
     if event_periods(invasion.model) and len(invasion.periods()) > 1:
         max_period = jax.lax.stop_gradient(jnp.stack(invasion.periods()).max())
         least = jnp.finfo(jnp.result_type(float)).eps ** 0.5 / max_period
-        slopes = jax.jacfwd(ratios)(stop_gradient(numbers))
+        slopes = jax.jacfwd(ratios)(stop_gradient(parameters))
         found = jax.tree.map(lambda slope: jnp.any(jnp.abs(slope) > least, 0), slopes)
     if not is_forced(invasion.model):
         return found
 
-    def rates(numbers: PyTree) -> Array:
-        model = vary(numbers).model
+    def rates(parameters: PyTree) -> Floats:
+        model = vary(parameters).model
         # The functions that the timing calls come with the model in pieces.
         expressions = [*model.equations.expressions, *timing_of_jumps(model)]
         return over_a_period(rates_in_pieces(model), expressions)
 
-    def breaks(slopes: Array) -> Array:
+    def breaks(slopes: Floats) -> Bool[Array, "..."]:
         now, later = slopes
         size = jnp.abs(slopes).max((0, 1))
         tolerance = jnp.finfo(slopes.dtype).eps ** 0.25
         return jnp.any(jnp.abs(later - now) > tolerance * size, (0, 1, 2))
 
-    slopes = jax.jacfwd(rates)(stop_gradient(numbers))
+    slopes = jax.jacfwd(rates)(stop_gradient(parameters))
     return jax.tree.map(lambda known, slope: known | breaks(slope), found, slopes)
 
 
 def _breaks_total(
-    vary: Callable[[Any], Invasion], numbers: PyTree, rest: DiseaseFreeState | None
+    vary: Callable[[PyTree], Invasion], parameters: PyTree, dfe: DiseaseFreeState | None
 ) -> PyTree:
-    """Which of `numbers` make a conserved total drift."""
-    invasion = stop_gradient(vary(numbers))
+    """Which of `parameters` make a conserved total drift."""
+    invasion = stop_gradient(vary(parameters))
     if not invasion.names:
-        return jax.tree.map(lambda number: jnp.zeros(number.shape, bool), numbers)
-    state, conserved, precision, _ = equilibrium(invasion) if rest is None else stop_gradient(rest)
+        return jax.tree.map(lambda value: jnp.zeros(value.shape, bool), parameters)
+    state, conserved, precision, _ = equilibrium(invasion) if dfe is None else stop_gradient(dfe)
 
-    def drift(numbers: PyTree) -> Array:
-        model = vary(numbers).mixed(seasons=True).background
+    def drift(parameters: PyTree) -> Vector:
+        model = vary(parameters).mixed(seasons=True).disease_free
         return net_change(model, flow_rates(model, state))
 
-    def breaks(slopes: Array) -> Array:
+    def breaks(slopes: Float[Array, "n ..."]) -> Bool[Array, "..."]:
         leak = jnp.abs(jnp.tensordot(conserved, slopes, 1)).max(0)
         # A compartment that has emptied is only zero to rounding.
         size = jnp.maximum(jnp.abs(slopes).max(0), jnp.max(state))
         return leak > (jnp.finfo(leak.dtype).eps ** 0.5 + precision) * size
 
-    return jax.tree.map(breaks, jax.jacfwd(drift)(stop_gradient(numbers)))
+    return jax.tree.map(breaks, jax.jacfwd(drift)(stop_gradient(parameters)))
 
 
 @eqx.filter_custom_jvp
@@ -106,7 +108,7 @@ def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
     (invasion,), (tangent,) = primals, tangents
     model = invasion.model
 
-    def vary(values: Numbers) -> Invasion:
+    def vary(values: tuple[Floats, ...]) -> Invasion:
         return Invasion(replaced(model, parameter_values=values))
 
     # A period that moves too, as by a formula, may keep in step.
@@ -125,7 +127,7 @@ def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
 
 
 @jax.custom_jvp
-def guard_tie(values: Array, tied: Array) -> Array:
+def guard_tie(values: ByBlock, tied: Flag) -> ByBlock:
     """The growth rates of the blocks, which warn if they are differentiated while `tied`."""
     return values
 
@@ -141,7 +143,7 @@ def _guard_tie_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
 
 @jax.custom_jvp
-def guard_kink(value: Array, faults: Array) -> Array:
+def guard_kink(value: Scalar, faults: Faults) -> Scalar:
     """λ, which refuses to be differentiated where that would give NaN."""
     return value
 

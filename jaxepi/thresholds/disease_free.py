@@ -1,24 +1,25 @@
-"""The state at which the disease-free process rests when its rates are averaged."""
+"""The disease-free equilibrium (DFE) of the flows, averaged over regimes and seasons."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from .._backends.compiling import traced_once
 from .._numerics import linalg
-from .._numerics.types import Flag
+from .._numerics.types import Count, Flag, Scalar
 from ..expressions.symbols import degree
 from ..model import Model
 from ..modules import replaced, stop_gradient
 from ..solvers.layout import layout_of
-from .balance import Balance, balance, growth_rate
 from .faults import OF_EQUILIBRIUM, Fault, flag
 from .forcing import is_forced, schedule_of
 from .invasion import DiseaseFreeState, Invasion
+from .linear_equilibrium import LinearEquilibrium, growth_rate, linear_equilibrium
+from .shapes import Faults, Floats, Matrix, Vector
 from .vector_field import Field, declared_rates, field, flow_rates, net_change, noise_directions
 
 _MOST_STEPS = 20_000
@@ -33,7 +34,7 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
     eps = jnp.finfo(jnp.result_type(float)).eps
     if not invasion.names:
         return DiseaseFreeState(jnp.zeros(0), jnp.zeros((0, 0)), jnp.array(16 * eps), jnp.int32(0))
-    model = invasion.mixed(seasons=True).background
+    model = invasion.mixed(seasons=True).disease_free
     start = jnp.stack(model.initial_values)
     linear = invasion.structure.affine and not layout_of(model.equations).drainable
     # Under seasons this is only a guess, and each step costs far more.
@@ -43,14 +44,14 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
     # The start keeps its derivative, since Newton's method keeps conserved totals.
     state = approached + (start - jax.lax.stop_gradient(start))
 
-    def newton(state: Array, _: None) -> tuple[Array, Balance]:
-        step = balance(*field(model, state))
+    def newton(state: Vector, _: None) -> tuple[Vector, LinearEquilibrium]:
+        step = linear_equilibrium(*field(model, state))
         return state + step.shift, step
 
     state, steps = jax.lax.scan(newton, state, length=2 if linear else 6)
-    last: Balance = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[-1]), steps)
+    last: LinearEquilibrium = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[-1]), steps)
     fixed, start = jax.lax.stop_gradient((state, start))
-    precision = relative(last.rounding + jnp.abs(last.shift), fixed, start)
+    precision = relative_error(last.rounding + jnp.abs(last.shift), fixed, start)
     local = field(stop_gradient(model), fixed)
     growth = _growth(local)
     unstable = growth > 0
@@ -62,56 +63,56 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
         runaway = last.leaks | (approached.sum() > 1e6 * (start.sum() + 1))
         faults = flag(unsettled & runaway, Fault.UNBOUNDED) | flag(unsettled, Fault.UNSETTLED)
     # Rounding leaves a trace in a compartment that empties. Where nothing else moves, its outflow
-    # would be the largest flow, and look like a failure to come to rest.
+    # would be the largest flow, and look like a failure to reach equilibrium.
     trace = eps**0.5 * (eps * fixed.max() + jnp.abs(last.shift).max())
     cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
     invasion, model = stop_gradient((invasion, model))
-    faults |= _check_at_rest(invasion, cleaned, last.conserved, precision)
-    faults |= _check_on_the_way(invasion, fixed, last.conserved, precision)
+    faults |= _check_each_regime(invasion, cleaned, last.conserved, precision)
+    faults |= _check_conserved(invasion, fixed, last.conserved, precision)
     faults |= check_extinction(invasion, fixed) | _check_limits(model, fixed)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
     state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
     return DiseaseFreeState(state, last.conserved, precision, faults)
 
 
-def first_state(invasion: Invasion, rest: DiseaseFreeState, unique: Flag | bool = False) -> Array:
-    """Where to begin following the disease-free process: its start, or `rest` where that is safe.
+def first_state(invasion: Invasion, dfe: DiseaseFreeState, unique: Flag | bool = False) -> Vector:
+    """Where to begin following the disease-free process: its start, or `dfe` where that is safe.
 
-    Unless it is known to be `unique`, the rest of nonlinear averaged flows may be one of several,
-    or a state that is never reached.
+    Unless it is known to be `unique`, the equilibrium of nonlinear averaged flows may be one of
+    several, or a state that is never reached.
     """
     start, structure = invasion.start, invasion.structure
-    found = rest.faults & OF_EQUILIBRIUM == 0
+    found = dfe.faults & OF_EQUILIBRIUM == 0
     safe = (np.isin(invasion.names, structure.predictable) | unique) & found
     for group in structure.residents:
         # A population that dies out on average may still thrive under switching.
         members = np.isin(invasion.names, group)
-        safe &= ~(members & _emptied(rest.state @ members, start @ members))
-    return jnp.where(safe, rest.state, start)
+        safe &= ~(members & _emptied(dfe.state @ members, start @ members))
+    return jnp.where(safe, dfe.state, start)
 
 
-def attracts_all(invasion: Invasion, rest: DiseaseFreeState) -> Array:
-    """Whether the averaged flows come to this rest from far on every side, with no one lost."""
-    model = invasion.mixed().background
+def is_globally_attracting(invasion: Invasion, dfe: DiseaseFreeState) -> Flag:
+    """Whether the averaged flows reach it from far on every side, with no population lost."""
+    model = invasion.mixed().disease_free
     free = ~np.isin(invasion.names, invasion.structure.predictable)
     if not free.any() or model.equations.events or is_forced(model):
         return jnp.array(False)
     start = jnp.stack(model.initial_values)
-    hopeful = (rest.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(rest.state, start))
+    candidate = (dfe.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(dfe.state, start))
     for group in invasion.structure.residents:
-        hopeful &= np.isin(invasion.names, group) @ rest.state > 0
+        candidate &= np.isin(invasion.names, group) @ dfe.state > 0
     powers = np.vstack(
         [[[-4], [1]] * free, np.random.default_rng(0).uniform(-3, 1, (4, len(free))) * free]
     )
 
-    def end(start: Array) -> Array:
-        return _approach(replaced(model, initial_values=tuple(start)), hopeful * _MOST_STEPS)
+    def end(start: Vector) -> Vector:
+        return _approach(replaced(model, initial_values=tuple(start)), candidate * _MOST_STEPS)
 
-    ends = jax.vmap(end)(rest.state * jnp.asarray(10.0**powers, float))
-    return hopeful & (relative(jnp.abs(ends - rest.state).max(0), rest.state, start) < 0.05)
+    ends = jax.vmap(end)(dfe.state * jnp.asarray(10.0**powers, float))
+    return candidate & (relative_error(jnp.abs(ends - dfe.state).max(0), dfe.state, start) < 0.05)
 
 
-def check_extinction(invasion: Invasion, state: Array) -> Array:
+def check_extinction(invasion: Invasion, state: Vector) -> Faults:
     """The faults of a state in which a population that divides a rate has died out."""
     rates = [term.rate for term in invasion.structure.infected_flows]
     if all(degree(rate, invasion.names) < math.inf for rate in rates):
@@ -119,7 +120,7 @@ def check_extinction(invasion: Invasion, state: Array) -> Array:
     start = invasion.start
     start = jnp.where(start > 0, start, start.max())
 
-    def size(remnant: Array) -> Array:
+    def size(remnant: Scalar) -> Scalar:
         left = jnp.where(_emptied(state, start), remnant * start, state)
         return jnp.abs(invasion.matrices(left, gross=True)).max()
 
@@ -128,11 +129,11 @@ def check_extinction(invasion: Invasion, state: Array) -> Array:
     return died_out | flag(small > 100 * larger, Fault.NOT_FINITE)
 
 
-def _emptied(amount: Array, start: Array) -> Array:
+def _emptied(amount: Floats, start: Floats) -> Bool[Array, "..."]:
     return jnp.abs(amount) <= 100 * jnp.finfo(amount.dtype).eps * start
 
 
-def relative(error: Array, state: Array, start: Array) -> Array:
+def relative_error(error: Vector, state: Vector, start: Vector) -> Scalar:
     """The largest relative error.
 
     A nearly empty compartment is judged beside the largest, and if all have emptied, beside what
@@ -143,26 +144,26 @@ def relative(error: Array, state: Array, start: Array) -> Array:
     return 16 * eps + jnp.max(jnp.where(size == 0, 0, error / size))
 
 
-def _rounding(local: Field) -> Array:
+def _rounding(local: Field) -> Scalar:
     fastest = jnp.sqrt(local.gross_jacobian * local.gross_jacobian.T).max()
     return 64 * jnp.finfo(fastest.dtype).eps * fastest
 
 
-def _growth(local: Field) -> Array:
+def _growth(local: Field) -> Scalar:
     """The rate at which disturbances grow, or zero if they fade or only shift a conserved total."""
     return growth_rate(local.jacobian, _rounding(local))
 
 
-def _approach(model: Model, most_steps: Any) -> Array:
+def _approach(model: Model, most_steps: Count | int) -> Vector:
     """Follow the flows to a tolerance, by implicit steps, until Newton's method can take over."""
     start = jnp.stack(model.initial_values)
 
-    def advance(carry: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
+    def advance(carry: tuple[int, Vector, Scalar, Flag]) -> tuple[int, Vector, Scalar, Flag]:
         count, state, step, _ = carry
         local = field(model, state)
-        growth, newton = _growth(local), balance(*local)
+        growth, newton = _growth(local), linear_equilibrium(*local)
         stable = (growth == 0) & ~newton.leaks
-        arrived = stable & (relative(jnp.abs(newton.shift), state, start) < 1e-2)
+        arrived = stable & (relative_error(jnp.abs(newton.shift), state, start) < 1e-2)
         # A long implicit step would settle on an unstable state as readily as on a stable one.
         step = jnp.minimum(step, 0.25 / growth)
         inverse = linalg.inverse(jnp.eye(len(state)) / step - _GAMMA * local.jacobian)
@@ -170,7 +171,7 @@ def _approach(model: Model, most_steps: Any) -> Array:
         second = inverse @ (net_change(model, flow_rates(model, state + first)) - 2 * first / step)
         after = state + 1.5 * first + 0.5 * second
         error = jnp.abs(first + second) / 2 + jnp.maximum(-after, 0)
-        misfit = relative(error, jnp.maximum(state, after), start) / _TOLERANCE
+        misfit = relative_error(error, jnp.maximum(state, after), start) / _TOLERANCE
         # Zero may be absorbing, so neither an error nor a deep trough may end there.
         least = jnp.maximum(state / 100, jnp.minimum(state, 1e-12 * state.max()))
         state = jnp.where((misfit <= 1) & ~arrived, jnp.maximum(after, least), state)
@@ -185,22 +186,24 @@ def _approach(model: Model, most_steps: Any) -> Array:
     )[1]
 
 
-def _check_limits(model: Model, state: Array) -> Array:
+def _check_limits(model: Model, state: Vector) -> Faults:
     if not layout_of(model.equations).drainable:
         return jnp.int32(0)
     wanted = declared_rates(model, state)
     return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
 
 
-def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision: Array) -> Array:
+def _check_each_regime(
+    invasion: Invasion, state: Vector, conserved: Matrix, precision: Scalar
+) -> Faults:
     """Faults that show in single regimes, and not in the average."""
-    model, eps = invasion.background, jnp.finfo(state.dtype).eps
+    model, eps = invasion.disease_free, jnp.finfo(state.dtype).eps
     tolerance = eps**0.5 + 4 * precision
     # Seasonal births may change a total that the whole year keeps.
     swings = is_forced(model) or bool(model.equations.events)
     swings |= invasion.is_seasonal and schedule_of(model) is not None
 
-    def in_regime(regime: Array) -> Array:
+    def in_regime(regime: Count) -> Faults:
         local, noise = field(model, state, regime), noise_directions(model, state, regime)
         has_noise = jnp.abs(conserved @ noise) > tolerance * jnp.abs(noise).max(initial=0)
         pushed = jnp.abs(conserved @ local.drift) > tolerance * local.gross_drift.max()
@@ -215,14 +218,14 @@ def _check_at_rest(invasion: Invasion, state: Array, conserved: Array, precision
     return jnp.bitwise_or.reduce(jax.vmap(in_regime)(invasion.regimes()))
 
 
-def _check_on_the_way(
-    invasion: Invasion, state: Array, conserved: Array, precision: Array
-) -> Array:
-    """What is conserved at rest must also be on the way there, or the start does not fix it."""
-    model, start = invasion.background, invasion.start
+def _check_conserved(
+    invasion: Invasion, state: Vector, conserved: Matrix, precision: Scalar
+) -> Faults:
+    """The start fixes a total at equilibrium only if that is also conserved on the way there."""
+    model, start = invasion.disease_free, invasion.start
     tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
 
-    def changes(regime: Array, time: Array) -> Array:
+    def changes(regime: Count, time: Scalar) -> Bool[Array, " n"]:
         ends = jax.vmap(lambda point: field(model, point, regime, time))(jnp.stack([start, state]))
         size = jnp.abs(conserved) @ ends.gross_drift.sum(0)
         return jnp.abs(conserved @ (ends.drift[0] - ends.drift[1])) > tolerance * size.max()

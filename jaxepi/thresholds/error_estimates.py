@@ -3,18 +3,24 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 from scipy import special
 
+from .._numerics.types import Flag, Scalar
 from .invasion import Solution
+from .shapes import Floats
 
 # A method that converges as slowly as n^(−1/2) is still covered by this multiple of the change
 # between two resolutions.
 _SAFETY = 3
 _STILL = 1e-3
 
+_Table = Float[Array, "2 replicates ..."]
+_Replicates = Float[Array, "replicates ..."]
 
-def with_error(values: Array) -> tuple[Array, Array]:
-    """Combine values shaped (fine or rough, replicate, ...)."""
+
+def with_error(values: _Table) -> tuple[Floats, Floats]:
+    """Combine the fine and the rough values into one, with its error."""
     fine, rough = jax.lax.stop_gradient(values)
     if len(fine) == 1:
         return values[0, 0], _SAFETY * jnp.abs(fine[0] - rough[0])
@@ -25,7 +31,7 @@ def with_error(values: Array) -> tuple[Array, Array]:
     return values[0].mean(0), jnp.sqrt(spread**2 + excess / 4)
 
 
-def value_and_error(values: Array, floor: Array, table: Solution) -> tuple[Array, Array]:
+def value_and_error(values: _Table, floor: Floats, table: Solution) -> tuple[Floats, Floats]:
     """The same for a table's values or their derivatives, with what those do not show."""
     value, error = with_error(values)
     if values.shape[1] > 1:
@@ -33,18 +39,18 @@ def value_and_error(values: Array, floor: Array, table: Solution) -> tuple[Array
     return value, error + floor
 
 
-def rate_and_error(table: Solution) -> tuple[Array, Array]:
+def rate_and_error(table: Solution) -> tuple[Scalar, Scalar]:
     """λ and its error."""
     return value_and_error(table.value, unseen_error(table), table)
 
 
-def unseen_error(table: Solution) -> Array:
+def unseen_error(table: Solution) -> Scalar:
     """The part of the error in λ that neither replicates nor resolutions show."""
     fine: Solution = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[0]), table)
     if len(fine.value) == 1:
         return fine.floor.max()
 
-    def beyond_chance(replicates: Array, errors: float) -> Array:
+    def beyond_chance(replicates: _Replicates, errors: float) -> Floats:
         return jnp.maximum(jnp.abs(replicates.mean(0)) - errors * standard_error(replicates), 0)
 
     initial_bias, trend = fine.initial_bias, jnp.abs(fine.trend.mean()) + standard_error(fine.trend)
@@ -57,14 +63,16 @@ def unseen_error(table: Solution) -> Array:
     return fine.floor.max() + bias + jnp.sqrt(beyond_chance(initial_bias.covariance, 4))
 
 
-def resolutions_differ(table: Solution) -> Array:
+def resolutions_differ(table: Solution) -> Flag:
     """Whether the change between the resolutions is over 1% of λ, and nearly all of its error."""
     fine, rough = jax.lax.stop_gradient(table.value)
-    rest = table.floor[0].max() + (standard_error(fine) if len(fine) > 1 else 0)
-    return jnp.abs(fine.mean() - rough.mean()) > jnp.maximum(10 * rest, jnp.abs(fine.mean()) / 100)
+    other_errors = table.floor[0].max() + (standard_error(fine) if len(fine) > 1 else 0)
+    return jnp.abs(fine.mean() - rough.mean()) > jnp.maximum(
+        10 * other_errors, jnp.abs(fine.mean()) / 100
+    )
 
 
-def tail_share(table: Solution) -> Array:
+def tail_share(table: Solution) -> Scalar:
     """The effect of one more sample as extreme as any seen, as a share of the standard error.
 
     Under a heavy tail a typical run misses the rare samples that balance the rest, and its spread
@@ -75,7 +83,7 @@ def tail_share(table: Solution) -> Array:
     return table.outlier.max() / len(replicates) / jnp.where(spread > 0, spread, jnp.inf)
 
 
-def standard_error(replicates: Array) -> Array:
+def standard_error(replicates: _Replicates) -> Floats:
     """The standard error of the mean, stretched so that ±1.96 of it covers 95% despite few."""
     count = len(replicates)
     stretch = float(special.stdtrit(count - 1, 0.975) / special.ndtri(0.975))

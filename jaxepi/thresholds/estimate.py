@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..checks import concrete
 
@@ -16,8 +17,8 @@ REACH = 3
 class AbstractEstimate(eqx.Module):
     """A number, or an array of them, with its error and the method that gave it."""
 
-    value: eqx.AbstractVar[Array]
-    error: eqx.AbstractVar[Array]
+    value: eqx.AbstractVar[Float[Array, "..."]]
+    error: eqx.AbstractVar[Float[Array, "..."]]
     method: eqx.AbstractVar[str]
 
     def __float__(self) -> float:
@@ -46,16 +47,16 @@ class Estimate(AbstractEstimate):
         method: "exact", "collocation", "time-average" or "monte-carlo".
     """
 
-    value: Array
-    error: Array
+    value: Float[Array, "..."]
+    error: Float[Array, "..."]
     method: str = eqx.field(static=True)
 
 
 class Threshold(AbstractEstimate):
     """λ, the growth rate of a rare infection. It has the attributes of an `Estimate`."""
 
-    value: Array
-    error: Array
+    value: Float[Array, "..."]
+    error: Float[Array, "..."]
     method: str = eqx.field(static=True)
 
     @property
@@ -80,7 +81,7 @@ class Threshold(AbstractEstimate):
         return f"λ = {self:} ({self.method}){verdict}"
 
 
-def _with_error(value: np.ndarray, error: np.ndarray) -> str:
+def _with_error(value: Float[np.ndarray, "..."], error: Float[np.ndarray, "..."]) -> str:
     if value.ndim:
         return f"[{', '.join(_with_error(*pair) for pair in zip(value, error, strict=True))}]"
     ratio = abs(value) / error if value and 0 < error < np.inf else 1e10

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import sympy
-from jax import Array
 from sympy import Expr
 
+from .._numerics.types import Scalar
 from ..errors import ThresholdError
 from ..expressions.symbols import TIME, Choice, at_zero, mentions, symbols_in, symbols_of
 from ..model import Equations, Model, Term
@@ -77,7 +77,7 @@ def choice_gaps(expression: Expr) -> list[Expr]:
     return [choice.args[0] - choice.args[1] for choice in choices]
 
 
-def substituted(expression: Expr, symbols: Iterable[Expr], value: Expr) -> Expr:
+def substituted(expression: Expr, symbols: Iterable[Expr], value: object) -> Expr:
     """The expression with one value in place of each of these."""
     result = expression.xreplace(dict.fromkeys(symbols, value))
     assert isinstance(result, Expr)
@@ -88,7 +88,7 @@ def _is_one_signed(gap: Expr) -> bool:
     return len({term.could_extract_minus_sign() for term in sympy.Add.make_args(gap)}) == 1
 
 
-def variables_at_start(model: Model) -> dict[str, Array]:
+def variables_at_start(model: Model) -> dict[str, Scalar]:
     """The variables, once the conditions that a rare infection decides have had their effect."""
     values = {name: model.initial[name] for name in model.variables}
     for event in while_rare(model.equations)[1]:
@@ -145,20 +145,20 @@ def as_flows(equations: Equations, repeating_only: bool = False) -> Equations:
     return dataclasses.replace(equations, flows=flows, events=()) if equations.events else equations
 
 
-def event_periods(model: Model) -> list[Array]:
+def event_periods(model: Model) -> list[Scalar]:
     """The period of each repeating event."""
     periods = dict.fromkeys(e.period for e in model.equations.events if e.period is not None)
     return model.evaluate(list(periods), 0.0, {}, 0) if periods else []
 
 
-def periods_of(model: Model, seasons: bool = True) -> list[Array]:
+def periods_of(model: Model, seasons: bool = True) -> list[Scalar]:
     """The periods of its seasons unless those are left out, of its schedule, and of its events."""
     schedule = schedule_of(model)
     periods = (model.period if seasons else None, schedule.period if schedule else None)
     return [period for period in periods if period is not None] + event_periods(model)
 
 
-def last_change(model: Model) -> Array:
+def last_change(model: Model) -> Scalar:
     """The time of the last one-off event, or switch of a schedule that ends."""
     once = [
         time for event in model.equations.events if event.period is None for time in event.times

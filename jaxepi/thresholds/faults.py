@@ -2,20 +2,24 @@
 
 import enum
 import warnings
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Bool, Int
 
-from .._numerics.types import Count, Flag
+from .._numerics.types import Flag
 from ..checks import concrete
 from ..errors import AccuracyWarning, LimitWarning, ThresholdError
 from ..model.periodicity import NOT_PERIODIC
 from ..solvers.base import Status
 from ..solvers.flux_limiter import NOT_LIMITED
+from .shapes import Faults
 
 T = TypeVar("T")
+A = TypeVar("A", Array, np.ndarray)
 
 
 class Fault(enum.IntFlag):
@@ -47,7 +51,7 @@ class Fault(enum.IntFlag):
 
 
 OF_EQUILIBRIUM = int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.PATH_DEPENDENT | Fault.NOT_COMMON)
-"""Those of a disease-free process that is not where its averaged flows come to rest."""
+"""Those of a disease-free process that is not at the equilibrium of its averaged flows."""
 
 _OF_METHOD = OF_EQUILIBRIUM | Fault.NOT_LINEAR | Fault.UNRELATED_PERIODS | Fault.SHORT_PULSE
 _ADVICE = 'Use method="time-average", which "auto" turns to by itself outside jit and vmap.'
@@ -129,41 +133,43 @@ _MESSAGES = {
 }
 
 
-def flag(happened: Flag | bool, fault: Fault) -> Array:
+def flag(happened: Flag | bool, fault: Fault) -> Faults:
     """The fault as bits, if any of `happened` is true."""
     return jnp.where(jnp.any(happened), jnp.int32(fault), jnp.int32(0))
 
 
-def of_paths(status: Array, limited: Array, healthy: int) -> Array:
-    """The faults of paths of a model whose first `healthy` compartments are the uninfected."""
+def of_paths(status: Int[Array, " paths"], limited: Int[Array, "..."], uninfected: int) -> Faults:
+    """The faults of paths of a model whose first `uninfected` compartments are the uninfected."""
     return (
         flag(status == Status.OUT_OF_STEPS, Fault.TOO_FAST)
         | flag(status != Status.ARRIVED, Fault.FAILED_PATH)
-        | flag((limited != NOT_LIMITED) & (limited < healthy), Fault.LIMITED)
+        | flag((limited != NOT_LIMITED) & (limited < uninfected), Fault.LIMITED)
     )
 
 
-def is_refused(faults: Any) -> Any:
+def is_refused(faults: Int[A, "..."]) -> Bool[A, "..."]:
     """Whether there is a fault that rules out a value."""
-    return faults & ~int(Fault.LIMITED | Fault.UNDERFLOW | Fault.REPEATED) != 0
+    return (faults & ~int(Fault.LIMITED | Fault.UNDERFLOW | Fault.REPEATED)).astype(bool)
 
 
-def of_method(faults: Any) -> Any:
+def of_method(faults: Int[A, "..."]) -> Int[A, "..."]:
     """The first fault, if it is one that a method with fewer assumptions avoids, and else zero."""
     return faults & -faults & int(_OF_METHOD)
 
 
-def is_of_method(faults: Count | int) -> bool:
+def is_of_method(faults: Faults | int) -> bool:
     """Whether there is known to be such a fault."""
     known = concrete(faults)
     return known is not None and bool(of_method(known))
 
 
-def refuse_faults(result: T, faults: Count | int) -> T:
+def refuse_faults(result: T, faults: Faults | int) -> T:
     """Return `result`, or raise the first fault whose bit is set."""
     if (known := concrete(faults)) is None:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)
-        return eqx.branched_error_if(result, is_refused(faults), first, list(_MESSAGES.values()))
+        return eqx.branched_error_if(
+            result, is_refused(jnp.asarray(faults)), first, list(_MESSAGES.values())
+        )
     if is_refused(known):
         raise ThresholdError(describe(int(known)))
     if known & int(Fault.LIMITED):

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 from sympy import Expr, Symbol
 
 from .._numerics import linalg
@@ -21,52 +22,55 @@ from ..modules import replaced
 from .events import as_flows, periods_of, substituted, variables_at_start
 from .forcing import averaged, count_regimes, is_forced, schedule_of
 from .linearisation import blocks, origins
+from .shapes import Faults, Matrix, RegimeMatrices, Vector
 from .structure import Structure, structure_of
 
 T = TypeVar("T")
+# It becomes an array in `tabulate`. Making one here would start JAX's backend on import.
+_ZERO: Any = 0.0
 
 
 class DiseaseFreeState(NamedTuple):
-    """A resting state."""
+    """A disease-free equilibrium (DFE), or the point at time zero of a periodic orbit."""
 
-    state: Array
-    conserved: Array
-    """As in `Balance`."""
-    precision: Array
+    state: Vector
+    conserved: Matrix
+    """As in `LinearEquilibrium`."""
+    precision: Scalar
     """The relative error of the state."""
-    faults: Array
+    faults: Faults
 
 
 class InitialBias(NamedTuple):
     """What the samples of Monte Carlo may still owe to their start."""
 
-    most: Any = 0.0
+    most: Scalar = _ZERO
     """A bound on the bias, from the slowest rate."""
-    per_trend: Any = 0.0
+    per_trend: Scalar = _ZERO
     """The bias that goes with a unit of trend, if it fades at that rate."""
-    lingering: Any = 0.0
+    lingering: Scalar = _ZERO
     """The same for a population that is seen to drift, whatever its rates suggest."""
-    drift: Any = 0.0
+    drift: Vector = _ZERO
     """The change in the logarithm of each population, between the halves of the samples."""
-    covariance: Any = 0.0
+    covariance: Scalar = _ZERO
     """That of a path's early and late growth, which lasts if paths go different ways."""
-    swings: Any = 0.0
+    swings: Float[Array, " samples"] = _ZERO
     """The running sum of the samples about their mean, which shows a cycle that paths share."""
 
 
 class Solution(NamedTuple):
     """What a method finds at one resolution."""
 
-    value: Array
-    floor: Array
+    value: Scalar
+    floor: Scalar
     """The part of the error that comparing resolutions cannot show, such as rounding."""
-    faults: Array
-    rest: DiseaseFreeState
-    trend: Any = 0.0
+    faults: Faults
+    dfe: DiseaseFreeState
+    trend: Scalar = _ZERO
     """By Monte Carlo, the first half of the samples less the second."""
-    dt: Any = float("inf")
-    horizon: Any = 0.0
-    outlier: Any = 0.0
+    dt: ScalarLike = float("inf")
+    horizon: Scalar = _ZERO
+    outlier: Scalar = _ZERO
     """By Monte Carlo, how far the most extreme sample moves the value."""
     initial_bias: InitialBias = InitialBias()
 
@@ -84,18 +88,18 @@ class Invasion(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """The compartments of the disease-free process."""
-        return self.structure.background.state_names
+        return self.structure.disease_free.state_names
 
     @property
-    def background(self) -> Model:
+    def disease_free(self) -> Model:
         """The disease-free process."""
         values = self.model.initial_values[: len(self.names)]
-        return replaced(self.model, equations=self.structure.background, initial_values=values)
+        return replaced(self.model, equations=self.structure.disease_free, initial_values=values)
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Vector:
         """The initial state of the disease-free process."""
-        return jnp.array(self.background.initial_values, float)
+        return jnp.array(self.disease_free.initial_values, float)
 
     @property
     def markov(self) -> Markov | None:
@@ -125,58 +129,62 @@ class Invasion(eqx.Module):
         return bool(equations.variables) or any(ends or e.period is None for e in equations.events)
 
     @property
-    def period(self) -> Array | None:
+    def period(self) -> Scalar | None:
         """The time after which rates, events and a schedule are all back where they began."""
         periods = self.periods()
         return jnp.max(jnp.stack(periods)) if periods else None
 
-    def periods(self) -> list[Array]:
+    def periods(self) -> list[Scalar]:
         """The periods of the rates, the schedule and the events, where each applies."""
         return periods_of(self.model, seasons=is_forced(self.model))
 
     @property
     def is_autonomous(self) -> bool:
         """Whether the disease-free process follows neither the seasons nor a schedule."""
-        model, rates = self.model, self.structure.background.expressions
+        model, rates = self.model, self.structure.disease_free.expressions
         timed = schedule_of(model) and model.depends_on_regime(rates)
-        return not (timed or model.depends_on_time(rates) or self.structure.background.events)
+        return not (timed or model.depends_on_time(rates) or self.structure.disease_free.events)
 
     @property
     def is_steady(self) -> bool:
-        """Whether the disease-free process comes to rest in one state, common to all regimes."""
-        structure, background = self.structure, self.structure.background
-        terms = background.flows + background.noise
-        # Where a transient compartment's members end up is forgotten only if the rest is renewed.
+        """Whether the disease-free process tends to one equilibrium, common to all regimes."""
+        structure, disease_free = self.structure, self.structure.disease_free
+        terms = disease_free.flows + disease_free.noise
+        # Where a transient compartment's members go ceases to matter only if there are births.
         one_exit = all(
-            sum(f.source == n for f in background.flows) == 1 for n in structure.transient
+            sum(f.source == n for f in disease_free.flows) == 1 for n in structure.transient
         )
-        if structure.renewed or (one_exit and not background.noise):
+        if structure.renewed or (one_exit and not disease_free.noise):
             terms = structure.lasting
         return self._never_vary(terms)
 
     @property
     def is_surely_steady(self) -> bool:
-        """The same, where that holds whatever the numbers and the start."""
+        """The same, where that holds whatever the parameters and the start."""
         structure = self.structure
         linear = structure.affine and structure.smooth_at_zero and not structure.residents
-        return linear and self._never_vary(structure.background.flows + structure.background.noise)
+        return linear and self._never_vary(
+            structure.disease_free.flows + structure.disease_free.noise
+        )
 
     def _never_vary(self, terms: Sequence[Term]) -> bool:
         model, rates = self.model, [term.rate for term in terms]
         noisy = any(isinstance(term, BrownianTerm) for term in terms)
         switching = model.switches and model.depends_on_regime(rates)
-        pulsed = bool(self.structure.background.events)
+        pulsed = bool(self.structure.disease_free.events)
         return not (noisy or switching or pulsed or model.depends_on_time(rates))
 
     def evaluate(
-        self, expressions: Sequence[Expr], state: Array, regime: Regime, time: Any = 0.0
-    ) -> Array:
+        self, expressions: Sequence[Expr], state: Vector, regime: Regime, time: ScalarLike = 0.0
+    ) -> Float[Array, " expressions"]:
         """Expressions in the disease-free compartments, as a vector."""
         amounts = dict(zip(self.names, state, strict=True))
         return jnp.array(self.model.evaluate(expressions, time, amounts, regime), float)
 
-    def matrices(self, state: Array, gross: bool = False, time: ScalarLike = 0.0) -> Array:
-        """The drift of the infected in each regime, shaped (regimes, infected, infected).
+    def matrices(
+        self, state: Vector, gross: bool = False, time: ScalarLike = 0.0
+    ) -> RegimeMatrices:
+        """The drift of the infected in each regime.
 
         If `gross`, losses are added and not subtracted, which sets the size of rounding errors.
         """
@@ -184,7 +192,7 @@ class Invasion(eqx.Module):
         # Slopes that depend on the direction of the infected are taken where those are equal.
         even = [substituted(f.rate, f.rate.atoms(Faint), Faint(1, 1)) for f in flows]
 
-        def column(regime: Array, unit: Array) -> Array:
+        def column(regime: Count, unit: Float[Array, " infected"]) -> Float[Array, " flows"]:
             amounts = dict(zip(model.state_names, [*state, *unit], strict=True))
             return jnp.array(model.evaluate(even, time, amounts, regime), float)
 
@@ -192,11 +200,11 @@ class Invasion(eqx.Module):
         rates = jax.vmap(jax.vmap(column, (None, 0), 1), (0, None))(self.regimes(), units)
         return (jnp.abs(signs) if gross else signs) @ rates
 
-    def regimes(self) -> Array:
+    def regimes(self) -> Int[Array, " regimes"]:
         """The regimes that differ."""
         return jnp.arange(count_regimes(self.model))
 
-    def phases(self, count: int) -> Array:
+    def phases(self, count: int) -> Float[Array, " phases"]:
         """Times spread over the period, or just one if there is none."""
         return jnp.zeros(1) if self.period is None else jnp.arange(count) * self.period / count
 
@@ -205,14 +213,14 @@ class Invasion(eqx.Module):
         over_regimes = jax.vmap(function, (0, None))
         return jax.vmap(over_regimes, (None, 0))(self.regimes(), self.phases(count))
 
-    def occupancy(self) -> Array:
+    def occupancy(self) -> Float[Array, " regimes"]:
         """The share of time in each of `regimes`."""
         return self.model.occupancy() if self.model.switches else jnp.ones(1)
 
-    def rate_scale(self, state: Array) -> Array:
+    def rate_scale(self, state: Vector) -> Scalar:
         """The size of the terms that cancel in λ, whatever the units of the compartments."""
 
-        def at(time: Array) -> Array:
+        def at(time: Scalar) -> Scalar:
             gross = jnp.abs(jax.lax.stop_gradient(self.matrices(state, True, time)))
             if (growth := self.structure.growth) is None:
                 return jnp.abs(jax.vmap(linalg.eigenvalues)(gross)).max()
@@ -221,27 +229,29 @@ class Invasion(eqx.Module):
 
         return jax.vmap(at)(self.phases(7)).max()
 
-    def error_from(self, rest: DiseaseFreeState) -> Array:
+    def error_from(self, dfe: DiseaseFreeState) -> Scalar:
         """The error in λ that comes from the error of a disease-free state."""
-        return rest.precision * self.rate_scale(rest.state)
+        return dfe.precision * self.rate_scale(dfe.state)
 
-    def with_terms(self, **terms: Any) -> "Invasion":
+    def with_terms(self, **terms: object) -> "Invasion":
         """The same with other `flows` or `noise`."""
         equations = dataclasses.replace(self.model.equations, **terms)
         return Invasion(replaced(self.model, equations=equations))
 
     def magnified(self, infected: bool = True) -> Model:
-        """The model, or its background alone, with residents followed below the smallest float."""
-        model, groups = self.model if infected else self.background, self.structure.residents
+        """The model, or its disease-free process, with residents rescaled against underflow."""
+        model, groups = self.model if infected else self.disease_free, self.structure.residents
         groups = (model.infected, *groups) if infected else groups
         return replaced(model, equations=dataclasses.replace(model.equations, magnified=groups))
 
-    def starting_from(self, state: Array, infected: Array | None = None) -> "Invasion":
+    def starting_from(
+        self, state: Vector, infected: Float[Array, " infected"] | None = None
+    ) -> "Invasion":
         """The same from another disease-free state, and with other infected amounts if given."""
         amounts = self.model.initial_values[len(self.names) :] if infected is None else infected
         return Invasion(replaced(self.model, initial_values=(*state, *amounts)))
 
-    def resting_at(self, state: Array) -> "Invasion":
+    def held_at(self, state: Vector) -> "Invasion":
         """The same with the disease-free process held at `state`."""
         equations, infected = self.model.equations, set(self.model.infected)
         flows = tuple(flow for flow in equations.flows if infected & set(flow.ends))
@@ -259,7 +269,7 @@ class Invasion(eqx.Module):
             model = replaced(model, equations=as_flows(model.equations, repeating_only=True))
         return Invasion(model if already else with_quadrature(model, strict=False))
 
-    def at_pace(self, factor: Array) -> "Invasion":
+    def at_pace(self, factor: Scalar) -> "Invasion":
         """The same with every term of the infected multiplied by `factor`."""
         model, pace = self.model, Symbol("pace of the infected")
         own = model.equations.touching(model.infected)
@@ -273,7 +283,7 @@ class Invasion(eqx.Module):
         values = (jnp.asarray(factor, float), *model.parameter_values)
         return Invasion(replaced(changed, parameter_values=values))
 
-    def with_infectivity(self, factor: Array) -> "Invasion":
+    def with_infectivity(self, factor: Scalar) -> "Invasion":
         """The same with its new infections multiplied by `factor`."""
         values = (*self.model.parameter_values[:-1], factor)
         return Invasion(replaced(self.model, parameter_values=values))
@@ -295,7 +305,7 @@ def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
     return [invasion(block) for block in parts]
 
 
-def disease_free_start(model: Model) -> dict[str, Array]:
+def disease_free_start(model: Model) -> dict[str, Scalar]:
     """The initial state with each infected compartment shared out among its origins, by size."""
     initial = model.initial
     start = initial | dict.fromkeys(model.infected, jnp.zeros(())) | variables_at_start(model)

@@ -84,7 +84,7 @@ def _linearised_actions(equations: Equations) -> dict[Term, Linearised]:
 
 
 @functools.lru_cache(maxsize=2**12)
-def may_have_kink(rate: Any, infected: tuple[str, ...]) -> bool:
+def may_have_kink(rate: Expr, infected: tuple[str, ...]) -> bool:
     """Whether a rate may not be smooth where the infected are zero."""
     symbols = symbols_of(infected)
     if len(symbols_in(rate) & symbols) < 2:
@@ -100,7 +100,7 @@ def without_infected(rate: Expr, infected: tuple[str, ...]) -> Expr:
     """The rate in the disease-free state, where 0/0 is resolved by emptying one at a time."""
     if not (at_once := at_zero(rate, infected)).has(sympy.nan):
         return at_once
-    return functools.reduce(lambda rest, name: at_zero(rest, [name]), infected, rate)
+    return functools.reduce(lambda left, name: at_zero(left, [name]), infected, rate)
 
 
 @functools.lru_cache(maxsize=256)
@@ -151,11 +151,11 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
             )
     terms = linearised(equations, homogeneous)
     linear = (*terms, *_linearised_actions(equations).values())
-    links = {(giver, taker) for term, slopes in linear for giver in slopes for taker in term.ends}
-    bent = [term for term, _ in kinked_terms(equations) if homogeneous]
-    links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
+    links = {(origin, end) for term, slopes in linear for origin in slopes for end in term.ends}
+    kinked = [term for term, _ in kinked_terms(equations) if homogeneous]
+    links |= {(str(origin), end) for t in kinked for origin in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
-    connection = "weak" if bent else "strong"
+    connection = "weak" if kinked else "strong"
     groups = components(infected, lambda a, b: (a, b) in links, connection)
     return tuple(as_shares(_block(equations, terms, group)) for group in groups)
 
@@ -220,15 +220,15 @@ def _influencing(
     equations: Equations, seeds: Sequence[Term], terms: Sequence[Term]
 ) -> tuple[str, ...]:
     """The uninfected compartments that the `seeds` depend on, directly or through `terms`."""
-    healthy = [name for name in equations.state_names if name not in equations.infected]
-    found = {name for name in healthy if mentions([term.rate for term in seeds], [Symbol(name)])}
+    uninfected = [name for name in equations.state_names if name not in equations.infected]
+    found = {name for name in uninfected if mentions([term.rate for term in seeds], [Symbol(name)])}
     while True:
         active = [term for term in terms if term.rate != 0 and found & set(term.ends)]
         # A source that can run dry decides its flow, even if the rate does not name it.
         more = {end for term in active for end in term.ends if end == term.source}
-        more |= {n for n in healthy if mentions([term.rate for term in active], [Symbol(n)])}
+        more |= {n for n in uninfected if mentions([term.rate for term in active], [Symbol(n)])}
         if more <= found:
-            return tuple(name for name in healthy if name in found)
+            return tuple(name for name in uninfected if name in found)
         found |= more
 
 
@@ -237,7 +237,7 @@ def origins(equations: Equations, name: str) -> list[str]:
     seen, frontier = {name}, {name}
     while frontier:
         sources = {f.source for f in equations.flows if f.target in frontier and f.source}
-        if healthy := sources - set(equations.infected):
-            return [other for other in equations.state_names if other in healthy]
+        if uninfected := sources - set(equations.infected):
+            return [other for other in equations.state_names if other in uninfected]
         frontier, seen = sources - seen, seen | sources
     return []

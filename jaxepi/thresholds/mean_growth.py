@@ -1,7 +1,6 @@
 """The growth rate of the expected number infected, which is often mistaken for λ."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._backends.compiling import jit
 from .._numerics.random import as_stream
@@ -18,7 +17,7 @@ from .invasion import Invasion, invasions
 from .method_choice import choose_method
 from .methods.eigenvalue import mean_matrix
 from .perron import leading_eigenvalue
-from .shapes import Measurement
+from .shapes import Faults, Measurement
 from .solving import faults_of, largest_estimate, prepared, table_of
 
 
@@ -39,23 +38,23 @@ def mean_growth(model: Model) -> Estimate:
 
 
 @jit
-def _solve(model: Model) -> tuple[Estimate, Array]:
+def _solve(model: Model) -> tuple[Estimate, Faults]:
     estimate, faults = largest_estimate([_of_block(each) for each in invasions(model)], "exact")
     return estimate, faults | not_linear(model)
 
 
 def _of_block(invasion: Invasion) -> Measurement:
-    model, background_noise = invasion.model, invasion.structure.background.noise
+    model, disease_free_noise = invasion.model, invasion.structure.disease_free.noise
     for term in invasion.structure.held_noise:
         raise ThresholdError(
             f"The growth rate of the mean is not a matrix problem for this model: {term.text!r} "
             "can empty a compartment, and stopping it at zero changes the mean."
         )
     # Other Itô noise on the infected has no effect on their mean.
-    invasion = invasion.with_terms(noise=background_noise)
+    invasion = invasion.with_terms(noise=disease_free_noise)
     known_in_advance = not model.switches or schedule_of(model) is not None
     known_in_advance &= not invasion.needs_its_start
-    if known_in_advance and (invasion.is_steady or not background_noise):
+    if known_in_advance and (invasion.is_steady or not disease_free_noise):
         table = table_of(invasion, choose_method(invasion, "exact"), as_stream(0))
         return *rate_and_error(table), faults_of([table])
     chain = invasion.markov
@@ -65,8 +64,8 @@ def _of_block(invasion: Invasion) -> Measurement:
             "disease-free state that noise and switching leave alone, and random switching only "
             "from a Markov chain without seasons."
         )
-    rest, rates = equilibrium(invasion), chain.rates()
-    value, error = leading_eigenvalue(mean_matrix(invasion.matrices(rest.state), rates.T))
-    error += invasion.error_from(rest)
+    dfe, rates = equilibrium(invasion), chain.rates()
+    value, error = leading_eigenvalue(mean_matrix(invasion.matrices(dfe.state), rates.T))
+    error += invasion.error_from(dfe)
     error += 8 * jnp.finfo(value.dtype).eps * jnp.abs(rates).max()
-    return value, error, rest.faults | common_faults(invasion, rest.state)
+    return value, error, dfe.faults | common_faults(invasion, dfe.state)

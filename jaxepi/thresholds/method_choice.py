@@ -1,19 +1,18 @@
-"""Which method gives λ. The first choice rests on a model's structure, and not on its numbers."""
+"""Which method gives λ. The first choice depends on the structure, and not the parameters."""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 from sympy import Symbol
 
 from .._numerics.random import Stream
-from .._numerics.types import Count, Flag
+from .._numerics.types import Flag
 from ..checks import in_working_precision
 from ..environments import Fixed, SemiMarkov
 from ..errors import ThresholdError, suggestion
@@ -37,21 +36,24 @@ from .methods.poisson_collocation import by_poisson
 from .methods.quadrature import by_quadrature
 from .methods.sampling_plan import REPLICATES, FromStart, MonteCarlo
 from .methods.time_average import by_time_average
+from .shapes import Faults
 
 METHODS = ("exact", "collocation", "time-average", "monte-carlo")
 """From the most accurate to the least."""
 
 Method = str | MonteCarlo
 
+T = TypeVar("T")
+
 
 class ChosenMethod(NamedTuple):
     """A method, as it applies to one invasion."""
 
     method: str
-    function: Callable[[Invasion, Any, Stream], Solution]
+    function: Callable[[Invasion, PyTree, Stream], Solution]
     resolutions: str
     """ "one" if there is nothing to refine; else whether roughness is "static" or "traced"."""
-    faults: Count | int = 0
+    faults: Faults | int = 0
     """Those of the whole model, which a block cannot show."""
 
     def solve(self, invasion: Invasion, rough: Flag | bool, stream: Stream) -> Solution:
@@ -61,17 +63,17 @@ class ChosenMethod(NamedTuple):
             model = guard_thresholds(model, "in a random environment")
         problem = _in_long_run(Invasion(model))
         solution = self.function(problem, rough, stream)
-        faults = assumptions.common_faults(problem, solution.rest.state, self.method == "exact")
+        faults = assumptions.common_faults(problem, solution.dfe.state, self.method == "exact")
         faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
         floor = solution.floor
         if assumptions.has_history(invasion):
             floor += 10 * step_tolerance() * problem.rate_scale(problem.start)
         return solution._replace(floor=floor, faults=solution.faults | faults)
 
-    def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> PyTree:
+    def tabulate(self, function: Callable[[Flag | bool, Stream], T], stream: Stream) -> T:
         """`function(rough, stream)`, stacked by (fine or rough, replicate)."""
 
-        def at(rough: Flag | bool) -> Any:
+        def at(rough: Flag | bool) -> T:
             if self.method != "monte-carlo":
                 return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(rough, stream))
             numbers = jnp.arange(REPLICATES) + REPLICATES * rough
@@ -85,18 +87,18 @@ class ChosenMethod(NamedTuple):
 
 
 def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
-    """The best route that `method` allows."""
+    """The best method that `method` allows."""
     chain = invasion.model.environment
     fixed = isinstance(chain, SemiMarkov) and all(isinstance(time, Fixed) for time in chain.holding)
     if fixed and invasion.is_seasonal:
         raise ThresholdError(
-            "λ is not defined: spells of fixed length can stay in step with the seasons, so the "
+            "λ is not defined: sojourns of fixed length can stay in step with the seasons, so the "
             "growth rate depends on when they began. Use a Schedule with a period."
         )
     if invasion.needs_its_start and isinstance(method, MonteCarlo):
         method = FromStart(**vars(method))
     if isinstance(method, MonteCarlo):
-        sample = functools.partial(by_sampling, settings=in_working_precision(method))
+        sample = functools.partial(by_sampling, options=in_working_precision(method))
         return ChosenMethod("monte-carlo", sample, "traced")
     if method not in ("auto", *METHODS):
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, ('auto', *METHODS))}")
@@ -112,12 +114,12 @@ def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
         sampled = sampled._replace(
             function=lambda problem, *how: sample(_simplified(problem), *how)
         )
-    routes = [*_deterministic_methods(shape), sampled]
-    for chosen in routes:
+    candidates = [*_deterministic_methods(shape), sampled]
+    for chosen in candidates:
         if method in ("auto", chosen.method):
             return chosen
-    if method == "collocation" and routes[0].method == "exact":
-        return routes[0]
+    if method == "collocation" and candidates[0].method == "exact":
+        return candidates[0]
     best = choose_method(invasion, "auto").method
     raise ThresholdError(
         f"There is no {method} method for the infected {list(invasion.model.infected)} of this "
@@ -139,7 +141,10 @@ def second_choice(method: Method) -> Method | None:
 
 def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
     model, scheduled = invasion.model, schedule_of(invasion.model) is not None
-    quiet, at_rest = not assumptions.is_noisy(invasion), assumptions.is_at_rest(invasion)
+    quiet, constant = (
+        not assumptions.is_noisy(invasion),
+        assumptions.is_piecewise_constant(invasion),
+    )
 
     def chosen(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
         def solve(problem: Invasion, rough: Flag | bool, _: Stream) -> Solution:
@@ -151,13 +156,13 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
         return
     if quiet and not model.switches and not invasion.is_seasonal:
         yield chosen("exact", by_eigenvalue, "one")
-    elif at_rest and scheduled:
+    elif constant and scheduled:
         yield chosen("exact", by_exponentials, "traced")
     elif quiet and (not model.switches or scheduled):
         yield chosen("exact", _floquet_without_noise, "traced")
     elif assumptions.mean_suffices(invasion) and invasion.markov and not invasion.is_seasonal:
         yield chosen("exact", by_moments, "one")
-    elif len(model.infected) == 2 and at_rest and invasion.renewal and not invasion.filtered:
+    elif len(model.infected) == 2 and constant and invasion.renewal and not invasion.filtered:
         yield chosen("collocation", by_angular_collocation, "static")
     if assumptions.has_known_density(invasion):
         yield chosen("collocation", by_quadrature, "static")
@@ -172,7 +177,7 @@ def _in_long_run(invasion: Invasion) -> Invasion:
         return invasion
     if assumptions.has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
-        quiet = invasion.with_terms(noise=()).background
+        quiet = invasion.with_terms(noise=()).disease_free
         start, end = jnp.stack(quiet.initial_values), jnp.maximum(schedule.times[-1], 1e-9)
         if quiet.period is not None and is_forced(quiet):
             end = jnp.ceil(end / quiet.period) * quiet.period  # The clock starts again at zero.
@@ -188,7 +193,7 @@ def _in_long_run(invasion: Invasion) -> Invasion:
 
 
 def _simplified(invasion: Invasion) -> Invasion:
-    """With one infected compartment, regimes that leave the rest alone only enter as an average."""
+    """With one infected compartment, regimes that spare the uninfected enter only as a mean."""
     model = invasion.model
     if len(model.infected) > 1 or not model.switches:
         return invasion
@@ -198,13 +203,13 @@ def _simplified(invasion: Invasion) -> Invasion:
     ]
     if model.depends_on_regime([*timed, *(action.rate for action in model.equations.actions)]):
         return invasion
-    independent = not model.depends_on_regime(invasion.structure.background.expressions)
+    independent = not model.depends_on_regime(invasion.structure.disease_free.expressions)
     if (independent or invasion.is_steady) and not (schedule_of(model) and invasion.is_seasonal):
         return invasion.mixed()
     return invasion
 
 
-def _floquet_without_noise(invasion: Invasion, rough: Array) -> Solution:
+def _floquet_without_noise(invasion: Invasion, rough: Flag) -> Solution:
     """Noise on a single infected compartment acts on its logarithm as one more loss."""
     structure, (name, *_) = invasion.structure, invasion.model.infected
     losses = tuple(

@@ -24,9 +24,9 @@ def residents(equations: Equations) -> Groups:
     equations = as_flows(equations)
     names, infected = _without_immigration(equations), equations.infected
 
-    def feeds(giver: str, taker: str) -> bool:
-        others = {*names, *infected} - {giver}
-        return any(not _vanishes(f.rate, others) for f in equations.flows if f.target == taker)
+    def feeds(source: str, target: str) -> bool:
+        others = {*names, *infected} - {source}
+        return any(not _vanishes(f.rate, others) for f in equations.flows if f.target == target)
 
     def breeds(group: tuple[str, ...]) -> bool:
         births = (f.rate for f in equations.flows if f.target in group and f.source not in group)

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 from sympy import Expr
 
 from .._backends.compiling import jit
+from .._numerics.types import Count, Scalar
 from ..checks import error_if
 from ..errors import ThresholdError
 from ..expressions.symbols import at_zero
@@ -31,7 +33,9 @@ from .linearisation import (
 )
 
 T = TypeVar("T")
-_Rates = Callable[[list[Expr], Array], Array]
+_Infected = Float[Array, " infected"]
+_Flags = Bool[Array, " terms"]
+_Rates = Callable[[list[Expr], _Infected], Float[Array, " rates"]]
 
 _PHASES = 97
 _MIXTURES = 8
@@ -85,7 +89,7 @@ def refuse_undefined(result: T, model: Model) -> T:
     return error_if(result, steep, message, ThresholdError, slope_detail)
 
 
-def missed_orders(model: Model) -> tuple[Array, Array]:
+def missed_orders(model: Model) -> tuple[_Flags, _Flags]:
     """For each of the `kinked_terms`: do its slopes miss a part of first order, or of a lower one?
 
     As the infected shrink, the slope of such a part stays as it is, or grows. Any other fades.
@@ -94,7 +98,7 @@ def missed_orders(model: Model) -> tuple[Array, Array]:
     if not terms:
         return jnp.zeros(0, bool), jnp.zeros(0, bool)
 
-    def misses(rates: _Rates, shares: Array) -> Array:
+    def misses(rates: _Rates, shares: _Infected) -> Bool[Array, "2 terms"]:
         whole = functools.partial(rates, [each.term.rate for each in terms])
         # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
         slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
@@ -114,12 +118,12 @@ def missed_orders(model: Model) -> tuple[Array, Array]:
 
 
 @jit
-def _probe(model: Model) -> tuple[Array, Array, Array]:
+def _probe(model: Model) -> tuple[_Flags, _Flags, _Flags]:
     """Which terms of the infected are not zero without them, or too steep, and which terms jump."""
     model, infected = stop_gradient(model), model.infected
     terms = linearised(model.equations)
 
-    def at(time: Array, state: Amounts, regime: Array) -> tuple[Array, ...]:
+    def at(time: Scalar, state: Amounts, regime: Count) -> tuple[_Flags, ...]:
         wanted = [at_zero(term.rate, infected) for term, _ in terms]
         wanted += [action.rate for action in imports(model.equations)]
         imported = jnp.array(model.evaluate(wanted, time, state, regime))
@@ -133,12 +137,12 @@ def _probe(model: Model) -> tuple[Array, Array, Array]:
     return imported, steep, _jumps(model)
 
 
-def _jumps(model: Model) -> Array:
+def _jumps(model: Model) -> _Flags:
     """For each term that `_may_jump`, whether it stays away from its disease-free value."""
     if not (whole := [term.rate for term in _may_jump(model.equations)]):
         return jnp.zeros(0, bool)
 
-    def jumps(rates: _Rates, shares: Array) -> Array:
+    def jumps(rates: _Rates, shares: _Infected) -> _Flags:
         free = rates([without_infected(rate, model.infected) for rate in whole], shares)
         near = jax.vmap(lambda size: rates(whole, size * shares))(jnp.array(_TINY))
         larger, smaller = jnp.abs(near - free)
@@ -154,13 +158,15 @@ def _may_jump(equations: Equations) -> list[Term]:
     return [t for t in equations.touching(names) if may_have_kink(t.rate, equations.infected)]
 
 
-def _in_any_mixture(test: Callable[[_Rates, Array], Array], model: Model) -> Array:
+def _in_any_mixture(
+    test: Callable[[_Rates, _Infected], Bool[Array, "..."]], model: Model
+) -> Bool[Array, "..."]:
     """Where `test(rates, shares)` holds for some shares of the infected, in some trial state."""
     model, infected = stop_gradient(model), model.infected
     mixtures = 10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
 
-    def at(time: Array, state: Amounts, regime: Array) -> Array:
-        def rates(expressions: list[Expr], amounts: Array) -> Array:
+    def at(time: Scalar, state: Amounts, regime: Count) -> Bool[Array, "mixtures ..."]:
+        def rates(expressions: list[Expr], amounts: _Infected) -> Float[Array, " rates"]:
             given = state | dict(zip(infected, amounts, strict=True))
             return jnp.stack(model.evaluate(expressions, time, given, regime))
 
@@ -169,7 +175,7 @@ def _in_any_mixture(test: Callable[[_Rates, Array], Array], model: Model) -> Arr
     return _at_trial_states(at, model).any((0, 1, 2))
 
 
-def _at_trial_states(function: Callable[[Array, Amounts, Array], T], model: Model) -> T:
+def _at_trial_states(function: Callable[[Scalar, Amounts, Count], T], model: Model) -> T:
     """`function(time, state, regime)` at the disease-free start, by phase and regime."""
     start = disease_free_start(model)
     total = sum(start[name] for name in model.compartments)

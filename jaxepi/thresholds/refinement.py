@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._numerics.random import Stream
 from ..checks import as_positive, concrete
@@ -20,7 +19,8 @@ from .estimate import AbstractEstimate, Estimate, Threshold
 from .faults import refuse_faults
 from .invasion import Solution
 from .method_choice import Method
-from .solving import combined, step_and_horizon, tabulate, with_pace, with_second_choice
+from .shapes import Faults
+from .solving import combined, step_and_horizon, tabulate, with_second_choice, with_step_and_horizon
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -37,10 +37,10 @@ def refine(model: Model, method: Method, stream: Stream, target_error: float) ->
     best = _attempt(model, method, stream)
     target = _as_target(target_error, best.estimate)
     if _error(best) > target and method == "auto" and best.estimate.method == "collocation":
-        sampled = _sharpen(model, _attempt(model, "monte-carlo", stream), stream, target)
+        sampled = _reduce_error(model, _attempt(model, "monte-carlo", stream), stream, target)
         best = min(best, sampled, key=_error)
     elif best.estimate.method == "monte-carlo":
-        best = _sharpen(model, best, stream, target)
+        best = _reduce_error(model, best, stream, target)
     _warn_if_missed(best.estimate, target)
     return best.estimate
 
@@ -89,7 +89,7 @@ def _error(found: AbstractEstimate | _Attempt) -> float:
 
 
 def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
-    def run(method: Method) -> tuple[_Attempt, Array]:
+    def run(method: Method) -> tuple[_Attempt, Faults]:
         tables, name = tabulate(model, method, stream)
         estimate, faults = combined(tables, name)
         return _Attempt(method, tables, estimate), faults
@@ -97,8 +97,8 @@ def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
     return refuse_faults(*with_second_choice(run, model, method))
 
 
-def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> _Attempt:
-    """Attack whichever part of the error is largest: chance, the step, or the burn-in."""
+def _reduce_error(model: Model, attempt: _Attempt, stream: Stream, target: float) -> _Attempt:
+    """Reduce whichever part of the error is largest: chance, the step, or the burn-in."""
     best, cost, runs, spent = attempt, 1, 1, 1
     while _error(best) > target:
         table = max(stop_gradient(attempt.tables), key=lambda table: float(table.value[0].mean()))
@@ -125,7 +125,7 @@ def _sharpen(model: Model, attempt: _Attempt, stream: Stream, target: float) -> 
             rounding = floor > 0.5 * error and floor < 1e4 * np.finfo(table.value.dtype).eps / dt
             if rounding or (spent := spent + cost) > _MOST_WORK / 4:
                 break
-            finer = with_pace(attempt.method, jnp.array(dt), jnp.array(horizon))
+            finer = with_step_and_horizon(attempt.method, jnp.array(dt), jnp.array(horizon))
             attempt = _attempt(model, finer, stream)
         best = min(best, attempt, key=_error)
     return best

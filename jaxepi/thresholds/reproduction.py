@@ -2,33 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from sympy import Symbol
 
 from .._backends.compiling import is_transformed, jit
 from .._numerics import linalg
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Key, ScalarLike
+from .._numerics.types import Key, Scalar, ScalarLike
 from ..expressions.symbols import mentions
 from ..model import Model
 from ..modules import stop_gradient
 from .differentiability import guard_totals
 from .disease_free import equilibrium
-from .driving import arrays, as_argument, at_each
 from .estimate import Estimate
 from .faults import Fault, flag, refuse_faults
+from .host_loops import arrays, as_argument, at_each
 from .invasion import Solution, invasions
 from .linearisation import INFECTIVITY, blocks
 from .method_choice import Method, follows_start
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
-from .shapes import Measurement
+from .shapes import Faults, Matrix, Measurement
 from .solving import (
     chosen_methods,
     combined,
@@ -40,7 +40,7 @@ from .solving import (
     with_second_choice,
 )
 
-Tabulator = Callable[[Model, Method, Stream, Any], tuple[list[Solution], str]]
+Tabulator = Callable[[Model, Method, Stream, ScalarLike], tuple[list[Solution], str]]
 """What does the work of `tabulate`."""
 
 
@@ -58,7 +58,7 @@ def r0(
     def run(stream: Stream) -> Estimate:
         traced = is_transformed((model, method, stream))
 
-        def solve(method: Method) -> tuple[Estimate, Array]:
+        def solve(method: Method) -> tuple[Estimate, Faults]:
             solver = compiled(solve_r0, model, method) if traced else solve_r0
             return solver(model, method, stream)
 
@@ -69,7 +69,7 @@ def r0(
 
 def solve_r0(
     model: Model, method: Method, stream: Stream, tabulator: Tabulator = tabulate
-) -> tuple[Estimate, Array]:
+) -> tuple[Estimate, Faults]:
     """R0, and the bits of any faults."""
     count = len(blocks(model.equations, follows_start(method)))
     found = [_of_block(at, (model, method, stream), tabulator) for at in range(count)]
@@ -106,14 +106,16 @@ def _is_constant(model: Model, method: Method, at: int) -> bool:
 
 
 @jit
-def _by_root(root: Root, log: Array) -> Measurement:
+def _by_root(root: Root, log: Scalar) -> Measurement:
     value = jnp.where(root.found, jnp.exp(-log), 0)
     error = jnp.where(root.found, jax.lax.stop_gradient(value) * root.error, jnp.exp(-root.point))
     return value, error, root.faults | flag(~root.found & (root.point < 0), Fault.SELF_SUSTAINING)
 
 
 @jit
-def _by_ratio(values: Array, errors: Array, faults: Array) -> Measurement:
+def _by_ratio(
+    values: Float[Array, " 2"], errors: Float[Array, " 2"], faults: Int[Array, " 2"]
+) -> Measurement:
     """With one infected compartment, λ is affine in the factor on new infections."""
     loss, (without, actual) = -values[0], jax.lax.stop_gradient(values)
     error = (errors[1] + jnp.abs(actual / without) * errors[0]) / jnp.abs(without)
@@ -122,13 +124,13 @@ def _by_ratio(values: Array, errors: Array, faults: Array) -> Measurement:
 
 
 @jit
-def _by_next_generation(model: Model, at: int, faults: Array) -> Measurement:
+def _by_next_generation(model: Model, at: int, faults: Faults) -> Measurement:
     """The spectral radius of F V⁻¹, which is differentiable even where nothing is transmitted."""
     invasion = guard_totals(invasions(model)[at])
-    rest = equilibrium(invasion)
+    dfe = equilibrium(invasion)
 
-    def matrix(infectivity: Array) -> Array:
-        return invasion.with_infectivity(infectivity).matrices(rest.state)[0]
+    def matrix(infectivity: Scalar) -> Matrix:
+        return invasion.with_infectivity(infectivity).matrices(dfe.state)[0]
 
     progression = matrix(jnp.zeros(()))
     infection = jax.jvp(matrix, (jnp.ones(()),), (jnp.ones(()),))[1]
@@ -139,5 +141,5 @@ def _by_next_generation(model: Model, at: int, faults: Array) -> Measurement:
     value, error = leading_eigenvalue((infection @ residence)[np.ix_(entered, entered)])
     decay = leading_eigenvalue(jax.lax.stop_gradient(progression))[0]
     conditioning = jnp.abs(jnp.diag(residence) * jnp.diag(progression)).sum()
-    error += jax.lax.stop_gradient(rest.precision * conditioning * value)
+    error += jax.lax.stop_gradient(dfe.precision * conditioning * value)
     return value, error, faults | flag(decay >= 0, Fault.SELF_SUSTAINING)

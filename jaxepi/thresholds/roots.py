@@ -1,7 +1,7 @@
 """The root of a costly function that has an error, and its implicit derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from .._backends.compiling import in_full_precision
-from .._numerics.types import Scalar
-from .driving import arrays, as_argument, repeat_while, where
+from .._numerics.types import Count, Flag, Scalar
 from .faults import is_refused
-from .shapes import Measurement
+from .host_loops import arrays, as_argument, where, while_loop
+from .shapes import Faults, Measurement
 
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
@@ -24,31 +24,31 @@ _FARTHEST = 32
 class Bracket(NamedTuple):
     """Points with a negative and a positive value. An end that is not known yet is infinite."""
 
-    below: Array
-    value_below: Array
-    above: Array
-    value_above: Array
+    below: Scalar
+    value_below: Scalar
+    above: Scalar
+    value_above: Scalar
 
 
 class Root(NamedTuple):
     """Where the function is zero. `found` is false if an open bracket never closed."""
 
-    point: Array
-    error: Array
-    faults: Array
-    found: Array
+    point: Scalar
+    error: Scalar
+    faults: Faults
+    found: Flag
 
 
 class _RootSearch(NamedTuple):
     bracket: Bracket
-    weights: Array
+    weights: Float[Array, " 2"]
     """The Illinois rule halves the weight of an end that keeps being kept."""
-    point: Array
-    value: Array
-    error: Array
-    slope: Array
-    faults: Array
-    calls: Array
+    point: Scalar
+    value: Scalar
+    error: Scalar
+    slope: Scalar
+    faults: Faults
+    calls: Count
 
 
 def open_bracket() -> Bracket:
@@ -65,10 +65,10 @@ def find_root(function: Callable[[Scalar], Measurement], bracket: Bracket) -> Ro
     xp = arrays()
     bracket, zero = jax.tree.map(xp.asarray, bracket), as_argument(0)
 
-    def is_closed(bracket: Bracket) -> Array:
+    def is_closed(bracket: Bracket) -> Flag:
         return xp.isfinite(bracket.above - bracket.below)
 
-    def unfinished(search: _RootSearch) -> Array:
+    def unfinished(search: _RootSearch) -> Flag:
         known = is_closed(search.bracket) & (xp.abs(search.value) <= 0.03 * search.error)
         width = xp.abs(search.bracket.above - search.bracket.below)
         known |= width <= 4 * xp.finfo(width.dtype).eps * xp.abs(search.point)
@@ -100,7 +100,7 @@ def find_root(function: Callable[[Scalar], Measurement], bracket: Bracket) -> Ro
     start = _RootSearch(
         bracket, as_argument([1, 1]), zero, zero + np.inf, zero, abs(chord), none, none
     )
-    end = repeat_while(unfinished, evaluate, start)
+    end = while_loop(unfinished, evaluate, start)
     error = (end.error + xp.abs(end.value)) / end.slope
     error += 4 * xp.finfo(error.dtype).eps * xp.abs(end.point)
     return Root(end.point, error, end.faults, is_closed(end.bracket))
@@ -111,7 +111,7 @@ def root_between(
 ) -> Root:
     """`find_root` outside `jit`, for a value with an error, from two points with their values."""
 
-    def measured(point: Array) -> Measurement:
+    def measured(point: Scalar) -> Measurement:
         value, error = as_argument(function(float(point)))
         return value, error, arrays().int32(0)
 
@@ -120,7 +120,9 @@ def root_between(
 
 
 @eqx.filter_custom_jvp
-def implicit(inputs: PyTree, point: Array, *, function: Callable[[Array, Any], Array]) -> Array:
+def implicit(
+    inputs: PyTree, point: Scalar, *, function: Callable[[Scalar, PyTree], Scalar]
+) -> Scalar:
     """`point`, with the derivatives that keep `function(point, inputs)` at zero, to any order."""
     return point
 
@@ -128,7 +130,7 @@ def implicit(inputs: PyTree, point: Array, *, function: Callable[[Array, Any], A
 @implicit.def_jvp
 @in_full_precision
 def _implicit_jvp(
-    primals: PyTree, tangents: PyTree, *, function: Callable[[Array, Any], Array]
+    primals: PyTree, tangents: PyTree, *, function: Callable[[Scalar, PyTree], Scalar]
 ) -> tuple[PyTree, PyTree]:
     (inputs, point), (change, _) = primals, tangents
     point = implicit(inputs, point, function=function)

@@ -1,4 +1,4 @@
-"""How λ responds to each number of a model."""
+"""How λ responds to each parameter of a model."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from .._backends.compiling import traced_once
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Flag, Key, ScalarLike
+from .._numerics.types import Flag, Key, Scalar, ScalarLike
 from ..checks import error_if, is_traced
 from ..errors import ThresholdError
 from ..model import Model
@@ -21,12 +22,13 @@ from ..model.names import lookup
 from ..model.references import default_names, find_reference
 from .assumptions import has_history
 from .differentiability import jumps_in
-from .driving import as_argument
 from .error_estimates import rate_and_error, unseen_error, value_and_error
 from .estimate import Estimate, Threshold
 from .faults import Fault, flag, refuse_faults
+from .host_loops import as_argument
 from .invasion import Invasion, Solution, invasions
 from .method_choice import ChosenMethod, Method, follows_start
+from .shapes import Faults, Floats, Vector
 from .solving import (
     chosen_methods,
     combined,
@@ -41,9 +43,11 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+_Slopes = Float[Array, "2 replicates n"]
+
 
 class Row(NamedTuple):
-    """The derivative of λ in one number."""
+    """The derivative of λ in one scalar parameter."""
 
     name: str
     value: float
@@ -61,7 +65,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
 
     threshold: Threshold
     _names: tuple[str, ...] = eqx.field(static=True)
-    _settings: tuple[Array, ...]
+    _parameters: tuple[Floats, ...]
     _slopes: tuple[Estimate, ...]
 
     def __getitem__(self, name: str) -> Estimate:
@@ -84,19 +88,19 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
         message = "λ is within its error of zero, so it has no elasticities. Use table()."
         value = error_if(rate.value, jnp.abs(rate.value) <= rate.error, message, ThresholdError)
 
-        def elasticity(setting: Array, slope: Estimate) -> Estimate:
+        def elasticity(parameter: Floats, slope: Estimate) -> Estimate:
             error = slope.error + jnp.abs(slope.value / value) * rate.error
-            error = jnp.where(setting == 0, 0, jnp.abs(setting / value) * error)
-            return Estimate(setting * slope.value / value, error, slope.method)
+            error = jnp.where(parameter == 0, 0, jnp.abs(parameter / value) * error)
+            return Estimate(parameter * slope.value / value, error, slope.method)
 
-        return dict(zip(self._names, map(elasticity, self._settings, self._slopes), strict=True))
+        return dict(zip(self._names, map(elasticity, self._parameters, self._slopes), strict=True))
 
     def rows(self) -> list[Row]:
-        """One row per number, ranked by `effect`, θ ∂λ/∂θ: the change in λ per unit of ln θ."""
+        """One row per scalar, ranked by `effect`, θ ∂λ/∂θ: the change in λ per unit of ln θ."""
         rows = {}
-        for name, setting, slope in zip(self._names, self._settings, self._slopes, strict=True):
-            columns = np.asarray(setting), np.asarray(slope.value), np.asarray(slope.error)
-            for index in np.ndindex(setting.shape):
+        for name, parameter, slope in zip(self._names, self._parameters, self._slopes, strict=True):
+            columns = np.asarray(parameter), np.asarray(slope.value), np.asarray(slope.error)
+            for index in np.ndindex(parameter.shape):
                 if len(index) < 2 or index[0] != index[1]:
                     label = f"{name}[{','.join(map(str, index))}]" if index else name
                     value, derivative, error = (float(column[index]) for column in columns)
@@ -104,7 +108,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
         return sorted(rows.values(), key=lambda row: -abs(row.effect))
 
     def table(self) -> "pandas.DataFrame":
-        """For each single number θ: its value, derivative, error, effect θ ∂λ/∂θ and elasticity."""
+        """For each scalar θ: its value, derivative, error, effect θ ∂λ/∂θ and elasticity."""
         import pandas
 
         rows = {row.name: row[1:] for row in self.rows()}
@@ -113,7 +117,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
         return table
 
     def plot(self, *, ax: "Axes | None" = None, most: int = 15) -> "Axes":
-        """A tornado plot of the `most` influential numbers."""
+        """A tornado plot of the `most` influential parameters."""
         from ..plots import plot_tornado
 
         return plot_tornado(self.table().head(most), ax=ax)
@@ -135,7 +139,7 @@ def sensitivity(
 
     Args:
         model: a model with an infected set.
-        names: by default every parameter, and the environment's own numbers: "generator",
+        names: by default every parameter, and those of the environment: "generator",
             "speed", "holding[0].shape" and so on. "q[0]" is one regime's value, and "initial.S" an
             initial value. A covariate's name gives the derivatives in its values.
         method: as for `threshold`.
@@ -145,7 +149,9 @@ def sensitivity(
     names = [names] if isinstance(names, str) else names
     stream = as_stream(key)
     return refuse_faults(
-        *with_second_choice(lambda way: solve_slopes(model, names, way, stream)[:2], model, method)
+        *with_second_choice(
+            lambda each: solve_slopes(model, names, each, stream)[:2], model, method
+        )
     )
 
 
@@ -155,7 +161,7 @@ def solve_slopes(
     method: Method,
     stream: Stream,
     infectivity: ScalarLike = 1.0,
-) -> tuple[Sensitivity, Array, list[Solution]]:
+) -> tuple[Sensitivity, Faults, list[Solution]]:
     """The derivatives, the bits of any faults, and on the way the tables of `tabulate`."""
     names = default_names(model) if names is None else names
     solve = compiled(_solve, model, method)
@@ -163,25 +169,25 @@ def solve_slopes(
 
 
 def _solve(
-    model: Model, names: tuple[str, ...], method: Method, stream: Stream, infectivity: Array
-) -> tuple[Sensitivity, Array, list[Solution]]:
+    model: Model, names: tuple[str, ...], method: Method, stream: Stream, infectivity: Scalar
+) -> tuple[Sensitivity, Faults, list[Solution]]:
     references = [find_reference(model, name) for name in names]
-    settings = tuple(reference.read(model) for reference in references)
-    # One flat vector keeps the compiled code small however many numbers there are.
-    flat, unflatten = ravel_pytree(settings)
+    parameters = tuple(reference.read(model) for reference in references)
+    # One flat vector keeps the compiled code small however many parameters there are.
+    flat, unflatten = ravel_pytree(parameters)
 
     @traced_once
-    def nudged(at: int, nudges: Array) -> Invasion:
-        # Nudges add up, so that names may overlap, as "q" and "q[0]" do.
+    def perturbed(at: int, changes: Vector) -> Invasion:
+        # Changes add up, so that names may overlap, as "q" and "q[0]" do.
         changed = model
-        for reference, nudge in zip(references, unflatten(nudges), strict=True):
-            changed = reference.write(changed, reference.read(changed) + nudge)
+        for reference, change in zip(references, unflatten(changes), strict=True):
+            changed = reference.write(changed, reference.read(changed) + change)
         return invasions(changed, follows_start(method))[at].with_infectivity(infectivity)
 
-    def block_with_slopes(at: int, chosen: ChosenMethod) -> tuple[Array, Solution]:
+    def block_with_slopes(at: int, chosen: ChosenMethod) -> tuple[_Slopes, Solution]:
         @traced_once
-        def growth(nudges: Array, rough: Flag | bool, stream: Stream) -> tuple[Array, Solution]:
-            solution = chosen.solve(nudged(at, nudges), rough, stream)
+        def growth(changes: Vector, rough: Flag | bool, stream: Stream) -> tuple[Scalar, Solution]:
+            solution = chosen.solve(perturbed(at, changes), rough, stream)
             return solution.value, solution
 
         gradient = functools.partial(jax.grad(growth, has_aux=True), jnp.zeros(len(flat)))
@@ -199,31 +205,33 @@ def _solve(
         jnp.abs(slopes - values) + spreads, 0, initial=0, where=contenders(rates, margins)[:, None]
     )
     for at, (invasion, _) in enumerate(pairs):
-        rest = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].rest)
+        dfe = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].dfe)
         elsewhere = has_history(invasion) or invasion.needs_its_start or follows_start(method)
-        vary, known = functools.partial(nudged, at), None if elsewhere else rest
+        vary, known = functools.partial(perturbed, at), None if elsewhere else dfe
         jumps = jumps_in(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
 
     estimates = []
-    for reference, setting, value, error in zip(
-        references, settings, unflatten(values), unflatten(errors), strict=True
+    for reference, parameter, value, error in zip(
+        references, parameters, unflatten(values), unflatten(errors), strict=True
     ):
         if reference.is_chain and threshold.method == "monte-carlo":
             # Sampling cannot see the effect of a switch that never happens.
-            error = jnp.where((setting == 0) & ~np.eye(len(setting), dtype=bool), jnp.inf, error)
+            error = jnp.where(
+                (parameter == 0) & ~np.eye(len(parameter), dtype=bool), jnp.inf, error
+            )
         estimates.append(Estimate(value, error, threshold.method))
     faults |= flag(~jnp.isfinite(values), Fault.NOT_DIFFERENTIABLE)
-    return Sensitivity(threshold, names, settings, tuple(estimates)), faults, tables
+    return Sensitivity(threshold, names, parameters, tuple(estimates)), faults, tables
 
 
-def _with_errors(settings: Array, slopes: Array, table: Solution) -> tuple[Array, Array]:
+def _with_errors(parameters: Vector, slopes: _Slopes, table: Solution) -> tuple[Vector, Vector]:
     """The derivatives and their errors.
 
     An error in λ that comparing resolutions cannot show is taken to vary on the scale of each
-    number, and in proportion to that number's part in λ.
+    parameter, and in proportion to that parameter's part in λ.
     """
     floor, sizes = unseen_error(table), jnp.abs(slopes).max((0, 1))
-    scales = jnp.where(settings == 0, 1, jnp.abs(settings))
+    scales = jnp.where(parameters == 0, 1, jnp.abs(parameters))
     unseen = 4 * floor * (sizes / (floor + scales @ sizes) + 1 / scales)
     return value_and_error(slopes, jax.lax.stop_gradient(jnp.where(sizes > 0, unseen, 0)), table)

@@ -6,17 +6,18 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from .._backends.compiling import Effort, jit
 from .._numerics.random import Stream
-from .._numerics.types import ScalarLike
+from .._numerics.types import Scalar, ScalarLike
 from ..model import Model, as_model
 from .assumptions import not_linear
 from .differentiability import guard_tie, guard_totals
-from .driving import as_argument
 from .error_estimates import rate_and_error, resolutions_differ
 from .estimate import REACH, Estimate, Threshold
 from .faults import Fault, flag, is_of_method
+from .host_loops import as_argument
 from .invasion import Invasion, Solution, invasions
 from .linearisation import kinked_terms
 from .method_choice import (
@@ -29,7 +30,7 @@ from .method_choice import (
 )
 from .methods.sampling_plan import FromStart, MonteCarlo
 from .preconditions import refuse_undefined
-from .shapes import Measurement
+from .shapes import ByBlock, Faults, Measurement
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,14 +42,14 @@ def prepared(model: Model) -> Model:
     return refuse_undefined(model, model)
 
 
-def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Array]:
+def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Faults]:
     """λ, and the bits of any faults."""
-    return with_second_choice(lambda way: combined(*tabulate(model, way, stream)), model, method)
+    return with_second_choice(lambda each: combined(*tabulate(model, each, stream)), model, method)
 
 
 def with_second_choice(
-    run: Callable[[Method], tuple[T, Array]], model: Model, method: Method
-) -> tuple[T, Array]:
+    run: Callable[[Method], tuple[T, Faults]], model: Model, method: Method
+) -> tuple[T, Faults]:
     """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
     second = second_choice(method)
     # This fault can be known beforehand, which spares a run.
@@ -75,12 +76,12 @@ def tabulate(
 
 
 def _tabulate(
-    model: Model, method: Method, stream: Stream, infectivity: Array
+    model: Model, method: Method, stream: Stream, infectivity: Scalar
 ) -> tuple[list[Solution], str]:
     pairs = chosen_methods(model, method)
     tables = [
-        table_of(guard_totals(block).with_infectivity(infectivity), way, stream)
-        for block, way in pairs
+        table_of(guard_totals(block).with_infectivity(infectivity), chosen, stream)
+        for block, chosen in pairs
     ]
     return tables, weakest_method(pairs)
 
@@ -88,21 +89,21 @@ def _tabulate(
 @jit
 def combined(
     tables: list[Solution], method: str, watch_ties: bool = True
-) -> tuple[Threshold, Array]:
+) -> tuple[Threshold, Faults]:
     """λ as the largest growth rate of any block, and the bits of any faults."""
     values, errors = map(jnp.stack, zip(*map(rate_and_error, tables), strict=True))
     return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
 
 
 @jit
-def largest_estimate(found: list[Measurement], method: str) -> tuple[Estimate, Array]:
+def largest_estimate(found: list[Measurement], method: str) -> tuple[Estimate, Faults]:
     """The largest of one value for each block, and the bits of any faults."""
     values, errors, faults = map(jnp.stack, zip(*found, strict=True))
     return Estimate(*largest(values, errors), method), jnp.bitwise_or.reduce(faults)
 
 
 def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
-    """Each block of the model with the route that solves it."""
+    """Each block of the model with the method that solves it."""
     faults = 0 if follows_start(method) else not_linear(model)
     blocks = invasions(model, homogeneous=follows_start(method))
     return [(block, choose_method(block, method)._replace(faults=faults)) for block in blocks]
@@ -113,7 +114,7 @@ def table_of(invasion: Invasion, chosen: ChosenMethod, stream: Stream) -> Soluti
     return chosen.tabulate(lambda rough, stream: chosen.solve(invasion, rough, stream), stream)
 
 
-def faults_of(tables: list[Solution]) -> Array:
+def faults_of(tables: list[Solution]) -> Faults:
     """The bits of every fault in these tables."""
     faults = [
         table.faults.ravel() & ~flag(~resolutions_differ(table), Fault.UNDERFLOW)
@@ -122,7 +123,7 @@ def faults_of(tables: list[Solution]) -> Array:
     return jnp.bitwise_or.reduce(jnp.concatenate(faults))
 
 
-def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Array, Array]:
+def largest(values: ByBlock, errors: ByBlock, watch_ties: bool = True) -> tuple[Scalar, Scalar]:
     """The largest value, with the largest error among those that could be it."""
     if len(values) > 1 and watch_ties:
         values = guard_tie(values, contenders(values, errors).sum() > 1)
@@ -131,14 +132,14 @@ def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Arra
     return values[top], jax.lax.stop_gradient(widest)
 
 
-def contenders(values: Array, errors: Array) -> Array:
+def contenders(values: ByBlock, errors: ByBlock) -> Bool[Array, " blocks"]:
     """Which of the values could be the largest."""
     top = jnp.argmax(values)
     return values + REACH * errors >= values[top] - REACH * errors[top]
 
 
 def weakest_method(pairs: list[tuple[Invasion, ChosenMethod]]) -> str:
-    """The name under which a result that used all of these routes is reported."""
+    """The name under which a result that used all of these methods is reported."""
     return max((chosen.method for _, chosen in pairs), key=METHODS.index)
 
 
@@ -148,13 +149,13 @@ def method_for(model: Model, method: Method) -> str:
     return weakest_method(chosen_methods(model, method))
 
 
-def step_and_horizon(tables: list[Solution]) -> tuple[Array, Array]:
+def step_and_horizon(tables: list[Solution]) -> tuple[Scalar, Scalar]:
     """The shortest step and the longest horizon that Monte Carlo chose for any block."""
     dt = jnp.stack([jnp.min(table.dt) for table in tables]).min()
     return dt, jnp.stack([jnp.max(table.horizon) for table in tables]).max()
 
 
-def with_pace(method: Method, dt: Array, horizon: Array) -> Method:
+def with_step_and_horizon(method: Method, dt: Scalar, horizon: Scalar) -> Method:
     """The same choice of method, with the step and horizon of any Monte Carlo fixed."""
     usual = FromStart() if follows_start(method) else MonteCarlo()
     given = method if isinstance(method, MonteCarlo) else usual

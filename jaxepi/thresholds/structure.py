@@ -14,9 +14,9 @@ from .populations import SHARES, coupled, residents
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """What can be seen in the equations of a block, whatever the numbers."""
+    """What can be seen in the equations of a block, whatever the parameters."""
 
-    background: Equations
+    disease_free: Equations
     """The disease-free process alone."""
     transient: tuple[str, ...]
     """Its compartments that drain and receive nothing in the long run, such as the recovered."""
@@ -54,36 +54,38 @@ def structure_of(block: Equations) -> Structure:
         noise=tuple(within(block.noise, names)),
         events=events_within(block.events, names),
     )
-    background = as_flows(alone)
-    transient = _transient(background)
-    terms = [t.at_rate(at_zero(t.rate, transient)) for t in background.touching(names)]
+    disease_free = as_flows(alone)
+    transient = _transient(disease_free)
+    terms = [t.at_rate(at_zero(t.rate, transient)) for t in disease_free.touching(names)]
 
     noise, growth = tuple(within(block.noise, infected)), None
     if len(infected) == 1:
         drift = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
         growth = substituted(drift, symbols_of(infected), sympy.S.One)
     return Structure(
-        background=alone,
+        disease_free=alone,
         transient=transient,
         lasting=tuple(term for term in terms if term.rate != 0),
         renewed=any(
-            f.source is None and not mentions([f.rate], symbols_of(names)) for f in background.flows
+            f.source is None and not mentions([f.rate], symbols_of(names))
+            for f in disease_free.flows
         ),
-        affine=all(is_affine(flow.rate, names) for flow in background.flows),
+        affine=all(is_affine(flow.rate, names) for flow in disease_free.flows),
         predictable=tuple(
             name
-            for group in coupled(names, background.flows)
-            if all(is_affine(f.rate, names) for f in background.flows if set(f.ends) & set(group))
+            for group in coupled(names, disease_free.flows)
+            if all(is_affine(f.rate, names) for f in disease_free.flows if set(f.ends) & set(group))
             for name in group
         ),
-        residents=residents(background),
+        residents=residents(disease_free),
         # Noise along a flow is bounded by the total that it shares out.
         martingale=all(
-            len(term.ends) == 2 or growth_order(term.rate, names) <= 1 for term in background.noise
+            len(term.ends) == 2 or growth_order(term.rate, names) <= 1
+            for term in disease_free.noise
         ),
         smooth_at_zero=(
-            all(per_capita(f.rate, f.source) is not None for f in background.flows if f.source)
-            and all(at_zero(n.rate, [end]) == 0 for n in background.noise for end in n.ends)
+            all(per_capita(f.rate, f.source) is not None for f in disease_free.flows if f.source)
+            and all(at_zero(n.rate, [end]) == 0 for n in disease_free.noise for end in n.ends)
         ),
         infected_flows=tuple(within(block.flows, infected)),
         infected_noise=noise,
@@ -92,12 +94,12 @@ def structure_of(block: Equations) -> Structure:
     )
 
 
-def _transient(background: Equations) -> tuple[str, ...]:
+def _transient(disease_free: Equations) -> tuple[str, ...]:
     empty: list[str] = []
-    for _ in background.state_names:
-        for name in background.state_names:
-            inflows = (f for f in background.flows if f.target == name and f.text != SHARES)
+    for _ in disease_free.state_names:
+        for name in disease_free.state_names:
+            inflows = (f for f in disease_free.flows if f.target == name and f.text != SHARES)
             fed = any(at_zero(flow.rate, empty) != 0 for flow in inflows)
-            if name not in empty and not fed and any(f.source == name for f in background.flows):
+            if name not in empty and not fed and any(f.source == name for f in disease_free.flows):
                 empty.append(name)
     return tuple(empty)

@@ -19,7 +19,7 @@ def threshold(
     """λ: the top Lyapunov exponent of the infected, linearised along the disease-free process.
 
     A rare infection dies out like exp(λ t) if λ < 0, and invades if λ > 0. `.value` is
-    differentiable in every number of the model, and works under `jit` and `vmap`.
+    differentiable in every parameter of the model, and works under `jit` and `vmap`.
 
     Args:
         model: a model with an infected set.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._backends.compiling import traced_once
 from .._numerics.types import Regime, ScalarLike
@@ -14,35 +15,40 @@ from ..solvers.flux_limiter import limit_fluxes
 from ..solvers.layout import layout_of
 from ..solvers.step_size import fastest_rate
 from ..solvers.system import Amounts, State, System
+from .shapes import Matrix, Vector
+
+_Rates = Float[Array, " flows"]
 
 
 class Field(NamedTuple):
     """The drift at a state, its Jacobian, and the same with every term counted as positive."""
 
-    jacobian: Array
-    drift: Array
-    gross_jacobian: Array
-    gross_drift: Array
+    jacobian: Matrix
+    drift: Vector
+    gross_jacobian: Matrix
+    gross_drift: Vector
 
 
-def declared_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Array:
+def declared_rates(
+    model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0
+) -> _Rates:
     """The rate of each flow as it is written, even out of an empty compartment."""
     rates, amounts = [flow.rate for flow in model.equations.flows], named(model, state)
     return jnp.array(model.evaluate(rates, time, amounts, regime), float)
 
 
-def net_change(model: Model, rates: Array) -> Array:
+def net_change(model: Model, rates: _Rates) -> Vector:
     """The drift that flows at these rates give each compartment."""
     return incidence_matrix(model.equations.flows, model.state_names) @ rates
 
 
-def named(model: Model, state: Array) -> Amounts:
+def named(model: Model, state: Vector) -> Amounts:
     """A state vector as a dictionary."""
     return dict(zip(model.state_names, state, strict=True))
 
 
 @traced_once
-def flow_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Array:
+def flow_rates(model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0) -> _Rates:
     """The rate of each flow, limited at empty compartments."""
     system = System(model, regime, origin=time)
     amounts = dict(zip(model.state_names, jnp.unstack(state), strict=True))
@@ -57,7 +63,7 @@ def flow_rates(model: Model, state: Array, regime: Regime = 0, time: ScalarLike 
 
 
 @traced_once
-def field(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0) -> Field:
+def field(model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0) -> Field:
     """The drift of a model, from its `flow_rates`."""
     with_slopes = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)
     slopes, values = with_slopes(state)
@@ -68,8 +74,8 @@ def field(model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0
 
 
 def noise_directions(
-    model: Model, state: Array, regime: Regime = 0, time: ScalarLike = 0.0
-) -> Array:
+    model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0
+) -> Float[Array, "n noise"]:
     """The change in each compartment (row) per unit of each Brownian motion (column)."""
     noise, amounts = model.equations.noise, named(model, state)
     amplitudes = model.evaluate([n.rate for n in noise], time, amounts, regime, amplitudes=True)

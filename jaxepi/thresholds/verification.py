@@ -1,16 +1,14 @@
-"""A second opinion on λ, from the full model and not its linearisation."""
+"""An independent check of λ, from the full model and not its linearisation."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._backends.compiling import Effort, is_transformed, jit
 from .._numerics.random import Stream, as_stream
-from .._numerics.types import Key
+from .._numerics.types import Flag, Key
 from ..checks import in_working_precision
 from ..compat import enable_x64
 from ..model import Model
@@ -26,8 +24,9 @@ from .faults import Fault, refuse_faults
 from .invasion import disease_free_start
 from .linearisation import kinked_terms
 from .method_choice import Method
-from .methods.time_average import fastest_at_start, longest_step, seeded, time_average
+from .methods.time_average import Average, fastest_at_start, longest_step, seeded, time_average
 from .populations import residents
+from .shapes import Faults
 from .threshold import threshold
 
 _PATHS = 128
@@ -96,7 +95,7 @@ def measured_slope(model: Model, stream: Stream) -> Estimate:
     )
 
 
-def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
+def _measure(model: Model, stream: Stream) -> tuple[Estimate, Faults]:
     equations = without_seeding(model.equations)
     start = disease_free_start(model) | {
         name: model.initial[name] for name in model.infected + model.variables
@@ -108,7 +107,7 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Array]:
 
     count = _PATHS if model.is_random else 1
 
-    def at(rough: Array) -> Any:
+    def at(rough: Flag) -> Average:
         stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
         if isinstance(stepper, AdaptiveSteps):
             stepper = replaced(stepper, tolerance=jnp.where(rough, 1e-6, 1e-7))

@@ -95,13 +95,13 @@ def test_uncertain_parameters():
         flows=["S -> I: (1 - q) * beta * I", "I -> S: gamma * I"],
         parameters={"beta": 1, "gamma": 0.4, "q": 0.5},
     )
-    law = stats.lognorm(0.2)
-    draws = law.rvs(4000, random_state=0)
+    prior = stats.lognorm(0.2)
+    draws = prior.rvs(4000, random_state=0)
     found = je.uncertainty(model, {"beta": draws})
     assert_allclose(found.threshold.value, draws / 2 - 0.4, atol=1e-14)
-    assert_covers(found.extinction_probability, law.cdf(0.8), max_error=0.007)
+    assert_covers(found.extinction_probability, prior.cdf(0.8), max_error=0.007)
     coverage = found.coverage("q", (0, 1), probability=0.9)
-    assert_covers(coverage, 1 - 0.4 / law.ppf(0.9), max_error=0.004)
+    assert_covers(coverage, 1 - 0.4 / prior.ppf(0.9), max_error=0.004)
     assert coverage.value == pytest.approx(1 - 0.4 / np.quantile(draws, 0.9), abs=1e-6)
     with pytest.raises(je.PolicyError, match=r"even q = 0.6 leaves it at (49|50|51)"):
         found.coverage("q", (0, 0.6), probability=0.9)

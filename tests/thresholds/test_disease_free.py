@@ -17,9 +17,9 @@ def at_rate(rate):
     return je.Markov([[-rate, rate], [rate, -rate]])
 
 
-def hosting(initial, *flows, growth="S - 1", **rest):
+def hosting(initial, *flows, growth="S - 1", **options):
     """A model in which a rare infection grows at the rate `growth`."""
-    return je.Model(initial | {"I": 0}, [*flows, f"-> I: ({growth}) * I"], infected=["I"], **rest)
+    return je.Model(initial | {"I": 0}, [*flows, f"-> I: ({growth}) * I"], infected=["I"], **options)
 
 
 def mean_over_cycle(rhs, start, level):
@@ -35,10 +35,10 @@ def mean_over_cycle(rhs, start, level):
     return (states[-1, -1] - states[-2, -1]) / (times[-1] - times[-2])
 
 
-def predator_and_prey(K=4.0, growth="S - c", **rest):
+def predator_and_prey(K=4.0, growth="S - c", **options):
     flows = ["-> S: S * (1 - S / K)", "S -> : S * P / (1 + S)", "-> P: S * P / (1 + S) - P / 2"]
     parameters = {"K": K, "c": 1.3}
-    return hosting({"S": 1, "P": 0.5}, *flows, growth=growth, parameters=parameters, **rest)
+    return hosting({"S": 1, "P": 0.5}, *flows, growth=growth, parameters=parameters, **options)
 
 
 def mean_prey(K):
@@ -173,11 +173,11 @@ def test_seasons_and_a_schedule_whose_periods_are_unrelated():
     assert_covers(je.threshold(model), 0.3, max_error=1e-6)
 
 
-def vaccinated(births, **rest):
+def vaccinated(births, **options):
     flows = [f"-> S: {births}", "S -> V: v * S", "V -> S: V / 10", "S -> : mu * S", "V -> : mu * V"]
-    rest = {"parameters": {"b": 0.007, "mu": 0.012, "v": 0.3}} | rest
+    options = {"parameters": {"b": 0.007, "mu": 0.012, "v": 0.3}} | options
     start, total = {"S": 1.2e8, "V": 0}, {"N": "S + V + I"}
-    return hosting(start, *flows, growth="100 * S / N - 50", definitions=total, **rest)
+    return hosting(start, *flows, growth="100 * S / N - 50", definitions=total, **options)
 
 
 @pytest.mark.parametrize("births", [0.007, 0.012, 0.03])

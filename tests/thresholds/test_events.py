@@ -219,7 +219,7 @@ def test_a_pulse_in_a_function_that_never_returns_is_not_taken_for_a_season():
 
 
 @slow
-def test_a_number_that_puts_a_pulse_out_of_step_with_the_period_has_no_derivative():
+def test_a_parameter_that_puts_a_pulse_out_of_step_with_the_period_has_no_derivative():
     flows = ["-> I: 0.3 * I", "I -> : I * step(1 - mod(t, P))"]
     model = je.Model({"I": 1}, flows, infected=["I"], period=10, parameters={"P": 10})
     assert je.sensitivity(model)["P"].error == np.inf

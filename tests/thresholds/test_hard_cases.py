@@ -40,7 +40,7 @@ def test_very_fast_switching_gives_the_average_model(precision):
 def test_very_slow_switching(betas):
     matrices = [seir_matrix(beta) for beta in betas]
     found = je.threshold(seir(betas, at_rate(1e-4)))
-    # Each spell settles on its own eigenvector, and each switch costs the angle between the two.
+    # Each sojourn settles on its own eigenvector, and each switch costs the angle between them.
     rights = [np.abs(np.linalg.eig(m)[1][:, np.argmax(np.linalg.eigvals(m))]) for m in matrices]
     lefts = [np.abs(np.linalg.eig(m.T)[1][:, np.argmax(np.linalg.eigvals(m.T))]) for m in matrices]
     overlaps = np.array(lefts) @ np.array(rights).T
@@ -154,7 +154,7 @@ def test_the_gradient_where_a_regime_has_a_repeated_eigenvalue():
 
 
 @pytest.mark.slow
-def test_two_compartments_that_the_numbers_leave_uncoupled():
+def test_two_compartments_that_the_parameters_leave_uncoupled():
     model = je.example("vector-host-extinction").with_environment(at_rate(0.1))
     found = je.threshold(model.with_parameters(beta=0, sigma=0, gamma=[0, 1], mu1=0.6, mu2=1.2))
     assert_covers(found, -1.1, 1e-15)
@@ -193,7 +193,7 @@ def test_no_derivative_where_lambda_jumps():
 
 
 @pytest.mark.slow
-def test_fixed_spells_with_seasons_and_a_mean_held_up_at_zero_are_refused():
+def test_fixed_sojourns_with_seasons_and_a_mean_held_up_at_zero_are_refused():
     clockwork = je.SemiMarkov(SWAP, [je.Fixed(5)] * 2, start=0)
     with pytest.raises(je.ThresholdError, match="Use a Schedule with a period"):
         je.threshold(seir([1, 2], clockwork, "beta * (1 + sin(2 * pi * t / 10))", period=10))

@@ -1,4 +1,4 @@
-"""Monte Carlo against the deterministic routes and closed forms."""
+"""Monte Carlo against the deterministic methods and closed forms."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +35,7 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
 
 @pytest.mark.slow
 def test_intervals_cover_the_truth_under_a_heavy_tail():
-    """S has an inverse gamma law. The spread of the replicates alone misses a fifth of the time."""
+    """S has an inverse gamma density. The replicates' spread alone misses a fifth of the time."""
     flows = ["-> S: 0.5", "S -> : S", "S -> I: S * I / (1 + S)", "I -> : I"]
     model = je.Model({"S": 1, "I": 1}, flows, noise=["S: S"], infected=["I"])
     truth = stats.invgamma(3).expect(lambda s: s / (1 + s)) - 1
@@ -129,7 +129,7 @@ SEMI_MARKOV = je.SemiMarkov(
 @pytest.mark.parametrize(
     "environment", [je.Markov(THREE_REGIMES), SEMI_MARKOV], ids=["Markov", "semi-Markov"]
 )
-def test_gradients_agree_with_collocation_for_the_environments_numbers_too(environment):
+def test_gradients_agree_with_collocation_for_the_environments_parameters_too(environment):
     model = seir([0.9, 0.05, 0.3], environment)
     sampled, exact = je.sensitivity(model, method=je.MonteCarlo(paths=1024)), je.sensitivity(model)
     assert {"beta", "speed"} < set(sampled)

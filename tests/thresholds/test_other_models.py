@@ -171,7 +171,7 @@ def test_where_the_disease_free_process_settles(flows, susceptible):
 
 
 @pytest.mark.slow
-def test_a_closed_population_comes_to_rest_whatever_rounding_leaves_behind(precision):
+def test_a_closed_population_reaches_equilibrium_whatever_rounding_leaves_behind(precision):
     flows = ["S -> I: 0.01 * S * I", "I -> R: 0.5 * I", "R -> V: a * R", "V -> S: b * V"]
     initial, rng = {"S": 60, "I": 10, "R": 0, "V": 0}, np.random.default_rng(0)
     model = je.Model(
@@ -206,7 +206,7 @@ def test_collocation_agrees_with_the_moments_under_switching():
 
 
 @pytest.mark.slow
-def test_fixed_spells_are_a_floquet_problem():
+def test_fixed_sojourns_are_a_floquet_problem():
     environment = je.SemiMarkov([[0, 1], [1, 0]], [je.Fixed(3), je.Fixed(11)])
     truth = floquet_exponent(lambda _, k: seir_matrix(BETAS[k]), 14, [3], [0, 1])
     assert_covers(je.threshold(seir(BETAS[:2], environment)), truth, 1e-12)

@@ -1,6 +1,6 @@
 """λ for two infected compartments in a semi-Markov environment, by collocation.
 
-The direction of the infected vector is the share θ of its first compartment. Over a spell of
+The direction of the infected vector is the share θ of its first compartment. Over a sojourn of
 length τ in regime k the vector grows by a factor g and turns to θ′, both in closed form, and
 
     h_k(θ) = E[ln g − λ τ + Σ_l P_kl h_l(θ′)]
@@ -11,12 +11,17 @@ has a solution h for just one λ. Chebyshev polynomials for h make this a linear
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ..._numerics import linalg
+from ..._numerics.types import Scalar
 from ...expressions.evaluation import divide
 from ..disease_free import equilibrium
 from ..invasion import Invasion, Solution
 from ..perron import leading_pair
+from ..shapes import Floats, RegimeMatrices
+
+_Table = Float[Array, "points nodes"]
 
 
 def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
@@ -24,8 +29,8 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     chain = invasion.renewal
     assert chain is not None
     size, nodes = (32, 129) if rough else (64, 257)
-    rest = equilibrium(invasion)
-    given = invasion.matrices(rest.state)
+    dfe = equilibrium(invasion)
+    given = invasion.matrices(dfe.state)
     mean = jnp.tensordot(chain.occupancy(), given, 1)
     one_way, apart = mean[0, 1] * mean[1, 0] == 0, (mean[0, 1] == 0) & (mean[1, 0] == 0)
     # Compartments that are apart need no collocation, and would make it singular.
@@ -34,12 +39,16 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     points = jnp.cos(jnp.pi * (jnp.arange(size) + 0.5) / size)
     durations, weights = chain.holding_quadrature(nodes)
 
-    def over_spell(matrix: Array, durations: Array, weights: Array) -> tuple[Array, ...]:
-        top, extra, turn = _spell(matrix, (middle + radius * points)[:, None], durations)
+    def over_sojourn(
+        matrix: Float[Array, "2 2"],
+        durations: Float[Array, " nodes"],
+        weights: Float[Array, " nodes"],
+    ) -> tuple[Floats, ...]:
+        top, extra, turn = _sojourn(matrix, (middle + radius * points)[:, None], durations)
         basis, change = _chebyshev(points[:, None], turn / radius, size)
         return top, extra @ weights, basis[..., 0].T, (change @ weights).T
 
-    tops, extra, basis, change = jax.vmap(over_spell)(matrices, durations, weights)
+    tops, extra, basis, change = jax.vmap(over_sojourn)(matrices, durations, weights)
     means, regimes = chain.mean_holding(), chain.size
     # The unknowns are λ, h_0 without its constant, and each h_l − h_0. Fast switching makes the
     # last small, and would otherwise lose the equation in differences of nearly equal numbers.
@@ -60,14 +69,14 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     influence = jnp.abs(linalg.solve(fixed.T, jnp.eye(len(fixed))[0]))
     terms = jax.lax.stop_gradient(jnp.abs(fixed) @ jnp.abs(solution) + jnp.abs(target))
     rounding = 16 * jnp.finfo(terms.dtype).eps * influence @ terms
-    floor = rounding + invasion.error_from(rest)
+    floor = rounding + invasion.error_from(dfe)
     # If neither compartment reaches the other, or only one does, λ is the larger average rate.
     larger = jnp.diag(mean).max()
     value = solution[0] + jax.lax.stop_gradient(jnp.where(one_way, larger - solution[0], 0))
-    return Solution(jnp.where(apart, larger, value), floor, rest.faults, rest)
+    return Solution(jnp.where(apart, larger, value), floor, dfe.faults, dfe)
 
 
-def _balanced(matrices: Array, occupancy: Array) -> Array:
+def _balanced(matrices: RegimeMatrices, occupancy: Float[Array, " regimes"]) -> RegimeMatrices:
     """The matrices in units that make the two compartments alike in size."""
     mean = jax.lax.stop_gradient(jnp.tensordot(occupancy, matrices, 1))
     coupled = (mean[0, 1] > 0) & (mean[1, 0] > 0)
@@ -75,7 +84,7 @@ def _balanced(matrices: Array, occupancy: Array) -> Array:
     return matrices * jnp.array([[1, ratio], [1 / ratio, 1]])
 
 
-def _invariant_interval(matrices: Array) -> tuple[Array, Array]:
+def _invariant_interval(matrices: RegimeMatrices) -> tuple[Scalar, Scalar]:
     """The middle and half-width of an interval of shares that no regime leaves."""
     shares = jax.vmap(lambda matrix: leading_pair(matrix)[1][0])(matrices)
     # Each regime pulls towards its own eigenvector, so any wider interval will do. The margin
@@ -85,7 +94,9 @@ def _invariant_interval(matrices: Array) -> tuple[Array, Array]:
     return (low + high) / 2, (high - low) / 2
 
 
-def _spell(matrix: Array, share: Array, duration: Array) -> tuple[Array, Array, Array]:
+def _sojourn(
+    matrix: Float[Array, "2 2"], share: Float[Array, "points 1"], duration: Float[Array, " nodes"]
+) -> tuple[Scalar, _Table, _Table]:
     """The top eigenvalue, what ln g has beyond top × duration, and θ′ − θ."""
     (a, b), (c, d) = matrix
     skew = (a - d) / 2
@@ -103,7 +114,7 @@ def _spell(matrix: Array, share: Array, duration: Array) -> tuple[Array, Array, 
     return (a + d) / 2 + gap, jnp.log1p(first + second), turn
 
 
-def _mean_decay(x: Array) -> Array:
+def _mean_decay(x: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
     """(1 − exp(−x)) / x, by its series near zero, where the quotient's derivative would cancel."""
     near, series = jnp.minimum(x, 0.25), jnp.ones_like(x)
     for order in range(13, 1, -1):
@@ -112,10 +123,14 @@ def _mean_decay(x: Array) -> Array:
     return jnp.where(x < 0.2, series, divide(-jnp.expm1(-far), far))
 
 
-def _chebyshev(point: Array, shift: Array, size: int) -> tuple[Array, Array]:
+def _chebyshev(
+    point: Float[Array, "points 1"], shift: _Table, size: int
+) -> tuple[Float[Array, "size points 1"], Float[Array, "size points nodes"]]:
     """T_n(point), and T_n(point + shift) − T_n(point) without cancellation, for n below `size`."""
 
-    def recur(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def recur(
+        carry: tuple[Floats, ...], _: None
+    ) -> tuple[tuple[Floats, ...], tuple[Floats, Floats]]:
         value, next_value, change, next_change = carry
         later_change = 2 * ((point + shift) * next_change + shift * next_value) - change
         later_value = 2 * point * next_value - value

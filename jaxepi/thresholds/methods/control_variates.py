@@ -1,6 +1,6 @@
 """The growth rate at a sampled state, and quantities with mean zero that cancel its variance.
 
-For any function h of the state, the generator applied to h has mean zero in the stationary law.
+For any function h of the state, the generator applied to h has mean zero under stationarity.
 Here h is a polynomial in the compartments, times a function of the environment, times a harmonic.
 """
 
@@ -12,10 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
+from ..._numerics.types import Count, Scalar
 from ...environments import environment_of
 from ...errors import ThresholdError
 from ..invasion import Invasion
+from ..shapes import Vector
 from ..vector_field import declared_rates, net_change, noise_directions
 
 _MOST_CONTROLS = 96
@@ -24,26 +27,28 @@ _MOST_MONOMIALS = 15
 _HARMONICS = 2
 _MOST_REGIMES = 8
 
+_Factors = Float[Array, " factors"]
+
 
 class SampledState(NamedTuple):
     """A state of the linearised model."""
 
-    state: Array
+    state: Vector
     """The disease-free compartments, and then the infected in any unit."""
-    regime: Array
-    """A number, or under `Filtered` the posterior."""
-    remaining: Array
+    regime: Count | Float[Array, " regimes"]
+    """Its index, or under `Filtered` the posterior."""
+    remaining: Scalar
     """The time until the next switch."""
-    time: Array
+    time: Scalar
 
 
 def growth_and_controls(
     invasion: Invasion,
     sample: SampledState,
-    typical: Array,
-    persisting: Array | None,
+    typical: Vector,
+    persisting: Bool[Array, " residents"] | None,
     use_controls: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Scalar, Float[Array, " controls"]]:
     """The drift of the logarithm of the infected, and the control variates, the residents' last.
 
     `typical` has a usual size for each compartment. `persisting` says which of the residents are
@@ -65,7 +70,7 @@ def growth_and_controls(
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 
-    def functions(state: Array) -> tuple[Array, Array, Array]:
+    def functions(state: Vector) -> tuple[Scalar, Vector, Vector]:
         sizes = state / typical
         infected = sizes[count:] ** (2 if squared else 1)
         # Bounded variables keep every power's variance finite under heavy tails.
@@ -86,8 +91,8 @@ def growth_and_controls(
     drift = net_change(model, declared_rates(model, sample.state, sample.regime, sample.time))
     (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
-    def curvature(direction: Array) -> tuple[Array, Array, Array]:
-        def along(state: Array) -> tuple[Array, Array, Array]:
+    def curvature(direction: Vector) -> tuple[Scalar, Vector, Vector]:
+        def along(state: Vector) -> tuple[Scalar, Vector, Vector]:
             return jax.jvp(functions, (state,), (direction,))[1]
 
         return jax.jvp(along, (sample.state,), (direction,))[1]
@@ -134,7 +139,7 @@ def _reflection(invasion: Invasion) -> tuple[bool, bool]:
     return single, not between
 
 
-def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Array, Array]:
+def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[_Factors, _Factors]:
     """Functions of the environment's state, and the generator applied to them."""
     environment = environment_of(invasion.model)
     if not invasion.model.switches or environment.size > _MOST_REGIMES:
@@ -142,12 +147,12 @@ def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Arra
     return environment.test_functions(sample.regime, sample.remaining)
 
 
-def _seasonal_factors(invasion: Invasion, time: Array) -> tuple[Array, Array]:
+def _seasonal_factors(invasion: Invasion, time: Scalar) -> tuple[_Factors, _Factors]:
     """Harmonics of the period, and their derivatives."""
     if (period := invasion.period) is None:
         return jnp.ones(1), jnp.zeros(1)
 
-    def harmonics(time: Array) -> Array:
+    def harmonics(time: Scalar) -> _Factors:
         angles = 2 * jnp.pi * jnp.arange(1, _HARMONICS + 1) * time / period
         return jnp.concatenate([jnp.ones(1), jnp.cos(angles), jnp.sin(angles)])
 

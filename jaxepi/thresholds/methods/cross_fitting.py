@@ -3,21 +3,26 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ..._numerics import linalg
+from ..._numerics.types import Scalar
+from ..shapes import Matrix, Samples
 
 _RIDGES = (0, 1e-7, 1e-5, 1e-3, 1e-1)
 
+_Controls = Float[Array, "samples paths controls"]
 
-def cross_fitted(growth: Array, controls: Array, spread: Array, preferred: int) -> Array:
-    """The controls' prediction of the growth rate, which is shaped (samples, paths).
+
+def cross_fitted(growth: Samples, controls: _Controls, spread: Scalar, preferred: int) -> Samples:
+    """The controls' prediction of the growth rate.
 
     Each half of the paths is predicted by a regression on the other half, which keeps its mean
     zero. Each coefficient has a normal prior, whose standard deviation is `spread`. Where several
     fits are as good, the last `preferred` controls are used first.
     """
 
-    def halves(values: Array) -> Array:
+    def halves(values: Float[Array, "samples paths ..."]) -> Float[Array, "2 samples half ..."]:
         return values.reshape(len(values), 2, -1, *values.shape[2:]).swapaxes(0, 1)
 
     slopes = jax.vmap(_regress, (0, 0, None, None))(
@@ -26,7 +31,9 @@ def cross_fitted(growth: Array, controls: Array, spread: Array, preferred: int) 
     return jnp.einsum("hspc,hc->shp", halves(controls), slopes).reshape(growth.shape)
 
 
-def _regress(growth: Array, controls: Array, spread: Array, preferred: int) -> Array:
+def _regress(
+    growth: Samples, controls: _Controls, spread: Scalar, preferred: int
+) -> Float[Array, " controls"]:
     eps = jnp.finfo(growth.dtype).eps
     sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(controls**2, axis=(0, 1))))
     sizes += eps**0.5 * jax.lax.stop_gradient(sizes.max() + jnp.abs(growth).mean()) + eps**2
@@ -39,11 +46,13 @@ def _regress(growth: Array, controls: Array, spread: Array, preferred: int) -> A
         / growth.size
     )
 
-    def coefficients(products: Array, ridge: Array) -> Array:
+    def coefficients(
+        products: Matrix, ridge: Float[Array, "#controls"]
+    ) -> Float[Array, " controls"]:
         penalty = jnp.diag(jnp.broadcast_to(ridge + eps**0.65, sizes.shape))
         return linalg.solve(products[1:, 1:] + penalty, products[1:, 0])
 
-    def misfit(fitted: Array, tested: Array, ridge: Array) -> Array:
+    def misfit(fitted: Matrix, tested: Matrix, ridge: Scalar) -> Scalar:
         weights = jnp.append(-1, coefficients(fitted, ridge))
         return jnp.abs(weights @ tested @ weights)
 

@@ -3,29 +3,31 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ..._numerics import linalg
+from ..._numerics.types import Flag
 from ...modules import stop_gradient
-from ..balance import balance, growth_rate
-from ..disease_free import equilibrium, relative
+from ..disease_free import equilibrium, relative_error
 from ..faults import Fault, flag
 from ..invasion import Invasion, Solution
+from ..linear_equilibrium import growth_rate, linear_equilibrium
 from ..perron import is_repeated, leading_eigenvalue
 from ..vector_field import Field, field
 
 
 def by_eigenvalue(invasion: Invasion) -> Solution:
     """Nothing varies, so λ is the leading eigenvalue at the disease-free equilibrium."""
-    rest = equilibrium(invasion)
-    faults = rest.faults
+    dfe = equilibrium(invasion)
+    faults = dfe.faults
     if (growth := invasion.structure.growth) is None:
-        matrix = invasion.matrices(rest.state)[0]
+        matrix = invasion.matrices(dfe.state)[0]
         value, error = leading_eigenvalue(matrix)
         faults |= flag(is_repeated(matrix), Fault.REPEATED)
     else:
-        value, error = invasion.evaluate([growth], rest.state, 0)[0], 0
-    floor = error + invasion.error_from(rest)
-    return Solution(value, floor, faults, rest)
+        value, error = invasion.evaluate([growth], dfe.state, 0)[0], 0
+    floor = error + invasion.error_from(dfe)
+    return Solution(value, floor, faults, dfe)
 
 
 def by_moments(invasion: Invasion) -> Solution:
@@ -38,10 +40,10 @@ def by_moments(invasion: Invasion) -> Solution:
     assert chain is not None
     assert growth is not None
     # An affine system may be expanded about any point, so the equilibrium needs no derivative.
-    rest, start = equilibrium(stop_gradient(invasion)), invasion.start
+    dfe, start = equilibrium(stop_gradient(invasion)), invasion.start
     regimes, size = invasion.regimes(), len(invasion.names)
     weights, rates = chain.occupancy(), chain.rates()
-    local: Field = jax.vmap(lambda k: field(invasion.background, rest.state, k))(regimes)
+    local: Field = jax.vmap(lambda k: field(invasion.disease_free, dfe.state, k))(regimes)
 
     backwards = rates.T * weights / weights[:, None]
     centring = jnp.eye(chain.size) - weights
@@ -55,25 +57,29 @@ def by_moments(invasion: Invasion) -> Solution:
     response = response.reshape(affine.shape)
     effective = jnp.tensordot(weights, affine + local.jacobian @ response, 1)
     gross = (jnp.tensordot(weights, part, 1) for part in (local.gross_jacobian, local.gross_drift))
-    average = balance(effective[:, :-1], effective[:, -1], *gross, origin=start - rest.state)
-    means = rest.state + average.shift + response @ jnp.append(average.shift, 1)
+    average = linear_equilibrium(
+        effective[:, :-1], effective[:, -1], *gross, origin=start - dfe.state
+    )
+    means = dfe.state + average.shift + response @ jnp.append(average.shift, 1)
 
     value = weights @ jax.vmap(lambda u, k: invasion.evaluate([growth], u, k)[0])(means, regimes)
     fixed, start = jax.lax.stop_gradient((means, start))
-    precision = rest.precision + relative(average.rounding, fixed.max(0), start)
+    precision = dfe.precision + relative_error(average.rounding, fixed.max(0), start)
     unbounded = _mean_grows(jax.lax.stop_gradient(local), jax.lax.stop_gradient(backwards))
     unbounded |= jnp.any(fixed < -100 * precision * jnp.abs(fixed).max())
     floor = precision * invasion.rate_scale(fixed.max(0))
-    return Solution(value, floor, rest.faults | flag(unbounded, Fault.UNBOUNDED), rest)
+    return Solution(value, floor, dfe.faults | flag(unbounded, Fault.UNBOUNDED), dfe)
 
 
-def mean_matrix(matrices: Array, generator: Array) -> Array:
+def mean_matrix(
+    matrices: Float[Array, "regimes n n"], generator: Float[Array, "regimes regimes"]
+) -> Float[Array, "regimes*n regimes*n"]:
     """The matrix that drives the mean in each regime, for x' = matrices[regime] x."""
     coupling = jnp.kron(generator, jnp.eye(matrices.shape[1]))
     return jax.scipy.linalg.block_diag(*matrices) + coupling
 
 
-def _mean_grows(local: Field, backwards: Array) -> Array:
+def _mean_grows(local: Field, backwards: Float[Array, "regimes regimes"]) -> Flag:
     matrix = mean_matrix(local.jacobian, backwards)
     rounding = 256 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix)).max()
     return growth_rate(matrix, rounding) > 0

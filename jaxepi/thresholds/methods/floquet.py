@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..._numerics import linalg
 from ..._numerics.random import as_stream
+from ..._numerics.types import Count, Flag, Scalar
 from ...checks import is_single
 from ...model import Model
 from ...modules import replaced, stop_gradient
@@ -18,30 +20,31 @@ from ...simulation.planning import choose_stepper
 from ...simulation.step import Engine
 from ...solvers import underflow
 from ...solvers.base import select
-from ..disease_free import check_extinction, equilibrium, first_state, relative
+from ..disease_free import check_extinction, equilibrium, first_state, relative_error
 from ..faults import Fault, flag, is_refused, of_paths
 from ..forcing import schedule_of
 from ..invasion import DiseaseFreeState, Invasion, Solution
 from ..perron import is_repeated, leading_eigenvalue, leading_pair
+from ..shapes import Faults, Matrix, Vector
 
 _MOST_STEPS = 10**6
 _NEAR, _NO_ONE = 1e-2, 1e-36
 _MOST_PERIODS = 2**10
 _MOST_SQUARINGS, _TERMS = 48, 18
 
-_Scaled = tuple[Array, Array]
+_Scaled = tuple[Matrix, Vector]
 """A matrix, and the logarithms of factors that its columns are to be multiplied by."""
 
 
-def by_floquet(invasion: Invasion, rough: Array, rest: DiseaseFreeState) -> Solution:
+def by_floquet(invasion: Invasion, rough: Flag, dfe: DiseaseFreeState) -> Solution:
     """The logarithm of the leading eigenvalue of the map over one period, per unit of time."""
     period, infected = invasion.period, invasion.model.infected
     assert period is not None
     tolerance = step_tolerance(rough)
     if invasion.is_steady:
-        orbit, invasion = rest, invasion.resting_at(rest.state)
+        orbit, invasion = dfe, invasion.held_at(dfe.state)
     else:
-        orbit = _periodic_orbit(invasion, rest, period, tolerance)
+        orbit = _periodic_orbit(invasion, dfe, period, tolerance)
 
     units = underflow.faintest() * jnp.eye(len(infected))
     starts = jnp.concatenate([jnp.tile(orbit.state, (len(infected), 1)), units], axis=1)
@@ -56,36 +59,36 @@ def by_floquet(invasion: Invasion, rough: Array, rest: DiseaseFreeState) -> Solu
     floor += (error / multiplier + 16 * tolerance) / period
     faults = orbit.faults | of_paths(ends.status, ends.limited, len(invasion.names))
     faults |= flag(is_repeated(columns), Fault.REPEATED) | flag(columns == 0, Fault.UNDERFLOW)
-    return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, rest)
+    return Solution((jnp.log(multiplier * size) + logs.max()) / period, floor, faults, dfe)
 
 
-def by_exponentials(invasion: Invasion, rough: Array) -> Solution:
+def by_exponentials(invasion: Invasion, rough: Flag) -> Solution:
     """The same for rates that are constant between the switches of a schedule, however fast."""
-    schedule, rest = schedule_of(invasion.model), equilibrium(invasion)
+    schedule, dfe = schedule_of(invasion.model), equilibrium(invasion)
     assert schedule is not None
     assert schedule.period is not None
-    matrices, limits = invasion.matrices(rest.state), jnp.finfo(rest.state.dtype)
+    matrices, limits = invasion.matrices(dfe.state), jnp.finfo(dfe.state.dtype)
     units = leading_pair(jnp.abs(matrices).mean(0))[1]
     units = jnp.where(units > limits.tiny**0.5, units, 1)
     matrices *= units / units[:, None]
     # Raising the smallest entries shows whether any that underflow would have mattered.
     least = jnp.where(rough, limits.tiny**0.75, 0)
 
-    def spell(product: _Scaled, stay: tuple[Array, Array]) -> tuple[_Scaled, None]:
+    def sojourn(product: _Scaled, stay: tuple[Count, Scalar]) -> tuple[_Scaled, None]:
         return _product(_exponential(matrices[stay[0]] * stay[1], least), product, least), None
 
     identity = jnp.eye(len(units)), jnp.zeros(len(units))
-    (columns, logs), _ = jax.lax.scan(spell, identity, (schedule.regimes, schedule.durations()))
+    (columns, logs), _ = jax.lax.scan(sojourn, identity, (schedule.regimes, schedule.durations()))
     monodromy = columns * jnp.exp(logs - logs.max())
     multiplier, error = leading_eigenvalue(monodromy)
     floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
-    floor += 4 * invasion.error_from(rest)
-    faults = rest.faults | flag(is_repeated(monodromy), Fault.REPEATED)
+    floor += 4 * invasion.error_from(dfe)
+    faults = dfe.faults | flag(is_repeated(monodromy), Fault.REPEATED)
     faults |= flag(columns == 0, Fault.UNDERFLOW)
-    return Solution((jnp.log(multiplier) + logs.max()) / schedule.period, floor, faults, rest)
+    return Solution((jnp.log(multiplier) + logs.max()) / schedule.period, floor, faults, dfe)
 
 
-def _exponential(matrix: Array, least: Array) -> _Scaled:
+def _exponential(matrix: Matrix, least: Scalar) -> _Scaled:
     """By scaling and squaring, with no subtraction, so that tiny entries keep their digits."""
     fixed, identity = jax.lax.stop_gradient(matrix), jnp.eye(len(matrix))
     shift = jnp.diag(fixed).min()
@@ -96,7 +99,7 @@ def _exponential(matrix: Array, least: Array) -> _Scaled:
     orders = jnp.arange(_TERMS + len(matrix), 0, -1)
     series, _ = jax.lax.scan(lambda tail, n: (identity + small @ tail / n, None), identity, orders)
 
-    def square(power: _Scaled, count: Array) -> tuple[_Scaled, None]:
+    def square(power: _Scaled, count: Count) -> tuple[_Scaled, None]:
         return select(count < squarings, _product(power, power, least), power), None
 
     first = series, jnp.zeros(len(matrix))
@@ -104,7 +107,7 @@ def _exponential(matrix: Array, least: Array) -> _Scaled:
     return power, logs + shift
 
 
-def _product(left: _Scaled, right: _Scaled, least: Array) -> _Scaled:
+def _product(left: _Scaled, right: _Scaled, least: Scalar) -> _Scaled:
     logs = left[1][:, None] - left[1].max()
     top = jax.lax.stop_gradient((logs + jnp.log(jnp.abs(right[0]))).max(0))
     # The bound acts only where the entry is zero, and keeps it so.
@@ -115,17 +118,17 @@ def _product(left: _Scaled, right: _Scaled, least: Array) -> _Scaled:
     return raised, right[1] + left[1].max() + (top + jnp.log(sizes))
 
 
-def step_tolerance(rough: Array | bool = False) -> Array:
+def step_tolerance(rough: Flag | bool = False) -> Scalar:
     """The relative error allowed in each step of `flow_map`."""
     return jnp.where(rough, *((1e-5, 1e-6) if is_single() else (1e-10, 1e-12))).astype(float)
 
 
 def flow_map(
     model: Model,
-    starts: Array,
-    duration: Array,
-    tolerance: Array,
-    holds_shares: Array | None = None,
+    starts: Float[Array, "paths n"],
+    duration: Scalar,
+    tolerance: Scalar,
+    holds_shares: Flag | None = None,
 ) -> Path:
     """The ends of a model without randomness, from each row of `starts` at time zero.
 
@@ -142,7 +145,7 @@ def flow_map(
     return engine.advance(paths, streams, OutputInterval(0, duration, duration))
 
 
-def end_state(model: Model, paths: Path) -> Array:
+def end_state(model: Model, paths: Path) -> Vector:
     """The state of the first of these paths."""
     return jnp.stack([paths.state.amounts[name][0] for name in model.state_names])
 
@@ -154,19 +157,19 @@ def infinitesimal(paths: Path, groups: Container[int]) -> Path:
 
 
 def _periodic_orbit(
-    invasion: Invasion, rest: DiseaseFreeState, period: Array, tolerance: Array
+    invasion: Invasion, dfe: DiseaseFreeState, period: Scalar, tolerance: Scalar
 ) -> DiseaseFreeState:
     """Newton's method on the map over one period, from a state that the start leads to."""
-    model, structure = invasion.background, invasion.structure
+    model, structure = invasion.disease_free, invasion.structure
     # A total that the year keeps may still swing within it, so it is taken from the start.
-    start, guess = invasion.start, first_state(invasion, rest)
-    guess += rest.conserved @ (start - guess)
+    start, guess = invasion.start, first_state(invasion, dfe)
+    guess += dfe.conserved @ (start - guess)
     if not structure.affine:
-        near = _approach(*stop_gradient((model, guess, rest.conserved, period)))
+        near = _approach(*stop_gradient((model, guess, dfe.conserved, period)))
         guess = near + (start - jax.lax.stop_gradient(start))
 
-    def newton(state: Array, _: None) -> tuple[Array, _Step]:
-        step = _newton_step(model, state, rest.conserved, period, tolerance)
+    def newton(state: Vector, _: None) -> tuple[Vector, _Step]:
+        step = _newton_step(model, state, dfe.conserved, period, tolerance)
         state = state + step.shift
         state -= jax.lax.stop_gradient(jnp.minimum(state, 0))
         return state, jax.lax.stop_gradient(step)
@@ -174,14 +177,14 @@ def _periodic_orbit(
     state, steps = jax.lax.scan(newton, guess, length=2 if structure.affine else 8)
     last: _Step = jax.tree.map(lambda leaf: leaf[-1], steps)
     fixed, start, guess = jax.lax.stop_gradient((state, start, guess))
-    precision = relative(last.error, fixed, start)
+    precision = relative_error(last.error, fixed, start)
     unsettled = ~(precision < 1e-2) | (last.multiplier > 1 + 100 * tolerance)
     if structure.affine:
-        faults = rest.faults | flag(unsettled & structure.smooth_at_zero, Fault.UNBOUNDED)
+        faults = dfe.faults | flag(unsettled & structure.smooth_at_zero, Fault.UNBOUNDED)
     else:
         # The averaged flows say nothing of whether this orbit exists, or is the one reached.
-        faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.NOT_FINITE)
-        unsettled |= relative(jnp.abs(fixed - guess), fixed, start) > 10 * _NEAR
+        faults = dfe.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.NOT_FINITE)
+        unsettled |= relative_error(jnp.abs(fixed - guess), fixed, start) > 10 * _NEAR
     for group in structure.residents:
         # The depth of a trough decides when the population returns, and it must not underflow.
         inside = np.flatnonzero(np.isin(invasion.names, group))
@@ -190,30 +193,30 @@ def _periodic_orbit(
         unsettled |= lost & (start[inside].sum() > 0)
     if model.equations.events:
         # Flows stand in for events only roughly, so what they conserve or let grow is in doubt.
-        leak = jnp.abs(rest.conserved @ (last.end - fixed))
-        unsettled |= relative(leak, fixed, start) > 1e3 * tolerance
+        leak = jnp.abs(dfe.conserved @ (last.end - fixed))
+        unsettled |= relative_error(leak, fixed, start) > 1e3 * tolerance
         unsettled |= faults & int(Fault.UNBOUNDED) != 0
         faults &= ~int(Fault.UNBOUNDED)
     faults &= ~int(Fault.LIMITED)
     faults |= flag(unsettled, Fault.UNSETTLED) | check_extinction(stop_gradient(invasion), fixed)
-    return DiseaseFreeState(state, rest.conserved, precision, faults | last.faults)
+    return DiseaseFreeState(state, dfe.conserved, precision, faults | last.faults)
 
 
 class _Step(NamedTuple):
-    end: Array
-    shift: Array
+    end: Vector
+    shift: Vector
     """From the beginning to where Newton's method puts the orbit."""
-    error: Array
-    monodromy: Array
-    multiplier: Array
-    steps: Array
-    faults: Array
+    error: Vector
+    monodromy: Matrix
+    multiplier: Scalar
+    steps: Count
+    faults: Faults
 
 
 def _newton_step(
-    model: Model, state: Array, conserved: Array, duration: Array, tolerance: Array
+    model: Model, state: Vector, conserved: Matrix, duration: Scalar, tolerance: Scalar
 ) -> _Step:
-    def advance(state: Array) -> tuple[Array, tuple[Array, ...]]:
+    def advance(state: Vector) -> tuple[Vector, tuple[Vector, Count, Faults]]:
         path = flow_map(model, state[None], duration, tolerance)
         end = end_state(model, path)
         return end, (end, path.steps[0], of_paths(path.status, path.limited, len(state)))
@@ -226,16 +229,16 @@ def _newton_step(
     return _Step(end, shift, error, monodromy, multiplier, steps, faults)
 
 
-def _approach(model: Model, start: Array, conserved: Array, period: Array) -> Array:
+def _approach(model: Model, start: Vector, conserved: Matrix, period: Scalar) -> Vector:
     """Follow the flows for ever more periods, until they are near a stable orbit."""
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def advance(carry: tuple[Vector, Scalar, Flag]) -> tuple[Vector, Scalar, Flag]:
         state, periods, _ = carry
         step = _newton_step(model, state, conserved, periods * period, jnp.array(1e-6, float))
-        near = relative(jnp.abs(state + step.shift - step.end), step.end, start) < _NEAR
-        near &= relative(jnp.abs(step.shift), step.end, start) < 10 * _NEAR
-        hopeless = is_refused(step.faults) | (step.steps > _MOST_STEPS // 8)
-        done = (near & (step.multiplier < 1.001)) | hopeless | (periods >= _MOST_PERIODS)
+        near = relative_error(jnp.abs(state + step.shift - step.end), step.end, start) < _NEAR
+        near &= relative_error(jnp.abs(step.shift), step.end, start) < 10 * _NEAR
+        failed = is_refused(step.faults) | (step.steps > _MOST_STEPS // 8)
+        done = (near & (step.multiplier < 1.001)) | failed | (periods >= _MOST_PERIODS)
         return step.end, 2 * periods, done
 
     first = start, jnp.ones(()), jnp.array(False)

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from ..._numerics.random import Purpose, Stream, uniform
+from ..._numerics.types import Flag, Scalar
 from ...expressions.symbols import Call, mentions, symbols_of
 from ...model import Model
 from ...model.discontinuities import rates_in_pieces, timing_of_jumps
@@ -16,9 +18,10 @@ from ...simulation.step import Engine
 from ...solvers import underflow
 from ...solvers.fixed import FixedSteps
 from ...solvers.positive_heun import PositiveHeun
-from ..disease_free import attracts_all, equilibrium, first_state
+from ..disease_free import equilibrium, first_state, is_globally_attracting
 from ..faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from ..invasion import DiseaseFreeState, Invasion, Solution
+from ..shapes import Faults, Floats, Vector
 from .control_variates import SampledState, growth_and_controls
 from .cross_fitting import cross_fitted
 from .floquet import infinitesimal
@@ -38,31 +41,31 @@ _SHORTEST_PULSE = 1e-3
 """As a share of the period."""
 
 
-def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: MonteCarlo) -> Solution:
+def by_sampling(invasion: Invasion, rough: Flag, stream: Stream, options: MonteCarlo) -> Solution:
     """One replicate. A `rough` one takes steps twice as long."""
     environment, structure = invasion.model.environment, invasion.structure
-    cautious = isinstance(settings, FromStart)
-    steady = invasion.is_surely_steady if cautious else invasion.is_steady
+    from_start = isinstance(options, FromStart)
+    steady = invasion.is_surely_steady if from_start else invasion.is_steady
     steady &= not invasion.needs_its_start
     at_random = environment and environment.started_at_random()
     invasion = Invasion(replaced(invasion.model, environment=at_random))
-    rest = equilibrium(invasion)
+    dfe = equilibrium(invasion)
     if steady:
-        invasion, usual, faults = invasion.resting_at(rest.state), rest.state, rest.faults
+        invasion, usual, faults = invasion.held_at(dfe.state), dfe.state, dfe.faults
     else:
-        invasion, usual, faults = _from_start(invasion, rest)
-    integrates = _integrates(invasion, cautious)
+        invasion, usual, faults = _from_start(invasion, dfe)
+    integrates = _integrates(invasion, from_start)
     plan = sampling_plan(
-        *stop_gradient((invasion, usual, rest.conserved)), steady, integrates, settings
+        *stop_gradient((invasion, usual, dfe.conserved)), steady, integrates, options
     )
     if not integrates and invasion.is_seasonal and (pieces := panels(invasion.model)):
         faults |= flag(~pieces.complete | (pieces.shortest < _SHORTEST_PULSE), Fault.SHORT_PULSE)
 
-    count, paths = len(invasion.names), 2 * -(-settings.paths // (2 * REPLICATES))
+    count, paths = len(invasion.names), 2 * -(-options.paths // (2 * REPLICATES))
     # Only then may there be a cycle, or several states to end up in.
-    open_ended = cautious or not (steady or structure.affine)
+    open_ended = from_start or not (steady or structure.affine)
     samples, (score, stretch, logs, gains), failed = _sample(
-        invasion, plan, rough, stream, paths, settings, steady, open_ended, integrates
+        invasion, plan, rough, stream, paths, options, steady, open_ended, integrates
     )
     failed |= flag(samples.state[-1, :, count:] == 0, Fault.UNDERFLOW)
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
@@ -73,10 +76,10 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     )
     persisting = None if steady else surely_persists(stop_gradient(invasion))
 
-    def measure(sample: SampledState) -> tuple[Array, Array]:
-        return growth_and_controls(invasion, sample, typical, persisting, settings.control_variates)
+    def measure(sample: SampledState) -> tuple[Scalar, Float[Array, " controls"]]:
+        return growth_and_controls(invasion, sample, typical, persisting, options.control_variates)
 
-    # These weights are all 1, and carry the derivatives in the environment's own numbers.
+    # These weights are all 1, and carry the derivatives in the environment's parameters.
     weights = stretch * jnp.exp(score - jax.lax.stop_gradient(score))
     residual = gains
     if not integrates:
@@ -87,24 +90,24 @@ def by_sampling(invasion: Invasion, rough: Array, stream: Stream, settings: Mont
     value = jnp.sum(weights * residual) / jnp.sum(weights)
 
     fixed, initial_bias = jax.lax.stop_gradient(residual), plan.initial_bias
-    floor = plan.floor + invasion.error_from(rest) if steady else plan.floor
+    floor = plan.floor + invasion.error_from(dfe) if steady else plan.floor
     if open_ended:
         early, late = (part.mean(0) - part.mean() for part in jnp.array_split(fixed, 3)[::2])
-        forgets = plan.slowness * plan.dt < plan.interval
+        relaxes = plan.slowness * plan.dt < plan.interval
         initial_bias = initial_bias._replace(
             drift=_trend(logs),
-            covariance=forgets * jnp.mean(early * late),
+            covariance=relaxes * jnp.mean(early * late),
             swings=jnp.cumsum(fixed.mean(1) - fixed.mean()) / SAMPLES,
         )
     horizon = plan.interval * (SAMPLES + DISCARDED)
     outlier = jnp.abs(fixed - fixed.mean()).max() / fixed.size
-    rest = rest._replace(state=usual) if open_ended else rest
+    dfe = dfe._replace(state=usual) if open_ended else dfe
     return Solution(
-        value, floor, faults | failed, rest, _trend(fixed), plan.dt, horizon, outlier, initial_bias
+        value, floor, faults | failed, dfe, _trend(fixed), plan.dt, horizon, outlier, initial_bias
     )
 
 
-def _integrates(invasion: Invasion, cautious: bool) -> bool:
+def _integrates(invasion: Invasion, from_start: bool) -> bool:
     """Whether to measure growth by the change between samples, and not by its rate at each.
 
     That has more variance. But a rate at a moment shows neither an event nor the shift of a jump.
@@ -117,56 +120,59 @@ def _integrates(invasion: Invasion, cautious: bool) -> bool:
         model.equations.events
         or model.variables
         or movable
-        or (cautious and (pieces.guards or pieces.exponents))
+        or (from_start and (pieces.guards or pieces.exponents))
     )
 
 
-def _from_start(invasion: Invasion, rest: DiseaseFreeState) -> tuple[Invasion, Array, Array]:
+def _from_start(invasion: Invasion, dfe: DiseaseFreeState) -> tuple[Invasion, Vector, Faults]:
     """The invasion from where its paths begin, a state that is usual for them, and any faults."""
-    start = first_state(invasion, rest, attracts_all(*stop_gradient((invasion, rest))))
-    lasts = (rest.precision < 1e-2) & (rest.faults & int(Fault.DIED_OUT | Fault.NOT_FINITE) == 0)
+    start = first_state(invasion, dfe, is_globally_attracting(*stop_gradient((invasion, dfe))))
+    lasts = (dfe.precision < 1e-2) & (dfe.faults & int(Fault.DIED_OUT | Fault.NOT_FINITE) == 0)
     # Waiting for such a population to die out could take very long.
-    doomed = jnp.array(
+    dies_out = jnp.array(
         [surely_dies(stop_gradient(invasion), name) for name in invasion.names], bool
     )
-    start = jnp.where(doomed & lasts & (rest.state < 1e-6 * start), 0, start)
-    faults = rest.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
+    start = jnp.where(dies_out & lasts & (dfe.state < 1e-6 * start), 0, start)
+    faults = dfe.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
     if invasion.model.equations.events:
         faults &= ~int(Fault.UNBOUNDED)  # Flows stand in for events only roughly.
-    background = invasion.background
+    disease_free = invasion.disease_free
     if invasion.needs_its_start:
         start = invasion.start
-    if background.equations.noise or (
-        background.is_random and background.depends_on_regime(background.equations.expressions)
+    if disease_free.equations.noise or (
+        disease_free.is_random
+        and disease_free.depends_on_regime(disease_free.equations.expressions)
     ):
-        faults |= flag(rest.faults & int(Fault.PATH_DEPENDENT), Fault.LEFT_TO_CHANCE)
-    return invasion.starting_from(start), jnp.where(lasts, rest.state, start), faults
+        faults |= flag(dfe.faults & int(Fault.PATH_DEPENDENT), Fault.LEFT_TO_CHANCE)
+    return invasion.starting_from(start), jnp.where(lasts, dfe.state, start), faults
 
 
-def _trend(values: Array) -> Array:
+def _trend(values: Float[Array, "samples paths ..."]) -> Floats:
     """The mean of the first half of the samples, less that of the second."""
     return values[: SAMPLES // 2].mean((0, 1)) - values[SAMPLES // 2 :].mean((0, 1))
 
 
-def _sizes(healthy: Array, infected: Array) -> Array:
+def _sizes(uninfected: Float[Array, " uninfected"], infected: Float[Array, " infected"]) -> Vector:
     """A positive size for each compartment. One that is empty takes that of the largest."""
-    largest = healthy.max(initial=0)
+    largest = uninfected.max(initial=0)
     largest = jnp.where(largest > 1e-12, largest, 1)
-    healthy = jnp.where(healthy > 1e-12 * largest, jnp.maximum(healthy, 1e-6 * largest), largest)
-    return jnp.concatenate([healthy, jnp.maximum(infected, 1e-9)])
+    uninfected = jnp.where(
+        uninfected > 1e-12 * largest, jnp.maximum(uninfected, 1e-6 * largest), largest
+    )
+    return jnp.concatenate([uninfected, jnp.maximum(infected, 1e-9)])
 
 
 def _sample(
     invasion: Invasion,
     plan: SamplingPlan,
-    rough: Array,
+    rough: Flag,
     stream: Stream,
     paths: int,
-    settings: MonteCarlo,
+    options: MonteCarlo,
     steady: bool,
     open_ended: bool,
     integrates: bool,
-) -> tuple[SampledState, tuple[Array, ...], Array]:
+) -> tuple[SampledState, tuple[Floats, ...], Faults]:
     """States shaped (samples, paths), their scores, stretches, logarithms and growth, and faults.
 
     Each path is sampled at its own phase of the seasons, and of any other cycle.
@@ -177,16 +183,16 @@ def _sample(
     infected = plan.typical[count:] * underflow.faintest()
     started = invasion.starting_from(invasion.start, infected)
 
-    def simulated(leading: Array) -> Model:
+    def simulated(leading: Flag) -> Model:
         paused = started if alone or steady else started.at_pace(jnp.where(leading, 0.0, 1.0))
         return paused.magnified(infected=not alone)
 
     model = simulated(jnp.array(False))
     coarseness = jnp.where(rough, 2.0, 1.0)
     expected = 2 * (SAMPLES + DISCARDED) * plan.interval / plan.dt + plan.lead / plan.lead_dt
-    budget = jnp.minimum(32 * (expected + 2 * settings.max_steps), 2**30).astype(jnp.int32)
+    budget = jnp.minimum(32 * (expected + 2 * options.max_steps), 2**30).astype(jnp.int32)
 
-    def engine(leading: Array) -> Engine:
+    def engine(leading: Flag) -> Engine:
         dt = jnp.where(leading, plan.lead_dt, plan.dt)
         stepper = FixedSteps(
             dt * coarseness, PositiveHeun(stable_steps=True), plan.reach * coarseness
@@ -208,7 +214,9 @@ def _sample(
     first = jax.vmap(engine(jnp.array(False)).start)(streams, starts * unit)
     first = first if alone else infinitesimal(first, [0])
 
-    def save(before: Path, path: Path) -> tuple[SampledState, tuple[Array, ...], Array]:
+    def save(
+        before: Path, path: Path
+    ) -> tuple[SampledState, tuple[Floats, ...], Int[Array, " paths"]]:
         assert path.weighting is not None
         assert before.weighting is not None
         # A population that is magnified is too small to matter either way, and keeps its shares.

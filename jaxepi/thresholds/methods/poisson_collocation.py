@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._numerics import linalg
+from ..._numerics.types import Count, Scalar
 from ...modules import stop_gradient
 from ..disease_free import equilibrium
 from ..faults import Fault, flag
 from ..invasion import DiseaseFreeState, Invasion, Solution
+from ..shapes import Faults, Matrix, Vector
 from ..vector_field import Field, field, noise_directions
 
 # For each dimension, the fine and the rough total degree.
@@ -27,15 +30,16 @@ _DEGREES = {1: (64, 44), 2: (22, 16)}
 _DEPTHS = (26.0, 20.0)
 _NARROWEST = 0.05
 
+_Nodes = Float[Array, "nodes n"]
+
 
 class _Grid(NamedTuple):
-    states: Array
-    """Shaped (nodes, dimension)."""
-    stretch: Array
+    states: _Nodes
+    stretch: _Nodes
     """The derivative of the Chebyshev variable in each compartment."""
-    offsets: Array
+    offsets: _Nodes
     """The compartments, plus the shift that keeps the logarithm of an empty one finite."""
-    weights: Array
+    weights: Float[Array, " nodes"]
 
 
 def lasting_names(invasion: Invasion) -> list[str]:
@@ -43,11 +47,11 @@ def lasting_names(invasion: Invasion) -> list[str]:
     return [name for name in invasion.names if name not in invasion.structure.transient]
 
 
-def not_emptied(invasion: Invasion, rest: DiseaseFreeState) -> Array:
-    """The fault of numbers with which the other compartments do not empty and get forgotten."""
+def not_emptied(invasion: Invasion, dfe: DiseaseFreeState) -> Faults:
+    """The fault of parameters with which the other compartments do not empty, or still matter."""
     lasting = np.isin(invasion.names, lasting_names(invasion))
-    left = rest.state[~lasting] > 1e-4 * rest.state.max()
-    return flag(left.any() | jnp.any(rest.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
+    left = dfe.state[~lasting] > 1e-4 * dfe.state.max()
+    return flag(left.any() | jnp.any(dfe.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
 
 
 def by_poisson(invasion: Invasion, rough: bool) -> Solution:
@@ -55,15 +59,15 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     growth, chain = invasion.structure.growth, invasion.markov
     assert growth is not None
     used = np.array([invasion.names.index(name) for name in lasting_names(invasion)])
-    regimes, rest = invasion.regimes(), equilibrium(stop_gradient(invasion))
+    regimes, dfe = invasion.regimes(), equilibrium(stop_gradient(invasion))
     rates = chain.rates() if chain else jnp.zeros((1, 1))
     points, values, slopes, curvatures = _basis(len(used), _DEGREES[len(used)][rough])
-    grid = _grid(stop_gradient(invasion), rest.state, used, points, _DEPTHS[rough])
+    grid = _grid(stop_gradient(invasion), dfe.state, used, points, _DEPTHS[rough])
 
-    def coefficients(state: Array, regime: Array) -> tuple[Array, Array, Array]:
+    def coefficients(state: Vector, regime: Count) -> tuple[Scalar, Vector, Matrix]:
         full = jnp.zeros(len(invasion.names)).at[used].set(state)
-        noise = noise_directions(invasion.background, full, regime)[used]
-        drifts = [invasion.structure.background.drift(name) for name in lasting_names(invasion)]
+        noise = noise_directions(invasion.disease_free, full, regime)[used]
+        drifts = [invasion.structure.disease_free.drift(name) for name in lasting_names(invasion)]
         found = invasion.evaluate([growth, *drifts], full, regime)
         return found[0], found[1:], noise @ noise.T / 2
 
@@ -76,7 +80,9 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     # growth badly over a heavy tail.
     values = jnp.concatenate([values, grid.states], axis=1)
 
-    def generated(first: Array, second: Array, drift: Array) -> Array:
+    def generated(
+        first: _Nodes, second: Float[Array, "nodes n n"], drift: _Nodes
+    ) -> Float[Array, "nodes basis"]:
         polynomial = jnp.einsum("ni,nib->nb", first, slopes)
         polynomial += jnp.einsum("nij,nijb->nb", second, curvatures)
         return jnp.concatenate([polynomial, drift], axis=1)
@@ -90,12 +96,16 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     weights = jnp.outer(jax.lax.stop_gradient(invasion.occupancy()), grid.weights).ravel()
     value, misfit = _least_squares(system, rate.ravel(), weights)
 
-    faults = rest.faults | not_emptied(invasion, rest)
-    floor = misfit + invasion.error_from(rest)
-    return Solution(value, floor, faults, rest)
+    faults = dfe.faults | not_emptied(invasion, dfe)
+    floor = misfit + invasion.error_from(dfe)
+    return Solution(value, floor, faults, dfe)
 
 
-def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+def _least_squares(
+    system: Float[Array, "rows unknowns"],
+    target: Float[Array, " rows"],
+    weights: Float[Array, " rows"],
+) -> tuple[Scalar, Scalar]:
     """The first unknown, and the weighted mean of the absolute residual, which bounds its error."""
     rows, eps = jnp.sqrt(weights), jnp.finfo(target.dtype).eps
     fixed = jax.lax.stop_gradient(system) * rows[:, None]
@@ -104,8 +114,8 @@ def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array,
     ridge = jnp.diag(jnp.full(len(norms), 64 * eps).at[0].set(0))
     orthogonal, triangle = linalg.qr(jnp.concatenate([fixed / norms, ridge]))
 
-    # Each correction with the frozen factors makes one more order of derivative right.
-    def correct(solution: Array, _: None) -> tuple[Array, None]:
+    # Each correction with the constant factors makes one more order of derivative right.
+    def correct(solution: Vector, _: None) -> tuple[Vector, None]:
         projected = (rows * (target - system @ solution)) @ orthogonal[: len(rows)]
         return solution + linalg.solve(triangle, projected) / norms, None
 
@@ -114,7 +124,7 @@ def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array,
     return solution[0], jax.lax.stop_gradient(weights @ residual / weights.sum())
 
 
-def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
+def _basis(dimension: int, degree: int) -> tuple[Float[np.ndarray, "nodes ..."], ...]:
     """Nodes in [−1, 1]ᵈ, and there the polynomials with their first and second derivatives."""
     line = chebyshev.chebpts1(degree + degree // 2)
     tables = [chebyshev.chebval(line, chebyshev.chebder(np.eye(degree + 1), m)).T for m in range(3)]
@@ -122,7 +132,7 @@ def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
     powers = itertools.product(range(degree + 1), repeat=dimension)
     powers = np.array([power for power in powers if sum(power) <= degree])
 
-    def derivative(*axes: int) -> np.ndarray:
+    def derivative(*axes: int) -> Float[np.ndarray, "nodes basis"]:
         factors = (
             tables[axes.count(i)][np.ix_(nodes[:, i], powers[:, i])] for i in range(dimension)
         )
@@ -138,10 +148,14 @@ def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
 
 
 def _grid(
-    invasion: Invasion, state: Array, used: np.ndarray, points: np.ndarray, depth: float
+    invasion: Invasion,
+    state: Vector,
+    used: Int[np.ndarray, " used"],
+    points: Float[np.ndarray, "nodes used"],
+    depth: float,
 ) -> _Grid:
-    """Nodes that cover the stationary law, judged from the noise linearised at the equilibrium."""
-    model, regimes, block = invasion.background, invasion.regimes(), np.ix_(used, used)
+    """Nodes that cover the stationary distribution, judged from the noise at the equilibrium."""
+    model, regimes, block = invasion.disease_free, invasion.regimes(), np.ix_(used, used)
     local: Field = jax.vmap(lambda k: field(model, state, k))(regimes)
     noise = jax.vmap(lambda k: noise_directions(model, state, k)[used])(regimes)
     centre = state[used]
@@ -151,7 +165,9 @@ def _grid(
     # Each regime drags the state from the average for as long as it lasts.
     exits = 1 / invasion.markov.mean_holding() if invasion.markov else jnp.zeros(1)
 
-    def in_regime(jacobian: Array, drift: Array, noise: Array, exit: Array) -> tuple[Array, Array]:
+    def in_regime(
+        jacobian: Matrix, drift: Vector, noise: Float[Array, "used noise"], exit: Scalar
+    ) -> tuple[Float[Array, " used"], Float[Array, " used"]]:
         average = jnp.tensordot(invasion.occupancy(), local.jacobian, 1)[block]
         displacement = linalg.solve(exit * identity - jacobian[block], drift[used])
         lyapunov = jnp.kron(average, identity) + jnp.kron(identity, average)
@@ -162,7 +178,7 @@ def _grid(
     sharpness = 1 + 1 / jnp.maximum(variances.max(0), _NARROWEST**2)
     low, high = jnp.minimum(centres.min(0), 0), jnp.maximum(centres.max(0), 0)
 
-    def fall(log: Array) -> Array:
+    def fall(log: Float[Array, "... used"]) -> Float[Array, "... used"]:
         return sharpness * (jnp.expm1(-log) + log)
 
     level = depth / sharpness

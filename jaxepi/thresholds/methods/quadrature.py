@@ -10,13 +10,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from ..._numerics.types import Scalar
 from ...expressions.symbols import at_zero, degree, per_capita, slope
 from ...modules import stop_gradient
 from ..disease_free import equilibrium
 from ..faults import Fault, flag
 from ..invasion import Invasion, Solution
+from ..shapes import Vector
 from ..vector_field import noise_directions
 from .poisson_collocation import lasting_names, not_emptied
 
@@ -27,11 +28,11 @@ _ORDER = 12
 
 def is_logistic(invasion: Invasion) -> bool:
     """Whether the disease-free process is the equation above with a = 0, and nothing else."""
-    background, names = invasion.structure.background, invasion.names
-    if len(names) != 1 or not background.noise:
+    disease_free, names = invasion.structure.disease_free, invasion.names
+    if len(names) != 1 or not disease_free.noise:
         return False
-    drift = background.drift(names[0])
-    amplitudes = [per_capita(term.rate, names[0]) for term in background.noise]
+    drift = disease_free.drift(names[0])
+    amplitudes = [per_capita(term.rate, names[0]) for term in disease_free.noise]
     return (
         degree(drift, names) == 2
         and at_zero(drift, names) == 0
@@ -43,34 +44,34 @@ def by_quadrature(invasion: Invasion, rough: bool) -> Solution:
     """The mean growth rate. The process must be logistic, or else affine with births."""
     growth, logistic = invasion.structure.growth, is_logistic(invasion)
     assert growth is not None
-    (name,), rest = lasting_names(invasion), equilibrium(stop_gradient(invasion))
+    (name,), dfe = lasting_names(invasion), equilibrium(stop_gradient(invasion))
     unit = jnp.array([other == name for other in invasion.names], float)
-    drift = invasion.structure.background.drift(name)
+    drift = invasion.structure.disease_free.drift(name)
     terms = [drift, slope(drift, name), -slope(slope(drift, name), name) / 2]
     a, b, c = invasion.evaluate([at_zero(term, invasion.names) for term in terms], 0 * unit, 0)
-    variance = jnp.sum((unit @ noise_directions(invasion.background, unit, 0)) ** 2)
+    variance = jnp.sum((unit @ noise_directions(invasion.disease_free, unit, 0)) ** 2)
 
     start = unit @ invasion.start
     restoring = b - variance / 2 if logistic else variance / 2 - b
     lasts = (restoring > 0) & ((c > 0) & (start > 0) if logistic else a >= 0)
     unbounded = flag(c < 0, Fault.UNBOUNDED)
     restoring, c = jnp.where(lasts, restoring, 1), jnp.where(lasts, c, 1)
-    is_constant = unit @ rest.conserved @ unit > 0.5
+    is_constant = unit @ dfe.conserved @ unit > 0.5
     scale = jnp.where(lasts, restoring / c if logistic else a / restoring, is_constant * start)
 
-    def growth_at(log: Array) -> Array:
+    def growth_at(log: Scalar) -> Scalar:
         size = scale * jnp.exp(log if logistic else -log)
         return invasion.evaluate([growth], size * unit, 0)[0]
 
     value, error = _mean_over_gamma(jax.vmap(growth_at), variance / (2 * restoring), _NODES[rough])
-    faults = rest.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT) | unbounded
-    faults |= not_emptied(invasion, rest) if invasion.structure.transient else 0
-    return Solution(value, error + invasion.error_from(rest), faults, rest)
+    faults = dfe.faults & ~int(Fault.UNSETTLED | Fault.DIED_OUT) | unbounded
+    faults |= not_emptied(invasion, dfe) if invasion.structure.transient else 0
+    return Solution(value, error + invasion.error_from(dfe), faults, dfe)
 
 
 def _mean_over_gamma(
-    function: Callable[[Array], Array], variance: Array, count: int
-) -> tuple[Array, Array]:
+    function: Callable[[Vector], Vector], variance: Scalar, count: int
+) -> tuple[Scalar, Scalar]:
     """The mean of `function(ln z)`, where z is gamma with mean 1, and a bound on its error."""
     limits, fixed = jnp.finfo(variance.dtype), jax.lax.stop_gradient
     variance += limits.eps
@@ -90,7 +91,7 @@ def _mean_over_gamma(
     values = function(jnp.maximum(logs, -reach))
     mean = weights @ values
 
-    def missed_beyond(cut: Array) -> Array:
+    def missed_beyond(cut: Scalar) -> Scalar:
         return weights @ jnp.where(logs < -cut, jnp.abs(values - function(-cut[None])), 0)
 
     # What that misses follows from two shorter tails, as the rest of a geometric series.

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from ..._numerics.types import Scalar
 from ...checks import as_count, as_positive
 from ...environments import environment_of
 from ...model import Model
@@ -17,6 +19,7 @@ from ...solvers.system import State
 from ..events import last_change
 from ..invasion import InitialBias, Invasion
 from ..perron import leading_pair
+from ..shapes import Matrix, Vector
 from ..vector_field import named
 from .relaxation import relaxation_rates
 
@@ -36,15 +39,15 @@ class MonteCarlo(eqx.Module):
         paths: the number of paths, rounded up to a multiple of 32.
         dt: the step. By default it comes from the fastest rate.
         horizon: the length of a path, of which the first quarter is discarded. By default it comes
-            from the slowest rate. If it is too short to forget the start, the error says so.
+            from the slowest rate. If it is too short for the burn-in, the error says so.
         max_steps: the most steps that the default horizon may cost each path. A slow disease-free
             process first runs by itself, in longer steps, for up to half as many again.
         control_variates: turn off to get the plain time average.
     """
 
     paths: int = eqx.field(static=True)
-    dt: Array | None
-    horizon: Array | None
+    dt: Scalar | None
+    horizon: Scalar | None
     max_steps: int = eqx.field(static=True)
     control_variates: bool = eqx.field(static=True)
 
@@ -67,45 +70,45 @@ class MonteCarlo(eqx.Module):
 
 
 class FromStart(MonteCarlo):
-    """Monte Carlo that follows the disease-free process even where it should come to rest."""
+    """Monte Carlo that follows the disease-free process even where it has an equilibrium."""
 
-    def __init__(self, *settings: Any, **named: Any) -> None:
-        super().__init__(*settings, **named)
+    def __init__(self, *options: Any, **named: Any) -> None:
+        super().__init__(*options, **named)
 
 
 class SamplingPlan(NamedTuple):
     """How paths are sampled."""
 
-    typical: Array
+    typical: Vector
     """Usual sizes of the disease-free compartments, and the leading eigenvector of the infected."""
-    dt: Array
-    reach: Array
-    interval: Array
+    dt: Scalar
+    reach: Scalar
+    interval: Scalar
     """The time between samples."""
-    lead: Array
+    lead: Scalar
     """How long the disease-free process runs by itself, before the infected join it."""
-    lead_dt: Array
-    slowness: Array
+    lead_dt: Scalar
+    slowness: Scalar
     """The slowest time scale over the fastest."""
-    floor: Array
+    floor: Scalar
     initial_bias: InitialBias
 
 
 def sampling_plan(
     invasion: Invasion,
-    usual: Array,
-    conserved: Array,
+    usual: Vector,
+    conserved: Matrix,
     steady: bool,
     integrates: bool,
-    settings: MonteCarlo,
+    options: MonteCarlo,
 ) -> SamplingPlan:
     """A plan from the rates at the invasion's start, and in the `usual` state that it heads for."""
     model, period, start = invasion.model, invasion.period, invasion.start
     states = usual[None] if steady or invasion.structure.affine else jnp.stack([usual, start])
     direction = leading_pair(invasion.mixed(seasons=True).matrices(usual)[0])[1] + 1e-9
 
-    def pace(model: Model, states: Array) -> tuple[Array, Array]:
-        def at(state: Array, time: Array) -> Array:
+    def step_and_rate(model: Model, states: Float[Array, "states n"]) -> tuple[Scalar, Scalar]:
+        def at(state: Vector, time: Scalar) -> Scalar:
             return fastest_in_any_regime(model, time, State(named(model, state), {}))
 
         fastest = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(states, invasion.phases(24)).max()
@@ -113,11 +116,11 @@ def sampling_plan(
         dt = jnp.minimum(_RATE_TIMES_STEP / fastest, forcing_step(model, jnp.array(jnp.inf)))
         return power_of_two_below(dt), fastest
 
-    dt, fastest = pace(model, jax.vmap(lambda state: jnp.append(state, direction))(states))
-    dt = dt if settings.dt is None else settings.dt
+    dt, fastest = step_and_rate(model, jax.vmap(lambda state: jnp.append(state, direction))(states))
+    dt = dt if options.dt is None else options.dt
     reach = jnp.minimum(4 * dt * fastest, 0.4)
     # Demography is often thousands of times slower than disease, and allows steps to match.
-    lead_dt = dt if steady else jnp.maximum(pace(invasion.background, states)[0], dt)
+    lead_dt = dt if steady else jnp.maximum(step_and_rate(invasion.disease_free, states)[0], dt)
 
     switching = environment_of(model).switching_rate()
     if hidden := invasion.filtered:
@@ -125,18 +128,18 @@ def sampling_plan(
     rates = jnp.minimum(fastest, relaxation_rates(invasion, usual, conserved, steady))
     rates = jnp.maximum(rates, 1e-25 * fastest)
 
-    def wanted(rate: Array) -> Array:
+    def wanted(rate: Scalar) -> Scalar:
         interval = 2 * power_of_two_below(_RELAXATIONS_TO_BURN_IN / DISCARDED / rate)
         return (
             interval if period is None else jnp.ceil(interval * SAMPLES / period) * period / SAMPLES
         )
 
-    def affordable(dt: Array) -> Array:
-        return settings.max_steps / (1 / dt + switching)
+    def affordable(dt: Scalar) -> Scalar:
+        return options.max_steps / (1 / dt + switching)
 
     intervals, slowest = SAMPLES + DISCARDED, rates.min()
-    if len(model.infected) == 1 and settings.dt is None and not integrates:
-        # No infected are simulated, so only the accuracy of the rest is at stake.
+    if len(model.infected) == 1 and options.dt is None and not integrates:
+        # No infected are simulated, so only the accuracy of the uninfected is at stake.
         dt = jnp.where(wanted(slowest) * intervals > affordable(dt) / 4, lead_dt, dt)
     # A population that starts far from its usual size needs time to get there.
     distance = jnp.abs(jnp.log(jnp.where((start > 0) & (usual > 0), start / usual, 1)))
@@ -147,8 +150,8 @@ def sampling_plan(
     brief = jnp.maximum(wanted(rates[1]), share * affordable(dt) / intervals)
     interval = jnp.minimum(jnp.where(leads, brief, jnp.inf), wanted(slowest))
     interval = jnp.minimum(interval, affordable(dt) / intervals)
-    if settings.horizon is not None:
-        interval = settings.horizon / intervals
+    if options.horizon is not None:
+        interval = options.horizon / intervals
     lead = jnp.minimum(2 * power_of_two_below(needed), affordable(lead_dt) / 2)
     lead = jnp.where((needed > DISCARDED * interval) & (not steady), lead, 0)
     if invasion.needs_its_start:
@@ -156,17 +159,17 @@ def sampling_plan(
 
     scale = jax.vmap(invasion.rate_scale)(states).max()
     burn_in = interval * DISCARDED + jnp.array([1, 0, 1]) * lead
-    remembered = jnp.maximum(jnp.exp(-rates * burn_in) - jnp.exp(-_RELAXATIONS_TO_BURN_IN), 0)
+    unrelaxed = jnp.maximum(jnp.exp(-rates * burn_in) - jnp.exp(-_RELAXATIONS_TO_BURN_IN), 0)
     # A bias that fades at a rate r is this many times the trend that it leaves in the samples.
     per_trend = 0.5 / jnp.tanh(rates * interval * SAMPLES / 4)
     # Samples that span less than 1 / r say little of the states to come, so that is squared.
     per_trend *= jnp.maximum(per_trend, 1)
     # The bias from a population that lingers near zero fades at least as fast as t^(−1/2).
     lingering = 2 + 4 * burn_in[0] / (interval * SAMPLES)
-    per_trend = jnp.where(remembered > 0, per_trend.at[2].min(lingering), 0).max()
-    initial_bias = InitialBias(scale * remembered.max(), per_trend, lingering)
+    per_trend = jnp.where(unrelaxed > 0, per_trend.at[2].min(lingering), 0).max()
+    initial_bias = InitialBias(scale * unrelaxed.max(), per_trend, lingering)
     # With slow switching, the moments just after a switch may be too rare to be sampled at all.
-    unsettled, samples = switching / slowest, settings.paths * SAMPLES
+    unsettled, samples = switching / slowest, options.paths * SAMPLES
     missed = jnp.where(unsettled * samples < 100, jnp.minimum(unsettled, 3 / samples), 0)
     floor = scale * (missed + 32 * jnp.finfo(scale.dtype).eps)
     typical = jnp.append(usual, direction)

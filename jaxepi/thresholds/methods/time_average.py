@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
 from ..._numerics import linalg
 from ..._numerics.random import Stream
+from ..._numerics.types import Count, Flag, Scalar
 from ...checks import is_single
 from ...expressions.symbols import degree, mentions, symbols_of
 from ...model import Model
@@ -33,65 +35,66 @@ from ...solvers.system import State
 from ..events import last_change, periods_of
 from ..faults import Fault, flag, is_refused, of_paths
 from ..invasion import DiseaseFreeState, Invasion, Solution
+from ..shapes import Faults, Floats
 from .floquet import infinitesimal, step_tolerance
 
-_LEGS, _ROUNDS = 256, 24
-_LEGS_PER_TIME_SCALE = 8
+_INTERVALS, _ROUNDS = 256, 24
+_INTERVALS_PER_TIME_SCALE = 8
 _FEWEST_STEPS, _MOST_STEPS = 20_000, 400_000
 
 
 class Average(NamedTuple):
     """The growth rate of each path."""
 
-    latest: Array
-    earlier: Array
+    latest: Float[Array, " paths"]
+    earlier: Float[Array, " paths"]
     """The same in the round before, or further back where convergence is erratic."""
-    floor: Array
+    floor: Scalar
     """What a longer run might still change."""
-    faults: Array
+    faults: Faults
 
 
 class _Progress(NamedTuple):
     paths: Path
-    time: Array
-    rates: Array
+    time: Scalar
+    rates: Float[Array, "5 paths"]
     """Of each path in the last five rounds, latest first."""
-    rounds: Array
-    agreed: Array
+    rounds: Count
+    agreed: Flag
     """Whether the last two rounds gave the same rate."""
-    settled: Array
+    settled: Flag
     """Whether the populations had also stopped changing."""
-    done: Array
-    faults: Array
+    done: Flag
+    faults: Faults
 
 
-def by_time_average(invasion: Invasion, rough: Array, stream: Stream) -> Solution:
+def by_time_average(invasion: Invasion, rough: Flag, stream: Stream) -> Solution:
     """λ without randomness. The `rough` value is from the round before the last."""
     pace, tolerance = jnp.ones(()), step_tolerance(rough)
     infected, actions = invasion.model.infected, invasion.model.equations.actions
     if len(infected) == 1 and not any(infected[0] in action.ends for action in actions):
         # Slowing a single infected compartment just scales its logarithm, and allows longer steps.
-        slow = fastest_at_start(invasion.background) if invasion.names else 0
+        slow = fastest_at_start(invasion.disease_free) if invasion.names else 0
         pace = slow / fastest_at_start(seeded(invasion.model))
         pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
     model = seeded(invasion.at_pace(pace).magnified())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
     stepper = replaced(stepper, tolerance=tolerance)
     # The phase of a cycle with corners drifts with the parameters, so samples must drift with it.
-    cornered = jumps_with(model.equations, symbols_of(invasion.names))
-    if cornered and (invasion.periods() or model.switches):
+    nonsmooth = jumps_with(model.equations, symbols_of(invasion.names))
+    if nonsmooth and (invasion.periods() or model.switches):
         model = guard_thresholds(model, "together with seasons or repeating events")
-        cornered = False
+        nonsmooth = False
     engine = Engine(model, stepper, jnp.int32(0), holds_shares=holds_shares(model, rough))
-    engine = replaced(engine, weighted=cornered, follows_events=cornered)
+    engine = replaced(engine, weighted=nonsmooth, follows_events=nonsmooth)
     found = time_average(engine, stream, 1, 100 * tolerance)
     value = jnp.where(rough, found.earlier, found.latest)[0] / pace
     start = invasion.start
-    rest = DiseaseFreeState(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
-    return Solution(value, found.floor / pace, found.faults, rest)
+    dfe = DiseaseFreeState(start, jnp.diag(0 * start), tolerance, jnp.int32(0))
+    return Solution(value, found.floor / pace, found.faults, dfe)
 
 
-def holds_shares(model: Model, rough: Array) -> Array | None:
+def holds_shares(model: Model, rough: Flag) -> Flag | None:
     """A share of the infected that underflows is held up at one resolution, and lost at the other.
 
     The truth lies between the two, so the error shows whether it mattered.
@@ -107,34 +110,34 @@ def seeded(model: Model) -> Model:
     return replaced(model, initial_values=tuple(initial.values()))
 
 
-def first_leg(model: Model) -> Array:
+def first_interval(model: Model) -> Scalar:
     """A small part of the fastest time scale at the start, as a period times a power of two."""
     periods = periods_of(model)
-    # Triggers make cycles of round lengths, which legs of a round length would see at few phases.
+    # Triggers make cycles of round lengths, which round intervals would see at few phases.
     unit = periods[0] if periods else jnp.full((), 0.5**0.5 if model.equations.events else 1.0)
-    shortest = 1 / (_LEGS_PER_TIME_SCALE * unit * fastest_at_start(model))
+    shortest = 1 / (_INTERVALS_PER_TIME_SCALE * unit * fastest_at_start(model))
     return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
 
 
-def fastest_at_start(model: Model) -> Array:
+def fastest_at_start(model: Model) -> Scalar:
     """The fastest rate in the initial state, or 1 if there is none."""
     fixed = stop_gradient(model)
     fastest = fastest_in_any_regime(fixed, jnp.zeros(()), State(fixed.initial, {}))
     return jnp.where(fastest > 0, fastest, 1)
 
 
-def longest_step(model: Model) -> Array:
+def longest_step(model: Model) -> Scalar:
     """A bound on the step, for wherever no rate sets one."""
-    leg = stop_gradient(first_leg(model))
-    return jnp.minimum(forcing_step(model, 2**24 * leg), 2**12 * leg)
+    interval = stop_gradient(first_interval(model))
+    return jnp.minimum(forcing_step(model, 2**24 * interval), 2**12 * interval)
 
 
-def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -> Average:
+def time_average(engine: Engine, stream: Stream, count: int, tolerance: Scalar) -> Average:
     """Follow `count` paths of a `seeded` model, until rounds after its last change agree.
 
     `tolerance` is for the growth rate, in units of the fastest rate.
     """
-    streams, leg = jax.vmap(stream.child)(jnp.arange(count)), first_leg(engine.model)
+    streams, interval = jax.vmap(stream.child)(jnp.arange(count)), first_interval(engine.model)
     # A round shorter than the seasons would say nothing of them.
     after = jnp.max(jnp.array([last_change(engine.model), *periods_of(engine.model)], float))
     allowed = tolerance * fastest_at_start(engine.model)
@@ -144,10 +147,10 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
         # A round takes about twice the steps of the last, unless it has stalled.
         budget = jnp.where(number == 0, 4 * _MOST_STEPS, 8 * last.paths.steps.max() + _FEWEST_STEPS)
         bounded = replaced(engine, max_steps=budget.astype(jnp.int32))
-        new, drift = _round(bounded, streams, last, leg * 2.0**number)
+        new, drift = _round(bounded, streams, last, interval * 2.0**number)
         change = _beyond_chance(stop_gradient(new.rates[0] - new.rates[1]))
         agreed = (number > 1) & (change <= allowed)
-        agreed &= leg * _LEGS * (2.0**number - 1) >= 3 * after
+        agreed &= interval * _INTERVALS * (2.0**number - 1) >= 3 * after
         # A slow change in a population may not show in the growth rate yet.
         vanishing = drift.mean(0) < -10
         still = _beyond_chance(drift) < jnp.minimum(1e3 * tolerance, 1e-3)
@@ -173,11 +176,13 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
     means = changes.mean(1)
     # Changes that keep their sign and do not shrink are those of a drift with no end in sight.
     drifting = jnp.all((means[:-1] / means[1:] > 0.7) | (jnp.arange(3) + 3 > end.rounds))
-    drifting = (drifting & ~end.agreed) | (leg * _LEGS * (2.0 ** (end.rounds - 1) - 1) < after)
+    drifting = (drifting & ~end.agreed) | (
+        interval * _INTERVALS * (2.0 ** (end.rounds - 1) - 1) < after
+    )
     # Unless it is far smaller, the last change may be small by chance.
     last, before = jnp.abs(means[:2])
     floor = 3 * ~end.settled * jnp.where(last < before / 20, last, jnp.maximum(last, before / 2))
-    if jumps_with(engine.model.equations, symbols_of(_watched(engine.model))):
+    if jumps_with(engine.model.equations, symbols_of(_influential(engine.model))):
         # A cycle that thresholds make has corners, so its average converges erratically.
         floor = 3 * jnp.max(jnp.abs(means[:3]) / 2.0 ** jnp.arange(3))
     faults = end.faults | flag(drifting & ~is_refused(end.faults), Fault.DRIFTING)
@@ -185,77 +190,84 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Array) -
     return Average(end.rates[0], earlier, floor + allowed, faults)
 
 
-def _round(engine: Engine, streams: Stream, last: _Progress, leg: Array) -> tuple[_Progress, Array]:
+def _round(
+    engine: Engine, streams: Stream, last: _Progress, interval: Scalar
+) -> tuple[_Progress, Float[Array, "paths names"]]:
     """One more round, and how much the logarithm of each population that matters drifted in it."""
     model, groups = engine.model, layout_of(engine.model.equations).groups
-    healthy, watched = len(model.state_names) - len(model.infected), _watched(model)
-    duration = jnp.where(last.done, 0, leg)
+    uninfected, influential = len(model.state_names) - len(model.infected), _influential(model)
+    duration = jnp.where(last.done, 0, interval)
 
-    def save(before: Path, after: Path) -> tuple[Array, ...]:
+    def save(before: Path, after: Path) -> PyTree:
         gains = jnp.stack([log_growth(model, before, after, at) for at in _infected(model)])
-        drift = log_amounts(model, after, watched) - log_amounts(model, before, watched)
+        drift = log_amounts(model, after, influential) - log_amounts(model, before, influential)
         old, new = before.weighting, after.weighting
         lag = new.lag - old.lag if old and new else 0
-        return gains, drift, after.limited, leg + lag
+        return gains, drift, after.limited, interval + lag
 
-    counts = jnp.arange(_LEGS)
+    counts = jnp.arange(_INTERVALS)
     starts = last.time + counts * duration
     if model.period is not None and is_single() and not model.equations.events:
         # Or else the phase would lose its digits.
         starts = jnp.mod(last.time + counts * jnp.mod(duration, model.period), model.period)
     intervals = OutputInterval(
-        last.rounds * _LEGS + counts, duration + 0 * starts, starts + duration
+        last.rounds * _INTERVALS + counts, duration + 0 * starts, starts + duration
     )
     paths, (gains, drifts, limited, lengths) = rollout(engine, last.paths, streams, intervals, save)
     time = intervals.end[-1]
-    middles = (np.arange(_LEGS) + 0.5) / _LEGS
+    middles = (np.arange(_INTERVALS) + 0.5) / _INTERVALS
     # Noise is averaged best by even weights, and a cycle by weights that fade early.
     fading = 4 if len(paths.steps) == 1 else 0.25
     weights = jax.nn.softmax(jnp.asarray(-fading / (middles * (1 - middles)), float))
     by_group = jnp.tensordot(weights, gains, 1) / jnp.tensordot(weights, lengths, 1)
     rates = jnp.concatenate([by_group[jnp.argmax(by_group.mean(1))][None], last.rates[:-1]])
-    faults = of_paths(paths.status, limited[_LEGS // 2 :], healthy)
+    faults = of_paths(paths.status, limited[_INTERVALS // 2 :], uninfected)
     faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
     if engine.holds_shares is not None:
         faults |= flag(jnp.stack([paths.state.amounts[n] for n in groups[0]]) == 0, Fault.UNDERFLOW)
     progress = last._replace(
         paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
     )
-    return progress, _LEGS * jnp.tensordot(weights, drifts, 1)
+    return progress, _INTERVALS * jnp.tensordot(weights, drifts, 1)
 
 
-def _watched(model: Model) -> list[str]:
+def _influential(model: Model) -> list[str]:
     """The uninfected compartments that a rate depends on."""
-    healthy = (name for name in model.state_names if name not in model.infected)
-    return [name for name in healthy if mentions(model.equations.expressions, symbols_of([name]))]
+    uninfected = (name for name in model.state_names if name not in model.infected)
+    return [
+        name for name in uninfected if mentions(model.equations.expressions, symbols_of([name]))
+    ]
 
 
-def _divides(model: Model) -> np.ndarray:
+def _divides(model: Model) -> Bool[np.ndarray, " names"]:
     """Which of those belong to a resident, and are more than factors in a rate of infection."""
     rates = [term.rate for term in model.equations.touching(model.infected)]
     magnified = sum(model.equations.magnified, ())
     return np.array(
-        [n in magnified and any(degree(r, [n]) == np.inf for r in rates) for n in _watched(model)],
+        [
+            n in magnified and any(degree(r, [n]) == np.inf for r in rates)
+            for n in _influential(model)
+        ],
         bool,
     )
 
 
 def _infected(model: Model) -> list[int]:
-    """The numbers of the magnified groups that are infected."""
+    """The indices of the magnified groups that are infected."""
     groups = layout_of(model.equations).groups
     return [at for at, group in enumerate(groups) if group[0] in model.infected]
 
 
-def log_growth(model: Model, before: Path, after: Path, group: int) -> Array:
+def log_growth(model: Model, before: Path, after: Path, group: int) -> Float[Array, " paths"]:
     """The change in the logarithm of a magnified group's total."""
     names = layout_of(model.equations).groups[group]
     totals = (sum(path.state.amounts[name] for name in names) for path in (after, before))
-    sunk = underflow.log_scale(after.exponents[group] - before.exponents[group])
-    return jnp.log(jnp.divide(*totals)) + sunk
+    rescaling = underflow.log_scale(after.exponents[group] - before.exponents[group])
+    return jnp.log(jnp.divide(*totals)) + rescaling
 
 
-def log_amounts(model: Model, paths: Path, names: Sequence[str]) -> Array:
-    """The logarithm of each named compartment, shaped (paths, names). It is 0 for an empty one."""
+def log_amounts(model: Model, paths: Path, names: Sequence[str]) -> Float[Array, "paths names"]:
+    """The logarithm of each named compartment. It is 0 for an empty one."""
     layout, amounts = layout_of(model.equations), paths.state.amounts
     logs = [
         underflow.true_logarithm(amounts[n], layout.exponent_of(n, paths.exponents)) for n in names
@@ -264,7 +276,7 @@ def log_amounts(model: Model, paths: Path, names: Sequence[str]) -> Array:
     return jnp.where(jnp.isfinite(table), table, 0)
 
 
-def _beyond_chance(values: Array) -> Array:
+def _beyond_chance(values: Float[Array, "paths ..."]) -> Floats:
     """How far the mean over paths is from zero, less what their spread explains."""
     chance = 4 * values.std(0) / max(len(values) - 1, 1) ** 0.5
     return jnp.maximum(jnp.abs(values.mean(0)) - chance, 0)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree, Shaped
 
 from .._backends.compiling import is_transformed
+from .._numerics.types import Flag
 from ..checks import is_traced
 
 T = TypeVar("T")
@@ -32,7 +33,9 @@ def as_argument(value: object) -> Any:
     return np.asarray(value, jnp.result_type(float))
 
 
-def at_each(function: Callable[[Any], T], points: Array | np.ndarray) -> T:
+def at_each(
+    function: Callable[[PyTree], T], points: Shaped[Array, " n"] | Shaped[np.ndarray, " n"]
+) -> T:
     """`jax.lax.map`."""
     if arrays() is jnp:
         return jax.lax.map(function, points)
@@ -44,7 +47,7 @@ def where(condition: Bool[Array, "..."], chosen: T, other: T) -> T:
     return jax.tree.map(lambda *pair: arrays().where(condition, *pair), chosen, other)
 
 
-def repeat_while(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`."""
     if arrays() is jnp:
         return jax.lax.while_loop(unfinished, step, state)

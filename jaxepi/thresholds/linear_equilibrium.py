@@ -1,38 +1,39 @@
-"""Where a linear system comes to rest, when it may conserve totals."""
+"""The equilibrium of a linear system that may conserve totals."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._backends.compiling import traced_once
 from .._numerics import linalg
+from .._numerics.types import Flag, Scalar
+from .shapes import Matrix, Vector
 
 
-class Balance(NamedTuple):
+class LinearEquilibrium(NamedTuple):
     """The limit of x' = jacobian x + drift from x = 0."""
 
-    shift: Array
-    conserved: Array
+    shift: Vector
+    conserved: Matrix
     """The orthogonal projector onto the combinations of x that have no restoring force."""
-    leaks: Array
+    leaks: Flag
     """Whether the drift changes one of those, which then grows for ever."""
-    rounding: Array
+    rounding: Vector
     """A bound on the rounding error of each component."""
 
 
 @traced_once
-def balance(
-    jacobian: Array,
-    drift: Array,
-    gross_jacobian: Array,
-    gross_drift: Array,
-    origin: Array | None = None,
-) -> Balance:
+def linear_equilibrium(
+    jacobian: Matrix,
+    drift: Vector,
+    gross_jacobian: Matrix,
+    gross_drift: Vector,
+    origin: Vector | None = None,
+) -> LinearEquilibrium:
     """Solve jacobian x + drift = 0 while keeping every conserved total at zero.
 
-    Whether a total is conserved can depend on the numbers, as when births equal deaths. The
+    Whether a total is conserved can depend on the parameters, as when births equal deaths. The
     `gross` arguments are the sums of the absolute terms, and say what counts as zero. If the totals
     are those of another point, `origin`, it adds nothing to the result but its derivatives.
     """
@@ -58,7 +59,7 @@ def balance(
 
     fixed = jax.lax.stop_gradient(totals)
     unused = jnp.diag(jnp.all(null == 0, axis=0))
-    return Balance(
+    return LinearEquilibrium(
         shift=inverse @ target,
         conserved=fixed @ linalg.solve(fixed.T @ fixed + unused, fixed.T),
         leaks=jnp.any(jnp.abs(null.T @ offset) > eps**0.6 * (jnp.abs(null.T) @ gross_offset)),
@@ -66,13 +67,13 @@ def balance(
     )
 
 
-def _largest_one(columns: Array) -> Array:
+def _largest_one(columns: Matrix) -> Matrix:
     """Each scaled to the size of the matrix that it is added to, whose digits it would swamp."""
     sizes = jax.lax.stop_gradient(jnp.abs(columns).max(0))
     return columns / jnp.maximum(sizes, jnp.finfo(columns.dtype).eps ** 2)
 
 
-def growth_rate(matrix: Array, rounding: Array) -> Array:
+def growth_rate(matrix: Matrix, rounding: Scalar) -> Scalar:
     """The largest real part of an eigenvalue, or zero if that is at most `rounding`.
 
     An oscillation that neither grows nor fades gets `rounding` itself.
@@ -82,7 +83,7 @@ def growth_rate(matrix: Array, rounding: Array) -> Array:
     dominant = diagonal + jnp.abs(matrix - diagonal) - rounding * jnp.eye(len(matrix))
     stable = jnp.all(linalg.solve(-dominant, jnp.ones(len(matrix))) > 0)
 
-    def largest() -> Array:
+    def largest() -> Scalar:
         values = linalg.eigenvalues(matrix)
         # Rounding splits a repeated eigenvalue by the square root of its own size.
         turns = values.imag**2 > rounding * jnp.abs(values).max()
@@ -92,11 +93,11 @@ def growth_rate(matrix: Array, rounding: Array) -> Array:
     return linalg.unless(stable, largest, jnp.zeros(()))
 
 
-def _left_null_space(matrix: Array) -> Array:
+def _left_null_space(matrix: Matrix) -> Matrix:
     """Orthonormal columns that span it, among columns of zeros."""
     level = 4 * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
 
-    def search() -> Array:
+    def search() -> Matrix:
         vectors, values = linalg.left_singular_pairs(matrix)
         return vectors * (values <= level)
 
