@@ -96,9 +96,7 @@ class Brackets:
         return "\n".join([heading, f"weak:   {self.weak}", f"strong: {self.strong}", *self.notes])
 
 
-def brackets(
-    model: Model, point: Vector | HostVector, depth: int = 3, *, time: float = 0.0
-) -> Brackets:
+def brackets(model: Model, point: object, depth: int = 3, *, time: float = 0.0) -> Brackets:
     """The weak and strong bracket conditions at a point, within the totals that stay fixed.
 
     The weak one asks that the regimes' vector fields and their Lie brackets span every direction.

@@ -97,13 +97,8 @@ class Equilibria:
         """The states, indexed by system, kind and stability."""
         import pandas
 
-        index = pandas.MultiIndex.from_arrays(
-            [
-                [self._system(each.regime) for each in self],
-                *([getattr(each, field) for each in self] for field in ("kind", "stability")),
-            ],
-            names=["system", "kind", "stability"],
-        )
+        rows = [(self._system(each.regime), each.kind, each.stability) for each in self]
+        index = pandas.MultiIndex.from_tuples(rows, names=["system", "kind", "stability"])
         return pandas.DataFrame([each.state for each in self], index)
 
     def _of(self, regime: int | str | None) -> list[Equilibrium]:
@@ -149,7 +144,7 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
     seasons = is_forced(model) or environment_of(model).mixes_seasons
     without_noise = replaced(model, equations=dataclasses.replace(model.equations, noise=()))
     found: list[Equilibrium] = []
-    notes: dict[str, list[str | None]] = {}
+    notes: dict[str, list[str]] = {}
     for regime in _systems(model):
         weights = model.occupancy() if regime is None else np.isin(model.regimes, regime)
         # Weights in place of a regime's number let every system share one compiled function.
@@ -159,10 +154,10 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
             roots = list(find_roots(double, totals, starts))
         found += [_classified(model, regime, root, totals, rounding) for root in roots]
         for note in totals.notes(initial):
-            notes.setdefault(note, []).append(regime)
+            notes.setdefault(note, []).append("averaged" if regime is None else f"regime {regime}")
 
     lines = [
-        note if len(where) == len(_systems(model)) else f"{note[:-1]} ({_listed(where)})."
+        note if len(where) == len(_systems(model)) else f"{note[:-1]} ({', '.join(where)})."
         for note, where in notes.items()
     ]
     if not all(each.isolated for each in found):
@@ -176,10 +171,6 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
 
 def _systems(model: Model) -> list[str | None]:
     return [*model.regimes, None] if len(model.regimes) > 1 else [None]
-
-
-def _listed(systems: list[str | None]) -> str:
-    return ", ".join("averaged" if name is None else f"regime {name}" for name in systems)
 
 
 def _classified(

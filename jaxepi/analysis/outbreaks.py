@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._backends.compiling import is_transformed, jit
-from .._numerics.types import Key, Numbers, Scalar
+from .._numerics.types import Key, Numbers
 from ..checks import as_floats, as_positive, as_scalar
 from ..errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
 from ..model import Model
@@ -20,15 +20,15 @@ from ..simulation.planning import Plan, make_plan
 from ..simulation.statistics import error_of_share
 from ..solvers.base import Status
 from ..solvers.discrete.solver import INFECTIONS, DiscreteSteps
-from ..solvers.step_size import fastest_in_any_regime
-from ..solvers.system import State
 from ..thresholds import Estimate
+from ..thresholds.vector_field import fastest_at_start
 
 _MOST_DEFAULT_CASES = 10_000
 # The times for which an outbreak is followed, in units of the fastest rate, until it is decided.
 _HORIZONS = 4.0 ** np.arange(4, 9)
 
-_Shares = Float[np.ndarray, "..."]
+_Chances = tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."] | float]
+"""The shares of the paths, and how far undecided paths could move them."""
 
 
 def extinction_probability(
@@ -53,11 +53,11 @@ def extinction_probability(
     """
     plan = _plan(model, ts, key, method, dt, max_steps)
 
-    def chances(plan: Plan) -> tuple[_Shares, _Shares | float]:
+    def chances(plan: Plan) -> _Chances:
         saved = _until_decided(plan, paths, np.inf, counted=())
         return _has_died_out(model, saved).mean(0), 0
 
-    return _estimate(chances, plan, method, paths)
+    return _estimate(chances, plan, method, paths, chances(plan))
 
 
 def outbreak_probability(
@@ -89,13 +89,11 @@ def outbreak_probability(
     span = 1.0 if within is None else as_positive(within, "within")
     first = _plan(model, jnp.stack([start, start + span]), key, method, dt, max_steps)
     needed = _further_cases(first.model, cases)
-    spans = (
-        [span]
-        if within is not None
-        else _HORIZONS / (float(_fastest_rate(first.model, start)) or 1)
-    )
+    spans = [span]
+    if within is None:
+        spans = _HORIZONS / float(jit(fastest_at_start)(first.model, start))
 
-    def chances(plan: Plan) -> tuple[_Shares, _Shares]:
+    def chances(plan: Plan) -> _Chances:
         saved = _until_decided(plan, paths, needed.max(), counted=(INFECTIONS,))
         major = np.less_equal.outer(needed, np.asarray(saved.inflows[INFECTIONS])[:, 1])
         undecided = (~major & ~_has_died_out(model, saved)[:, 1]).mean(-1) * (within is None)
@@ -168,11 +166,6 @@ def _further_cases(model: Model, cases: Numbers | None) -> Float[np.ndarray, "..
     return wanted - first
 
 
-@jit
-def _fastest_rate(model: Model, time: Scalar) -> Scalar:
-    return fastest_in_any_regime(model, time, State(model.initial, {}))
-
-
 def _until_decided(
     plan: Plan, paths: int, most_infections: float, counted: tuple[str, ...]
 ) -> Snapshot:
@@ -189,14 +182,10 @@ def _has_died_out(model: Model, saved: Snapshot) -> Bool[np.ndarray, "paths time
 
 
 def _estimate(
-    chances: Callable[[Plan], tuple[_Shares, _Shares | float]],
-    plan: Plan,
-    method: str,
-    paths: int,
-    found: tuple[_Shares, _Shares | float] | None = None,
+    chances: Callable[[Plan], _Chances], plan: Plan, method: str, paths: int, found: _Chances
 ) -> Estimate:
-    """`chances` gives the shares of the paths, and how far undecided paths could move them."""
-    (chance, leeway), bias = found or chances(plan), 0
+    """The estimate from what `chances` has `found` for this plan."""
+    (chance, leeway), bias = found, 0
     if method == "tau-leap":
         # The bias is of first order, so what halving the leaps removes is about what is left.
         steps = plan.engine.stepper

@@ -26,6 +26,8 @@ PROBES = 256
 _AT_EQUILIBRIUM = 1e-6
 
 _Weights = Float[np.ndarray, "totals n"]
+_Probes = tuple[HostStates, Int[np.ndarray, " batch"], Float[np.ndarray, " batch"]]
+"""States, each with a regime and a time."""
 _Moves = Float[np.ndarray, "moves terms"]
 
 
@@ -90,8 +92,8 @@ def sizes(model: Model, state: HostVector) -> HostVector:
 
 def signs_of(model: Model) -> Float[np.ndarray, "terms n"]:
     """The change in each compartment (column) per unit of each flow and noise term (row)."""
-    terms, names = model.equations.flows + model.equations.noise, model.state_names
-    return np.array(incidence_matrix(terms, names), float).T
+    terms = model.equations.flows + model.equations.noise
+    return np.array(incidence_matrix(terms, model.state_names), float).T
 
 
 def probe(model: Model, states: HostStates) -> Float[np.ndarray, "batch terms"]:
@@ -99,22 +101,17 @@ def probe(model: Model, states: HostStates) -> Float[np.ndarray, "batch terms"]:
     span = 100.0 if model.period is None else float(model.period)
     times = np.random.default_rng(0).uniform(0, span, PROBES)
     with in_double(model) as double:
-        return np.asarray(_rates(double, states, np.arange(PROBES) % len(model.regimes), times))
+        return np.asarray(_rates(double, (states, np.arange(PROBES) % len(model.regimes), times)))
 
 
 @jit
-def _rates(
-    model: Model,
-    states: HostStates,
-    regimes: Int[np.ndarray, " batch"],
-    times: Float[np.ndarray, " batch"],
-) -> Float[Array, "batch terms"]:
+def _rates(model: Model, probes: _Probes) -> Float[Array, "batch terms"]:
     def at(state: Vector, regime: Count, time: Scalar) -> Float[Array, " terms"]:
         amplitudes = [term.rate for term in model.equations.noise]
         noise = model.evaluate(amplitudes, time, named(model, state), regime, amplitudes=True)
         return jnp.append(declared_rates(model, state, regime, time), jnp.array(noise, float))
 
-    return jax.vmap(at)(*map(jnp.asarray, (states, regimes, times)))
+    return jax.vmap(at)(*map(jnp.asarray, probes))
 
 
 def conserved(model: Model, state: HostVector, *, settled: bool) -> Totals:

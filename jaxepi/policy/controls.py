@@ -39,14 +39,12 @@ class Box(eqx.Module):
     def parameters(self, point: Vector) -> dict[str, Floats]:
         """The controls at a point of the unit box, shaped as in the model."""
         shares = jnp.split(point, np.cumsum([low.size for low in self.lows])[:-1].tolist())
-        return {
-            name: jnp.broadcast_to(
-                low * (1 - share.reshape(low.shape)) + high * share.reshape(low.shape), shape
-            )
-            for name, shape, low, high, share in zip(
-                self.names, self.shapes, self.lows, self.highs, shares, strict=True
-            )
-        }
+        controls = {}
+        for at, (low, high) in enumerate(zip(self.lows, self.highs, strict=True)):
+            share = shares[at].reshape(low.shape)
+            value = low * (1 - share) + high * share
+            controls[self.names[at]] = jnp.broadcast_to(value, self.shapes[at])
+        return controls
 
     def locate(self, parameters: Mapping[str, Floats]) -> HostVector:
         """The point that has these controls."""

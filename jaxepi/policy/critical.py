@@ -152,9 +152,8 @@ def _grid(low: Scalar, high: Scalar, count: int) -> _Column:
     shares = jnp.linspace(0, 1, count)
     # Bounds that span decades, as for a speed, are searched evenly in the logarithm.
     wide = (low > 0) & (high > 100 * low)
-    return (
-        jnp.where(wide, low * (high / low) ** shares, low + (high - low) * shares).at[-1].set(high)
-    )
+    points = jnp.where(wide, low * (high / low) ** shares, low + (high - low) * shares)
+    return points.at[-1].set(high)
 
 
 @jit

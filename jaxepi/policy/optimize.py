@@ -27,6 +27,7 @@ from ..thresholds.invasion import Invasion, invasions
 from ..thresholds.method_choice import Method, follows_start
 from ..thresholds.shapes import Faults, Floats, HostVector
 from ..thresholds.solving import (
+    Problem,
     chosen_methods,
     combined,
     compiled,
@@ -126,9 +127,8 @@ def optimize(
             search = _Search(model, goal, method, as_stream(key), count)
             try:
                 constant = None if tied is None else search.best(tied, [])
-                best = search.best(
-                    box, [] if constant is None else [box.locate(constant.parameters)]
-                )
+                starts = [] if constant is None else [box.locate(constant.parameters)]
+                best = search.best(box, starts)
             except _Refusal as refusal:
                 return None, refusal.faults
             return (search, constant, best), jnp.asarray(best.evaluation.faults)
@@ -197,9 +197,9 @@ class _Search:
         if not np.isfinite(point).all():
             raise ModelError("The cost or its gradient is not finite everywhere within the bounds.")
         parameters, pull_back = jax.vjp(box.parameters, jnp.asarray(point))
-        gradient, (estimate, faults, jumps) = compiled(_gradient, self.model, self.method)(
-            parameters, self.model, self.method, stream or self.stream
-        )
+        problem = Problem(self.model, self.method, stream or self.stream)
+        solver = compiled(_gradient, self.model, self.method)
+        gradient, (estimate, faults, jumps) = solver(parameters, problem)
         if is_refused(faults):
             raise _Refusal(faults)
         for name in (name for name, jump in jumps.items() if jump.any()):
@@ -216,9 +216,8 @@ class _Search:
 
     def best(self, box: Box, starts: list[HostVector]) -> _Found:
         """The best local optimum from these starts, the middle, and scattered points."""
-        scattered = np.random.default_rng(0).uniform(
-            size=(0 if self.sampled else _RESTARTS, box.size)
-        )
+        restarts = 0 if self.sampled else _RESTARTS
+        scattered = np.random.default_rng(0).uniform(size=(restarts, box.size))
         if not (self.sampled and starts):
             starts = [*starts, np.full(box.size, 0.5), *scattered]
         found = min((self.descend(box, start) for start in starts), key=self.rank)
@@ -248,11 +247,9 @@ class _Search:
         slack = 0.01 * abs(self.objective(one)) + self.goal.limits_cost * one.evaluation.error
         return self.meets_target(one) and (0, float(self.objective(one) + slack)) < self.rank(other)
 
-    def cost(self, found: _Found) -> Scalar:
-        return self.goal.cost.of(found.parameters)
-
     def objective(self, found: _Found) -> float:
-        return float(found.evaluation.value if self.goal.limits_cost else self.cost(found))
+        goal = self.goal
+        return float(found.evaluation.value if goal.limits_cost else goal.cost.of(found.parameters))
 
     def excess(self, found: _Found) -> float:
         return self.goal_in(found.box).excess(found.evaluation)
@@ -266,22 +263,19 @@ class _Search:
     def policy(self, found: _Found) -> Policy:
         """The policy, with its λ measured afresh."""
         seen, parameters = found.evaluation, found.parameters
-        fresh = (
-            self.evaluate(found.box, seen.point, self.stream.child(2**30)) if self.sampled else seen
-        )
-        threshold = Threshold(
-            jnp.asarray(fresh.value), jnp.asarray(fresh.error), method_for(self.model, self.method)
-        )
+        unseen = self.stream.child(2**30)
+        fresh = self.evaluate(found.box, seen.point, unseen) if self.sampled else seen
+        method = method_for(self.model, self.method)
+        threshold = Threshold(jnp.asarray(fresh.value), jnp.asarray(fresh.error), method)
         agrees = fresh.value - seen.value <= REACH * np.hypot(fresh.error, seen.error)
         model, converged = set_parameters(self.model, parameters), bool(found.converged and agrees)
-        return Policy(parameters, self.cost(found), threshold, model, converged)
+        return Policy(parameters, self.goal.cost.of(parameters), threshold, model, converged)
 
 
 @functools.partial(jax.grad, has_aux=True)
-def _gradient(
-    parameters: dict[str, Floats], model: Model, method: Method, stream: Stream
-) -> tuple[Scalar, PyTree]:
+def _gradient(parameters: dict[str, Floats], problem: Problem) -> tuple[Scalar, PyTree]:
     """At a tie between strains, the search makes do with the gradient of either."""
+    model, method, stream = problem
     pairs = chosen_methods(set_parameters(model, parameters), method)
     tables = [table_of(*pair, stream) for pair in pairs]
     estimate, faults = combined(tables, weakest_method(pairs), watch_ties=False)
@@ -289,8 +283,6 @@ def _gradient(
     def block(at: int, parameters: dict[str, Floats]) -> Invasion:
         return invasions(set_parameters(model, parameters), follows_start(method))[at]
 
-    jumps = [
-        jumps_in(functools.partial(block, at), stop_gradient(parameters))
-        for at in range(len(pairs))
-    ]
+    fixed = stop_gradient(parameters)
+    jumps = [jumps_in(functools.partial(block, at), fixed) for at in range(len(pairs))]
     return estimate.value, (estimate, faults, jax.tree.map(lambda *each: jnp.stack(each), *jumps))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from ..thresholds.faults import is_of_method, is_refused, refuse_faults
 from ..thresholds.method_choice import METHODS, Method
 from ..thresholds.shapes import Floats
 from ..thresholds.solving import (
+    Problem,
     method_for,
     prepared,
     solve,
@@ -47,12 +48,6 @@ _SHARES = 64
 
 _Table = dict[str, Float[np.ndarray, "..."]]
 _Columns = dict[str, Shaped[np.ndarray, " rows"]]
-
-
-class _Problem(NamedTuple):
-    model: Model
-    method: Method
-    stream: Stream
 
 
 def as_bounds(model: Model, name: str, bounds: object) -> tuple[Floats, Floats]:
@@ -96,7 +91,7 @@ def thresholds_at(
     chunks = [row(table, at) for at in padded_rows(count, size)]
     pieces = across_devices(chunks)
 
-    problem, kept = _Problem(model, method, stream), None
+    problem, kept = Problem(model, method, stream), None
     if store is not None:
         about = identity(model) | {"method": as_json(method), "key": as_json(tuple(stream))}
         about["points"] = [[name, fingerprint(values)] for name, values in table.items()]
@@ -126,11 +121,11 @@ def thresholds_at(
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 
-def _piece(problem: _Problem, piece: Piece, results: list[_Columns]) -> _Columns:
+def _piece(problem: Problem, piece: Piece, results: list[_Columns]) -> _Columns:
     return joined(results, sum(map(count_rows, piece)))
 
 
-def _thresholds(problem: _Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:
+def _thresholds(problem: Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:
     def at(parameters: _Table) -> dict[str, Shaped[Array, "..."]]:
         model, method, stream = problem
         estimate, faults = solve(set_parameters(model, parameters), method, stream)
@@ -142,7 +137,7 @@ def _thresholds(problem: _Problem, table: _Table) -> dict[str, Shaped[Array, "..
     return jax.vmap(at)(table)
 
 
-def _steps_and_horizons(problem: _Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:
+def _steps_and_horizons(problem: Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:
     """The step and horizon that Monte Carlo would choose; the sampling itself is dead code."""
     model = set_parameters(problem.model, jax.tree.map(lambda values: values[0], table))
     tables, _ = tabulate(model, problem.method, problem.stream)

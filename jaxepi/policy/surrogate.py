@@ -21,13 +21,15 @@ from .controls import CostFunction
 
 _MOST_ROUNDS = 80
 
+_HostScalar = Float[np.ndarray, ""]
+
 
 class Evaluation(NamedTuple):
     """λ at a point."""
 
     point: HostVector
-    value: Float[np.ndarray, ""]
-    error: Float[np.ndarray, ""]
+    value: _HostScalar
+    error: _HostScalar
     gradient: HostVector
     faults: Int[np.ndarray, ""] | int = 0
 
@@ -48,11 +50,7 @@ class Goal(NamedTuple):
         """Whether the limit is not reached, and moving one control towards it would gain much."""
         point = np.clip(seen.point, 1e-6, 1 - 1e-6)
         cost, cost_slope = map(np.asarray, _cost_and_gradient(self.cost, point))
-        value, gain, use = (
-            (seen.value, seen.gradient, cost_slope)
-            if self.limits_cost
-            else (cost, cost_slope, seen.gradient)
-        )
+        gain, use = (seen.gradient, cost_slope) if self.limits_cost else (cost_slope, seen.gradient)
         noise = 5 * seen.error
         slack = -self.excess(seen) - 10 * tolerance * np.abs(use) @ point
         slack -= noise * (not self.limits_cost)
@@ -61,11 +59,10 @@ class Goal(NamedTuple):
         room = np.minimum(np.where(gain > 0, seen.point, 1 - seen.point), 0.1)
         steps = np.minimum(room, slack / np.maximum(-np.sign(gain) * use, 1e-30))
         if self.limits_cost:
-            return bool(np.max(np.abs(gain) * steps) > 0.003 * abs(value) + noise)
+            return bool(np.max(np.abs(gain) * steps) > 0.003 * abs(seen.value) + noise)
         moves = (seen.point - np.diag(np.sign(gain) * steps)).astype(point.dtype)
-        return bool(
-            min(_cost_and_gradient(self.cost, move)[0] for move in moves) < cost - 0.003 * abs(cost)
-        )
+        cheapest = min(_cost_and_gradient(self.cost, move)[0] for move in moves)
+        return bool(cheapest < cost - 0.003 * abs(cost))
 
 
 @jit
@@ -120,7 +117,7 @@ def _symmetric_rank_one(curvature: HostMatrix, step: HostVector, change: HostVec
 
 @jit
 def _solve_surrogate(
-    goal: Goal, here: Evaluation, curvature: HostMatrix, radius: Float[np.ndarray, ""]
+    goal: Goal, here: Evaluation, curvature: HostMatrix, radius: _HostScalar
 ) -> Vector:
     """An augmented Lagrangian, minimised by L-BFGS over angles that sweep the trust region."""
     low, high = jnp.maximum(here.point - radius, 0), jnp.minimum(here.point + radius, 1)

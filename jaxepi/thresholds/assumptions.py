@@ -24,18 +24,15 @@ What the equations show decides the choice of method. What only the values show 
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
-from .._numerics.types import Count
+from .._numerics.types import Count, Scalar
 from ..expressions.symbols import is_affine
-from ..model import BrownianTerm, Model
+from ..model import BrownianTerm, Flow, Model
 from ..model.periodicity import breaks_period
 from ..model.rate_checks import may_be_negative
 from .faults import Fault, flag
 from .forcing import count_regimes, schedule_of
 from .invasion import Invasion
-from .methods.poisson_collocation import lasting_names
 from .methods.quadrature import is_logistic
 from .preconditions import missed_orders
 from .shapes import Faults, Vector
@@ -71,7 +68,7 @@ def mean_suffices(invasion: Invasion) -> bool:
 def has_known_density(invasion: Invasion) -> bool:
     """Whether the disease-free process is one noisy population, logistic or affine."""
     structure = invasion.structure
-    if invasion.model.switches or invasion.is_seasonal or len(lasting_names(invasion)) != 1:
+    if invasion.model.switches or invasion.is_seasonal or len(structure.recurrent) != 1:
         return False
     logistic = structure.growth is not None and structure.smooth_at_zero and is_logistic(invasion)
     return logistic or suits_poisson(invasion)
@@ -80,7 +77,7 @@ def has_known_density(invasion: Invasion) -> bool:
 def suits_poisson(invasion: Invasion) -> bool:
     """Whether the stationary density has the tails that `by_poisson` places its nodes for."""
     structure, model = invasion.structure, invasion.model
-    most_regimes = _MOST_POISSON_REGIMES.get(len(lasting_names(invasion)), 0)
+    most_regimes = _MOST_POISSON_REGIMES.get(len(structure.recurrent), 0)
     return (
         structure.growth is not None
         and structure.renewed
@@ -110,16 +107,12 @@ def common_faults(invasion: Invasion, state: Vector, one_period: bool = True) ->
     ]
     amounts = dict(zip(invasion.names, state, strict=True)) | dict.fromkeys(model.infected, 1.0)
 
-    def rates(regime: Count) -> Float[Array, " flows"]:
-        found = [
-            model.evaluate(
-                [flow.rate], 0.0, amounts | ({} if flow.source else {flow.ends[0]: 0.0}), regime
-            )[0]
-            for flow in flows
-        ]
-        return jnp.array(found, float)
+    def rate(flow: Flow, regime: Count) -> Scalar:
+        emptied = {} if flow.source else {flow.ends[0]: 0.0}
+        return model.evaluate([flow.rate], 0.0, amounts | emptied, regime)[0]
 
-    table = jax.vmap(rates)(invasion.regimes())
+    rates = jax.vmap(lambda regime: jnp.array([rate(flow, regime) for flow in flows], float))
+    table = rates(invasion.regimes())
     return faults | flag(table < -(eps**0.5) * jnp.abs(table).max(initial=0), Fault.NEGATIVE_RATE)
 
 
@@ -130,6 +123,5 @@ def not_linear(model: Model) -> Faults:
 
 def has_history(invasion: Invasion) -> bool:
     """Whether a schedule that ends has acted on the disease-free process before it does."""
-    schedule, disease_free = schedule_of(invasion.model, repeats=False), invasion.disease_free
-    ends = schedule is not None and len(schedule.times) > 0
-    return ends and disease_free.depends_on_regime(disease_free.equations.expressions)
+    schedule = schedule_of(invasion.model, repeats=False)
+    return schedule is not None and len(schedule.times) > 0 and invasion.feels_regime

@@ -28,20 +28,19 @@ from .invasion import DiseaseFreeState, Invasion
 from .shapes import ByBlock, Faults, Floats, Vector
 from .vector_field import flow_rates, net_change
 
+_Family = Callable[[PyTree], Invasion]
 
-def jumps_in(
-    vary: Callable[[PyTree], Invasion], parameters: PyTree, dfe: DiseaseFreeState | None = None
-) -> PyTree:
+
+def jumps_in(vary: _Family, parameters: PyTree, dfe: DiseaseFreeState | None = None) -> PyTree:
     """In which of `parameters`, from which `vary` makes an invasion, λ has no derivative.
 
     Passing its equilibrium as `dfe` saves finding it again.
     """
-    return jax.tree.map(
-        jnp.logical_or, _breaks_total(vary, parameters, dfe), _breaks_period(vary, parameters)
-    )
+    total, period = _breaks_total(vary, parameters, dfe), _breaks_period(vary, parameters)
+    return jax.tree.map(jnp.logical_or, total, period)
 
 
-def _breaks_period(vary: Callable[[PyTree], Invasion], parameters: PyTree) -> PyTree:
+def _breaks_period(vary: _Family, parameters: PyTree) -> PyTree:
     """Which of `parameters` put the rates out of step with their period, or events with either."""
     invasion = vary(parameters)
     found = jax.tree.map(lambda value: jnp.zeros(value.shape, bool), parameters)
@@ -74,9 +73,7 @@ def _breaks_period(vary: Callable[[PyTree], Invasion], parameters: PyTree) -> Py
     return jax.tree.map(lambda known, slope: known | breaks(slope), found, slopes)
 
 
-def _breaks_total(
-    vary: Callable[[PyTree], Invasion], parameters: PyTree, dfe: DiseaseFreeState | None
-) -> PyTree:
+def _breaks_total(vary: _Family, parameters: PyTree, dfe: DiseaseFreeState | None) -> PyTree:
     """Which of `parameters` make a conserved total drift."""
     invasion = stop_gradient(vary(parameters))
     if not invasion.names:
@@ -114,9 +111,8 @@ def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
     # A period that moves too, as by a formula, may keep in step.
     check = jumps_in if tangent.model.period is None else _breaks_total
     found = check(vary, model.parameter_values, None)
-    moved = [
-        f.any() for f, t in zip(found, tangent.model.parameter_values, strict=True) if t is not None
-    ]
+    pairs = zip(found, tangent.model.parameter_values, strict=True)
+    moved = [jumps.any() for jumps, change in pairs if change is not None]
     message = (
         "λ jumps here, and has no derivative: any change in a parameter would break a total that "
         "the disease-free population conserves, or the period of the rates. sensitivity() shows "

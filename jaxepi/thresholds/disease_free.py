@@ -19,7 +19,7 @@ from .faults import OF_EQUILIBRIUM, Fault, flag
 from .forcing import is_forced, schedule_of
 from .invasion import DiseaseFreeState, Invasion
 from .linear_equilibrium import LinearEquilibrium, growth_rate, linear_equilibrium
-from .shapes import Faults, Floats, Matrix, Vector
+from .shapes import Faults, Floats, Vector
 from .vector_field import Field, declared_rates, field, flow_rates, net_change, noise_directions
 
 _MOST_STEPS = 20_000
@@ -67,12 +67,12 @@ def equilibrium(invasion: Invasion) -> DiseaseFreeState:
     trace = eps**0.5 * (eps * fixed.max() + jnp.abs(last.shift).max())
     cleaned = jnp.where(jnp.abs(fixed) <= trace, 0, fixed)
     invasion, model = stop_gradient((invasion, model))
-    faults |= _check_each_regime(invasion, cleaned, last.conserved, precision)
-    faults |= _check_conserved(invasion, fixed, last.conserved, precision)
+    found = DiseaseFreeState(fixed, last.conserved, precision, faults)
+    faults |= _check_each_regime(invasion, found._replace(state=cleaned))
+    faults |= _check_conserved(invasion, found)
     faults |= check_extinction(invasion, fixed) | _check_limits(model, fixed)
     # Rounding can leave an empty compartment just below zero, where a rate may be undefined.
-    state = state - jax.lax.stop_gradient(jnp.minimum(state, 0))
-    return DiseaseFreeState(state, last.conserved, precision, faults)
+    return found._replace(state=state - jax.lax.stop_gradient(jnp.minimum(state, 0)), faults=faults)
 
 
 def first_state(invasion: Invasion, dfe: DiseaseFreeState, unique: Flag | bool = False) -> Vector:
@@ -101,9 +101,8 @@ def is_globally_attracting(invasion: Invasion, dfe: DiseaseFreeState) -> Flag:
     candidate = (dfe.faults == 0) & ~jnp.any(free & (start > 0) & _emptied(dfe.state, start))
     for group in invasion.structure.residents:
         candidate &= np.isin(invasion.names, group) @ dfe.state > 0
-    powers = np.vstack(
-        [[[-4], [1]] * free, np.random.default_rng(0).uniform(-3, 1, (4, len(free))) * free]
-    )
+    scattered = np.random.default_rng(0).uniform(-3, 1, (4, len(free)))
+    powers = np.vstack([[[-4], [1]] * free, scattered * free])
 
     def end(start: Vector) -> Vector:
         return _approach(replaced(model, initial_values=tuple(start)), candidate * _MOST_STEPS)
@@ -193,12 +192,10 @@ def _check_limits(model: Model, state: Vector) -> Faults:
     return flag(wanted - flow_rates(model, state) > 1e-4 * jnp.abs(wanted), Fault.LIMITED)
 
 
-def _check_each_regime(
-    invasion: Invasion, state: Vector, conserved: Matrix, precision: Scalar
-) -> Faults:
+def _check_each_regime(invasion: Invasion, dfe: DiseaseFreeState) -> Faults:
     """Faults that show in single regimes, and not in the average."""
-    model, eps = invasion.disease_free, jnp.finfo(state.dtype).eps
-    tolerance = eps**0.5 + 4 * precision
+    model, (state, conserved, precision, _) = invasion.disease_free, dfe
+    tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
     # Seasonal births may change a total that the whole year keeps.
     swings = is_forced(model) or bool(model.equations.events)
     swings |= invasion.is_seasonal and schedule_of(model) is not None
@@ -218,11 +215,9 @@ def _check_each_regime(
     return jnp.bitwise_or.reduce(jax.vmap(in_regime)(invasion.regimes()))
 
 
-def _check_conserved(
-    invasion: Invasion, state: Vector, conserved: Matrix, precision: Scalar
-) -> Faults:
+def _check_conserved(invasion: Invasion, dfe: DiseaseFreeState) -> Faults:
     """The start fixes a total at equilibrium only if that is also conserved on the way there."""
-    model, start = invasion.disease_free, invasion.start
+    model, start, (state, conserved, precision, _) = invasion.disease_free, invasion.start, dfe
     tolerance = jnp.finfo(state.dtype).eps ** 0.5 + 4 * precision
 
     def changes(regime: Count, time: Scalar) -> Bool[Array, " n"]:

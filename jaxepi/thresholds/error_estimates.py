@@ -66,10 +66,9 @@ def unseen_error(table: Solution) -> Scalar:
 def resolutions_differ(table: Solution) -> Flag:
     """Whether the change between the resolutions is over 1% of λ, and nearly all of its error."""
     fine, rough = jax.lax.stop_gradient(table.value)
-    other_errors = table.floor[0].max() + (standard_error(fine) if len(fine) > 1 else 0)
-    return jnp.abs(fine.mean() - rough.mean()) > jnp.maximum(
-        10 * other_errors, jnp.abs(fine.mean()) / 100
-    )
+    others = table.floor[0].max() + (standard_error(fine) if len(fine) > 1 else 0)
+    change = jnp.abs(fine.mean() - rough.mean())
+    return change > jnp.maximum(10 * others, jnp.abs(fine.mean()) / 100)
 
 
 def tail_share(table: Solution) -> Scalar:

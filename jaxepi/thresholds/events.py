@@ -160,9 +160,7 @@ def periods_of(model: Model, seasons: bool = True) -> list[Scalar]:
 
 def last_change(model: Model) -> Scalar:
     """The time of the last one-off event, or switch of a schedule that ends."""
-    once = [
-        time for event in model.equations.events if event.period is None for time in event.times
-    ]
+    once = [time for e in model.equations.events if e.period is None for time in e.times]
     times = [jnp.zeros(()), *model.evaluate(once, 0.0, {}, 0)]
     if schedule := schedule_of(model, repeats=False):
         times.append(schedule.times.max(initial=0))

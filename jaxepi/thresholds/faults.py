@@ -167,9 +167,8 @@ def refuse_faults(result: T, faults: Faults | int) -> T:
     """Return `result`, or raise the first fault whose bit is set."""
     if (known := concrete(faults)) is None:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)
-        return eqx.branched_error_if(
-            result, is_refused(jnp.asarray(faults)), first, list(_MESSAGES.values())
-        )
+        refused = is_refused(jnp.asarray(faults))
+        return eqx.branched_error_if(result, refused, first, list(_MESSAGES.values()))
     if is_refused(known):
         raise ThresholdError(describe(int(known)))
     if known & int(Fault.LIMITED):

@@ -33,9 +33,7 @@ def as_argument(value: object) -> Any:
     return np.asarray(value, jnp.result_type(float))
 
 
-def at_each(
-    function: Callable[[PyTree], T], points: Shaped[Array, " n"] | Shaped[np.ndarray, " n"]
-) -> T:
+def at_each(function: Callable[[PyTree], T], points: Shaped[Array | np.ndarray, " n"]) -> T:
     """`jax.lax.map`."""
     if arrays() is jnp:
         return jax.lax.map(function, points)

@@ -22,7 +22,7 @@ from ..modules import replaced
 from .events import as_flows, periods_of, substituted, variables_at_start
 from .forcing import averaged, count_regimes, is_forced, schedule_of
 from .linearisation import blocks, origins
-from .shapes import Faults, Matrix, RegimeMatrices, Vector
+from .shapes import ByRegime, Faults, Infected, Matrix, RegimeMatrices, Vector
 from .structure import Structure, structure_of
 
 T = TypeVar("T")
@@ -139,33 +139,34 @@ class Invasion(eqx.Module):
         return periods_of(self.model, seasons=is_forced(self.model))
 
     @property
+    def feels_regime(self) -> bool:
+        """Whether a rate of the disease-free process depends on the regime."""
+        return self.model.depends_on_regime(self.structure.disease_free.expressions)
+
+    @property
     def is_autonomous(self) -> bool:
         """Whether the disease-free process follows neither the seasons nor a schedule."""
         model, rates = self.model, self.structure.disease_free.expressions
-        timed = schedule_of(model) and model.depends_on_regime(rates)
+        timed = schedule_of(model) and self.feels_regime
         return not (timed or model.depends_on_time(rates) or self.structure.disease_free.events)
 
     @property
     def is_steady(self) -> bool:
         """Whether the disease-free process tends to one equilibrium, common to all regimes."""
-        structure, disease_free = self.structure, self.structure.disease_free
-        terms = disease_free.flows + disease_free.noise
+        structure, process = self.structure, self.structure.disease_free
+        terms = process.flows + process.noise
         # Where a transient compartment's members go ceases to matter only if there are births.
-        one_exit = all(
-            sum(f.source == n for f in disease_free.flows) == 1 for n in structure.transient
-        )
-        if structure.renewed or (one_exit and not disease_free.noise):
+        one_exit = all(sum(f.source == n for f in process.flows) == 1 for n in structure.transient)
+        if structure.renewed or (one_exit and not process.noise):
             terms = structure.lasting
         return self._never_vary(terms)
 
     @property
     def is_surely_steady(self) -> bool:
         """The same, where that holds whatever the parameters and the start."""
-        structure = self.structure
+        structure, process = self.structure, self.structure.disease_free
         linear = structure.affine and structure.smooth_at_zero and not structure.residents
-        return linear and self._never_vary(
-            structure.disease_free.flows + structure.disease_free.noise
-        )
+        return linear and self._never_vary(process.flows + process.noise)
 
     def _never_vary(self, terms: Sequence[Term]) -> bool:
         model, rates = self.model, [term.rate for term in terms]
@@ -192,7 +193,7 @@ class Invasion(eqx.Module):
         # Slopes that depend on the direction of the infected are taken where those are equal.
         even = [substituted(f.rate, f.rate.atoms(Faint), Faint(1, 1)) for f in flows]
 
-        def column(regime: Count, unit: Float[Array, " infected"]) -> Float[Array, " flows"]:
+        def column(regime: Count, unit: Infected) -> Float[Array, " flows"]:
             amounts = dict(zip(model.state_names, [*state, *unit], strict=True))
             return jnp.array(model.evaluate(even, time, amounts, regime), float)
 
@@ -213,7 +214,7 @@ class Invasion(eqx.Module):
         over_regimes = jax.vmap(function, (0, None))
         return jax.vmap(over_regimes, (None, 0))(self.regimes(), self.phases(count))
 
-    def occupancy(self) -> Float[Array, " regimes"]:
+    def occupancy(self) -> ByRegime:
         """The share of time in each of `regimes`."""
         return self.model.occupancy() if self.model.switches else jnp.ones(1)
 
@@ -244,9 +245,7 @@ class Invasion(eqx.Module):
         groups = (model.infected, *groups) if infected else groups
         return replaced(model, equations=dataclasses.replace(model.equations, magnified=groups))
 
-    def starting_from(
-        self, state: Vector, infected: Float[Array, " infected"] | None = None
-    ) -> "Invasion":
+    def starting_from(self, state: Vector, infected: Infected | None = None) -> "Invasion":
         """The same from another disease-free state, and with other infected amounts if given."""
         amounts = self.model.initial_values[len(self.names) :] if infected is None else infected
         return Invasion(replaced(self.model, initial_values=(*state, *amounts)))
@@ -298,9 +297,8 @@ def invasions(model: Model, homogeneous: bool = False) -> list[Invasion]:
         constants = (start[name] for name in block.parameters if name in model.variables)
         values = (*model.parameter_values, *constants, jnp.ones(()))
         initial = tuple(start[name] for name in block.state_names)
-        return Invasion(
-            replaced(model, equations=block, parameter_values=values, initial_values=initial)
-        )
+        part = replaced(model, equations=block, parameter_values=values, initial_values=initial)
+        return Invasion(part)
 
     return [invasion(block) for block in parts]
 

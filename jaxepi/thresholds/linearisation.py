@@ -185,13 +185,11 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
         return [a.at_rate(a.rate + sympy.Dummy() * e.counter) for e in kept for a in e.actions]
 
     # What the infected take from other compartments is negligible.
-    free_events = with_actions(
-        events, lambda e: (rare(a) for a in e.actions if a not in on_infected)
-    )
+    free = with_actions(events, lambda e: (rare(a) for a in e.actions if a not in on_infected))
     all_events = with_actions(events, lambda event: map(rare, event.actions))
     seeds = [*flows, *noise, *influences(events_within(all_events, group))]
     others = [*free_flows, *free_noise]
-    others += influences(events_within(free_events, equations.state_names))
+    others += influences(events_within(free, equations.state_names))
     moving = {name for term in others if term.rate != 0 for name in term.ends}
     constant = tuple(name for name in equations.variables if name not in moving)
     needed = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)

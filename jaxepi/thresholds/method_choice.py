@@ -55,6 +55,8 @@ class ChosenMethod(NamedTuple):
     """ "one" if there is nothing to refine; else whether roughness is "static" or "traced"."""
     faults: Faults | int = 0
     """Those of the whole model, which a block cannot show."""
+    simplifies: bool = False
+    """Whether regimes are averaged out first, where that leaves λ as it is."""
 
     def solve(self, invasion: Invasion, rough: Flag | bool, stream: Stream) -> Solution:
         """One replicate, at one resolution."""
@@ -62,7 +64,8 @@ class ChosenMethod(NamedTuple):
         if self.method in ("collocation", "monte-carlo") and not invasion.is_steady:
             model = guard_thresholds(model, "in a random environment")
         problem = _in_long_run(Invasion(model))
-        solution = self.function(problem, rough, stream)
+        solved = _simplified(problem) if self.simplifies else problem
+        solution = self.function(solved, rough, stream)
         faults = assumptions.common_faults(problem, solution.dfe.state, self.method == "exact")
         faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
         floor = solution.floor
@@ -108,12 +111,7 @@ def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
             return choose_method(invasion, FromStart())
         return ChosenMethod("time-average", by_time_average, "traced")
     shape = eqx.filter_eval_shape(lambda given: _simplified(_in_long_run(given)), invasion)
-    sampled = choose_method(invasion, MonteCarlo())
-    if method == "auto":
-        sample = sampled.function
-        sampled = sampled._replace(
-            function=lambda problem, *how: sample(_simplified(problem), *how)
-        )
+    sampled = choose_method(invasion, MonteCarlo())._replace(simplifies=method == "auto")
     candidates = [*_deterministic_methods(shape), sampled]
     for chosen in candidates:
         if method in ("auto", chosen.method):
@@ -141,16 +139,14 @@ def second_choice(method: Method) -> Method | None:
 
 def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
     model, scheduled = invasion.model, schedule_of(invasion.model) is not None
-    quiet, constant = (
-        not assumptions.is_noisy(invasion),
-        assumptions.is_piecewise_constant(invasion),
-    )
+    quiet = not assumptions.is_noisy(invasion)
+    constant = assumptions.is_piecewise_constant(invasion)
 
     def chosen(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
         def solve(problem: Invasion, rough: Flag | bool, _: Stream) -> Solution:
-            return function(_simplified(problem), *[rough] * (resolutions != "one"))
+            return function(problem, *[rough] * (resolutions != "one"))
 
-        return ChosenMethod(method, solve, resolutions)
+        return ChosenMethod(method, solve, resolutions, simplifies=True)
 
     if invasion.needs_its_start:
         return
@@ -198,15 +194,13 @@ def _simplified(invasion: Invasion) -> Invasion:
     if len(model.infected) > 1 or not model.switches:
         return invasion
     # Neither the effect of an event nor the time of a jump can be averaged.
-    timed = [
-        node for node in branches(model.equations) if is_jump(node) and mentions([node], [TIME])
-    ]
+    jumps = filter(is_jump, branches(model.equations))
+    timed = [jump for jump in jumps if mentions([jump], [TIME])]
     if model.depends_on_regime([*timed, *(action.rate for action in model.equations.actions)]):
         return invasion
-    independent = not model.depends_on_regime(invasion.structure.disease_free.expressions)
-    if (independent or invasion.is_steady) and not (schedule_of(model) and invasion.is_seasonal):
-        return invasion.mixed()
-    return invasion
+    in_step = schedule_of(model) is not None and invasion.is_seasonal
+    spares = invasion.is_steady or not invasion.feels_regime
+    return invasion.mixed() if spares and not in_step else invasion
 
 
 def _floquet_without_noise(invasion: Invasion, rough: Flag) -> Solution:

@@ -31,19 +31,19 @@ from .linearisation import (
     overdraws,
     without_infected,
 )
+from .shapes import Infected
 
 T = TypeVar("T")
-_Infected = Float[Array, " infected"]
 _Flags = Bool[Array, " terms"]
-_Rates = Callable[[list[Expr], _Infected], Float[Array, " rates"]]
+_Rates = Callable[[list[Expr], Infected], Float[Array, " rates"]]
 
 _PHASES = 97
 _MIXTURES = 8
 _TINY = (2**-30, 2**-38)
 
 
-def refuse_undefined(result: T, model: Model) -> T:
-    """Return `result`, unless the model imports cases or has no linearisation."""
+def refuse_undefined(model: Model) -> Model:
+    """The model, unless it imports cases or has no linearisation."""
     if not model.infected:
         raise ThresholdError(NO_INFECTED)
     terms = [term for term, _ in linearised(model.equations)] + imports(model.equations)
@@ -81,7 +81,7 @@ def refuse_undefined(result: T, model: Model) -> T:
             "declare it, as in period=365."
         )
     message = "λ is not defined: cases are imported into the infected set."
-    result = error_if(result, imported, message, ThresholdError, import_detail)
+    result = error_if(model, imported, message, ThresholdError, import_detail)
     if jumps.size:
         message = "λ is not defined: a rate jumps as soon as anyone is infected."
         result = error_if(result, jumps, message, ThresholdError, jump_detail)
@@ -98,12 +98,11 @@ def missed_orders(model: Model) -> tuple[_Flags, _Flags]:
     if not terms:
         return jnp.zeros(0, bool), jnp.zeros(0, bool)
 
-    def misses(rates: _Rates, shares: _Infected) -> Bool[Array, "2 terms"]:
+    def misses(rates: _Rates, shares: Infected) -> Bool[Array, "2 terms"]:
         whole = functools.partial(rates, [each.term.rate for each in terms])
         # A derivative keeps its digits where a user's 1 − exp(−I) rounds to zero.
-        slopes = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])(
-            jnp.array(_TINY)
-        )
+        slope_at = jax.vmap(lambda size: jax.jvp(whole, (size * shares,), (shares,))[1])
+        slopes = slope_at(jnp.array(_TINY))
         linear = rates([each.rate_in(infected) for each in terms], shares)
         linear = jnp.where(jnp.isfinite(linear), linear, 0)
         larger, smaller = jnp.abs(slopes - linear)
@@ -142,7 +141,7 @@ def _jumps(model: Model) -> _Flags:
     if not (whole := [term.rate for term in _may_jump(model.equations)]):
         return jnp.zeros(0, bool)
 
-    def jumps(rates: _Rates, shares: _Infected) -> _Flags:
+    def jumps(rates: _Rates, shares: Infected) -> _Flags:
         free = rates([without_infected(rate, model.infected) for rate in whole], shares)
         near = jax.vmap(lambda size: rates(whole, size * shares))(jnp.array(_TINY))
         larger, smaller = jnp.abs(near - free)
@@ -159,14 +158,14 @@ def _may_jump(equations: Equations) -> list[Term]:
 
 
 def _in_any_mixture(
-    test: Callable[[_Rates, _Infected], Bool[Array, "..."]], model: Model
+    test: Callable[[_Rates, Infected], Bool[Array, "..."]], model: Model
 ) -> Bool[Array, "..."]:
     """Where `test(rates, shares)` holds for some shares of the infected, in some trial state."""
     model, infected = stop_gradient(model), model.infected
     mixtures = 10 ** np.random.default_rng(0).uniform(-3, 0, (_MIXTURES, len(infected)))
 
     def at(time: Scalar, state: Amounts, regime: Count) -> Bool[Array, "mixtures ..."]:
-        def rates(expressions: list[Expr], amounts: _Infected) -> Float[Array, " rates"]:
+        def rates(expressions: list[Expr], amounts: Infected) -> Float[Array, " rates"]:
             given = state | dict(zip(infected, amounts, strict=True))
             return jnp.stack(model.evaluate(expressions, time, given, regime))
 
@@ -180,12 +179,9 @@ def _at_trial_states(function: Callable[[Scalar, Amounts, Count], T], model: Mod
     start = disease_free_start(model)
     total = sum(start[name] for name in model.compartments)
     # A compartment that is empty now may fill later.
-    state = {
-        name: jnp.where(
-            x != 0, x, 1 if name in model.variables else jnp.where(total > 0, total, 1) / 100
-        )
-        for name, x in start.items()
-    }
+    some = jnp.where(total > 0, total, 1) / 100
+    filled = {name: 1 if name in model.variables else some for name in start}
+    state = {name: jnp.where(x != 0, x, filled[name]) for name, x in start.items()}
     times = jnp.zeros(1) if model.period is None else jnp.arange(_PHASES) * model.period / _PHASES
     over_regimes = jax.vmap(lambda time, regime: function(time, state, regime), (None, 0))
     return jax.vmap(over_regimes, (0, None))(times, jnp.arange(len(model.regimes)))

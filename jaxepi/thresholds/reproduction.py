@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from sympy import Symbol
 
 from .._backends.compiling import is_transformed, jit
@@ -28,8 +28,9 @@ from .method_choice import Method, follows_start
 from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
-from .shapes import Faults, Matrix, Measurement
+from .shapes import Faults, Matrix, Measurement, Vector
 from .solving import (
+    Problem,
     chosen_methods,
     combined,
     compiled,
@@ -72,12 +73,12 @@ def solve_r0(
 ) -> tuple[Estimate, Faults]:
     """R0, and the bits of any faults."""
     count = len(blocks(model.equations, follows_start(method)))
-    found = [_of_block(at, (model, method, stream), tabulator) for at in range(count)]
+    found = [_of_block(at, Problem(model, method, stream), tabulator) for at in range(count)]
     return largest_estimate(found, method_for(model, method))
 
 
-def _of_block(at: int, inputs: tuple[Model, Method, Stream], tabulator: Tabulator) -> Measurement:
-    def growth(inputs: tuple[Model, Method, Stream], factor: ScalarLike) -> Measurement:
+def _of_block(at: int, inputs: Problem, tabulator: Tabulator) -> Measurement:
+    def growth(inputs: Problem, factor: ScalarLike) -> Measurement:
         tables, name = tabulator(*inputs, factor)
         rate, faults = combined([tables[at]], name)
         return rate.value, rate.error, faults
@@ -113,9 +114,7 @@ def _by_root(root: Root, log: Scalar) -> Measurement:
 
 
 @jit
-def _by_ratio(
-    values: Float[Array, " 2"], errors: Float[Array, " 2"], faults: Int[Array, " 2"]
-) -> Measurement:
+def _by_ratio(values: Vector, errors: Vector, faults: Int[Array, " n"]) -> Measurement:
     """With one infected compartment, λ is affine in the factor on new infections."""
     loss, (without, actual) = -values[0], jax.lax.stop_gradient(values)
     error = (errors[1] + jnp.abs(actual / without) * errors[0]) / jnp.abs(without)

@@ -20,6 +20,8 @@ from .shapes import Faults, Measurement
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
 
+_Residual = Callable[[Scalar, PyTree], Scalar]
+
 
 class Bracket(NamedTuple):
     """Points with a negative and a positive value. An end that is not known yet is infinite."""
@@ -120,9 +122,7 @@ def root_between(
 
 
 @eqx.filter_custom_jvp
-def implicit(
-    inputs: PyTree, point: Scalar, *, function: Callable[[Scalar, PyTree], Scalar]
-) -> Scalar:
+def implicit(inputs: PyTree, point: Scalar, *, function: _Residual) -> Scalar:
     """`point`, with the derivatives that keep `function(point, inputs)` at zero, to any order."""
     return point
 
@@ -130,7 +130,7 @@ def implicit(
 @implicit.def_jvp
 @in_full_precision
 def _implicit_jvp(
-    primals: PyTree, tangents: PyTree, *, function: Callable[[Scalar, PyTree], Scalar]
+    primals: PyTree, tangents: PyTree, *, function: _Residual
 ) -> tuple[PyTree, PyTree]:
     (inputs, point), (change, _) = primals, tangents
     point = implicit(inputs, point, function=function)

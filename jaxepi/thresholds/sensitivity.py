@@ -129,11 +129,7 @@ class Sensitivity(eqx.Module, Mapping[str, Estimate]):
 
 
 def sensitivity(
-    model: Model,
-    names: str | Sequence[str] | None = None,
-    *,
-    method: Method = "auto",
-    key: Key = 0,
+    model: Model, names: str | Sequence[str] | None = None, *, method: Method = "auto", key: Key = 0
 ) -> Sensitivity:
     """The derivatives of λ, each with its error, from one reverse pass.
 
@@ -148,11 +144,8 @@ def sensitivity(
     model = prepared(model)
     names = [names] if isinstance(names, str) else names
     stream = as_stream(key)
-    return refuse_faults(
-        *with_second_choice(
-            lambda each: solve_slopes(model, names, each, stream)[:2], model, method
-        )
-    )
+    found = with_second_choice(lambda m: solve_slopes(model, names, m, stream)[:2], model, method)
+    return refuse_faults(*found)
 
 
 def solve_slopes(
@@ -201,9 +194,8 @@ def _solve(
     slopes, spreads = jnp.array([_with_errors(flat, *block) for block in found]).swapaxes(0, 1)
     values = slopes[jnp.argmax(rates)]
     # Where strains tie, the derivative may be that of any of them.
-    errors = jnp.max(
-        jnp.abs(slopes - values) + spreads, 0, initial=0, where=contenders(rates, margins)[:, None]
-    )
+    gaps = jnp.abs(slopes - values) + spreads
+    errors = jnp.max(gaps, 0, initial=0, where=contenders(rates, margins)[:, None])
     for at, (invasion, _) in enumerate(pairs):
         dfe = jax.tree.map(lambda leaf: leaf[0, 0], tables[at].dfe)
         elsewhere = has_history(invasion) or invasion.needs_its_start or follows_start(method)
@@ -217,9 +209,8 @@ def _solve(
     ):
         if reference.is_chain and threshold.method == "monte-carlo":
             # Sampling cannot see the effect of a switch that never happens.
-            error = jnp.where(
-                (parameter == 0) & ~np.eye(len(parameter), dtype=bool), jnp.inf, error
-            )
+            never = (parameter == 0) & ~np.eye(len(parameter), dtype=bool)
+            error = jnp.where(never, jnp.inf, error)
         estimates.append(Estimate(value, error, threshold.method))
     faults |= flag(~jnp.isfinite(values), Fault.NOT_DIFFERENTIABLE)
     return Sensitivity(threshold, names, parameters, tuple(estimates)), faults, tables

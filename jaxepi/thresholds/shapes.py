@@ -9,7 +9,10 @@ from .._numerics.types import Scalar
 Floats = Float[Array, "..."]
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
+Infected = Float[Array, " infected"]
 RegimeMatrices = Float[Array, "regimes infected infected"]
+ByRegime = Float[Array, " regimes"]
+Generator = Float[Array, "regimes regimes"]
 ByBlock = Float[Array, " blocks"]
 Samples = Float[Array, "samples paths"]
 

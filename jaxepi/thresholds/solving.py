@@ -1,7 +1,7 @@
 """λ of a whole model, as compiled code that reports faults and never calls back to the host."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,17 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+class Problem(NamedTuple):
+    """All that λ depends on."""
+
+    model: Model
+    method: Method
+    stream: Stream
+
+
 def prepared(model: Model) -> Model:
     """The model in JAX's current precision, unless it is plain that it has no λ."""
-    model = as_model(model)
-    return refuse_undefined(model, model)
+    return refuse_undefined(as_model(model))
 
 
 def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Faults]:

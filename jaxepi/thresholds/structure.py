@@ -20,8 +20,10 @@ class Structure:
     """The disease-free process alone."""
     transient: tuple[str, ...]
     """Its compartments that drain and receive nothing in the long run, such as the recovered."""
+    recurrent: tuple[str, ...]
+    """Its other compartments."""
     lasting: tuple[Term, ...]
-    """Its flows and noise terms that remain once those are empty."""
+    """Its flows and noise terms that remain once the transient ones are empty."""
     renewed: bool
     """Whether it has a birth that does not depend on the state."""
     affine: bool
@@ -55,7 +57,7 @@ def structure_of(block: Equations) -> Structure:
         events=events_within(block.events, names),
     )
     disease_free = as_flows(alone)
-    transient = _transient(disease_free)
+    flows, transient = disease_free.flows, _transient(disease_free)
     terms = [t.at_rate(at_zero(t.rate, transient)) for t in disease_free.touching(names)]
 
     noise, growth = tuple(within(block.noise, infected)), None
@@ -65,16 +67,14 @@ def structure_of(block: Equations) -> Structure:
     return Structure(
         disease_free=alone,
         transient=transient,
+        recurrent=tuple(name for name in names if name not in transient),
         lasting=tuple(term for term in terms if term.rate != 0),
-        renewed=any(
-            f.source is None and not mentions([f.rate], symbols_of(names))
-            for f in disease_free.flows
-        ),
-        affine=all(is_affine(flow.rate, names) for flow in disease_free.flows),
+        renewed=any(f.source is None and not mentions([f.rate], symbols_of(names)) for f in flows),
+        affine=all(is_affine(flow.rate, names) for flow in flows),
         predictable=tuple(
             name
-            for group in coupled(names, disease_free.flows)
-            if all(is_affine(f.rate, names) for f in disease_free.flows if set(f.ends) & set(group))
+            for group in coupled(names, flows)
+            if all(is_affine(f.rate, names) for f in flows if set(f.ends) & set(group))
             for name in group
         ),
         residents=residents(disease_free),
@@ -84,7 +84,7 @@ def structure_of(block: Equations) -> Structure:
             for term in disease_free.noise
         ),
         smooth_at_zero=(
-            all(per_capita(f.rate, f.source) is not None for f in disease_free.flows if f.source)
+            all(per_capita(f.rate, f.source) is not None for f in flows if f.source)
             and all(at_zero(n.rate, [end]) == 0 for n in disease_free.noise for end in n.ends)
         ),
         infected_flows=tuple(within(block.flows, infected)),

@@ -8,12 +8,13 @@ from jax import Array
 from jaxtyping import Float
 
 from .._backends.compiling import traced_once
-from .._numerics.types import Regime, ScalarLike
+from .._numerics.types import Regime, Scalar, ScalarLike
 from ..model import Model
 from ..model.equations import incidence_matrix
+from ..modules import stop_gradient
 from ..solvers.flux_limiter import limit_fluxes
 from ..solvers.layout import layout_of
-from ..solvers.step_size import fastest_rate
+from ..solvers.step_size import fastest_in_any_regime, fastest_rate
 from ..solvers.system import Amounts, State, System
 from .shapes import Matrix, Vector
 
@@ -71,6 +72,13 @@ def field(model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.
     gross_slopes = jnp.abs(signs) @ jnp.abs(slopes)
     gross = jnp.abs(signs) @ jnp.abs(values) + gross_slopes @ jnp.abs(state)
     return Field(signs @ slopes, signs @ values, gross_slopes, gross)
+
+
+def fastest_at_start(model: Model, time: ScalarLike = 0.0) -> Scalar:
+    """The fastest rate in the initial state, or 1 if there is none."""
+    fixed = stop_gradient(model)
+    fastest = fastest_in_any_regime(fixed, jnp.asarray(time, float), State(fixed.initial, {}))
+    return jnp.where(fastest > 0, fastest, 1)
 
 
 def noise_directions(

@@ -24,10 +24,11 @@ from .faults import Fault, refuse_faults
 from .invasion import disease_free_start
 from .linearisation import kinked_terms
 from .method_choice import Method
-from .methods.time_average import Average, fastest_at_start, longest_step, seeded, time_average
+from .methods.time_average import Average, longest_step, seeded, time_average
 from .populations import residents
 from .shapes import Faults
 from .threshold import threshold
+from .vector_field import fastest_at_start
 
 _PATHS = 128
 _ERRORS_TO_DISAGREE = 4
@@ -79,10 +80,8 @@ def verify(model: Model, key: Key = 0, *, method: Method = "auto") -> Verificati
     """
     if is_transformed((model, key)):
         raise ValueError("verify cannot run under jit, grad or vmap.")
-    return Verification(
-        threshold=threshold(model, method=method, key=key),
-        slope=measured_slope(model, as_stream(key)),
-    )
+    rate = threshold(model, method=method, key=key)
+    return Verification(measured_slope(model, as_stream(key)), rate)
 
 
 def measured_slope(model: Model, stream: Stream) -> Estimate:
@@ -90,16 +89,14 @@ def measured_slope(model: Model, stream: Stream) -> Estimate:
     with enable_x64(True):
         slope, faults = jit(_measure, Effort.SOME)(in_working_precision(model), stream.child(2**29))
     # The first of these shows in the error, and λ itself warns of the second.
-    return refuse_faults(
-        in_working_precision(slope), int(faults) & ~int(Fault.DRIFTING | Fault.LIMITED)
-    )
+    faults = int(faults) & ~int(Fault.DRIFTING | Fault.LIMITED)
+    return refuse_faults(in_working_precision(slope), faults)
 
 
 def _measure(model: Model, stream: Stream) -> tuple[Estimate, Faults]:
     equations = without_seeding(model.equations)
-    start = disease_free_start(model) | {
-        name: model.initial[name] for name in model.infected + model.variables
-    }
+    declared = {name: model.initial[name] for name in model.infected + model.variables}
+    start = disease_free_start(model) | declared
     # A ratio of infected compartments is only right while all of them are scaled alike.
     groups = (model.infected,) if kinked_terms(equations) else infected_groups(equations)
     equations = dataclasses.replace(equations, magnified=groups + residents(equations))
@@ -119,9 +116,8 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Faults]:
         return time_average(engine, stream.child(rough), count, jnp.array(1e-5))
 
     found = jax.lax.map(at, jnp.array([False, True]))
-    value, error = with_error(
-        found.latest if count > 1 else jnp.stack([found.latest[0], found.earlier[1]])
-    )
+    rates = found.latest if count > 1 else jnp.stack([found.latest[0], found.earlier[1]])
+    value, error = with_error(rates)
     faults = found.faults[0] | found.faults[1]
     error = jnp.where(found.faults[0] & int(Fault.DRIFTING), jnp.inf, error + found.floor[0])
     return Estimate(value, error, "monte-carlo" if count > 1 else "time-average"), faults

@@ -19,7 +19,9 @@ def at_rate(rate):
 
 def hosting(initial, *flows, growth="S - 1", **options):
     """A model in which a rare infection grows at the rate `growth`."""
-    return je.Model(initial | {"I": 0}, [*flows, f"-> I: ({growth}) * I"], infected=["I"], **options)
+    return je.Model(
+        initial | {"I": 0}, [*flows, f"-> I: ({growth}) * I"], infected=["I"], **options
+    )
 
 
 def mean_over_cycle(rhs, start, level):

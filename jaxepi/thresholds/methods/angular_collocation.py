@@ -11,7 +11,7 @@ has a solution h for just one λ. Chebyshev polynomials for h make this a linear
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..._numerics import linalg
 from ..._numerics.types import Scalar
@@ -19,8 +19,10 @@ from ...expressions.evaluation import divide
 from ..disease_free import equilibrium
 from ..invasion import Invasion, Solution
 from ..perron import leading_pair
-from ..shapes import Floats, RegimeMatrices
+from ..shapes import ByRegime, Floats, Matrix, RegimeMatrices
 
+_Nodes = Float[Array, " nodes"]
+_Points = Float[Array, "points 1"]
 _Table = Float[Array, "points nodes"]
 
 
@@ -39,11 +41,7 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     points = jnp.cos(jnp.pi * (jnp.arange(size) + 0.5) / size)
     durations, weights = chain.holding_quadrature(nodes)
 
-    def over_sojourn(
-        matrix: Float[Array, "2 2"],
-        durations: Float[Array, " nodes"],
-        weights: Float[Array, " nodes"],
-    ) -> tuple[Floats, ...]:
+    def over_sojourn(matrix: Matrix, durations: _Nodes, weights: _Nodes) -> tuple[Floats, ...]:
         top, extra, turn = _sojourn(matrix, (middle + radius * points)[:, None], durations)
         basis, change = _chebyshev(points[:, None], turn / radius, size)
         return top, extra @ weights, basis[..., 0].T, (change @ weights).T
@@ -54,14 +52,9 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     # last small, and would otherwise lose the equation in differences of nearly equal numbers.
     differences = jnp.einsum("kl,kij->kilj", jnp.eye(regimes), basis)
     differences -= jnp.einsum("kl,kij->kilj", chain.jump_chain(), basis + change)
-    system = jnp.concatenate(
-        [
-            jnp.broadcast_to(means[:, None, None], (regimes, size, 1)),
-            -change[..., 1:],
-            differences[:, :, 1:].reshape(regimes, size, -1),
-        ],
-        axis=2,
-    ).reshape(regimes * size, -1)
+    times = jnp.broadcast_to(means[:, None, None], (regimes, size, 1))
+    columns = [times, -change[..., 1:], differences[:, :, 1:].reshape(regimes, size, -1)]
+    system = jnp.concatenate(columns, axis=2).reshape(regimes * size, -1)
     target = ((tops * means)[:, None] + extra).ravel()
     solution = linalg.solve(system, target)
 
@@ -76,7 +69,7 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     return Solution(jnp.where(apart, larger, value), floor, dfe.faults, dfe)
 
 
-def _balanced(matrices: RegimeMatrices, occupancy: Float[Array, " regimes"]) -> RegimeMatrices:
+def _balanced(matrices: RegimeMatrices, occupancy: ByRegime) -> RegimeMatrices:
     """The matrices in units that make the two compartments alike in size."""
     mean = jax.lax.stop_gradient(jnp.tensordot(occupancy, matrices, 1))
     coupled = (mean[0, 1] > 0) & (mean[1, 0] > 0)
@@ -94,18 +87,15 @@ def _invariant_interval(matrices: RegimeMatrices) -> tuple[Scalar, Scalar]:
     return (low + high) / 2, (high - low) / 2
 
 
-def _sojourn(
-    matrix: Float[Array, "2 2"], share: Float[Array, "points 1"], duration: Float[Array, " nodes"]
-) -> tuple[Scalar, _Table, _Table]:
+def _sojourn(matrix: Matrix, share: _Points, duration: _Nodes) -> tuple[Scalar, _Table, _Table]:
     """The top eigenvalue, what ln g has beyond top × duration, and θ′ − θ."""
     (a, b), (c, d) = matrix
     skew = (a - d) / 2
     # The result is smooth in gap², so a rounding error added to that keeps the derivative right
     # where the two eigenvalues meet.
     size = jax.lax.stop_gradient(jnp.abs(a) + jnp.abs(d))
-    gap = jnp.sqrt(
-        skew**2 + b * c + jnp.finfo(size.dtype).eps * jnp.where(size > 0, size, 1) ** 2 / 4
-    )
+    rounding = jnp.finfo(size.dtype).eps * jnp.where(size > 0, size, 1) ** 2 / 4
+    gap = jnp.sqrt(skew**2 + b * c + rounding)
     # exp(A τ) = exp(top τ) (I + elapsed (A − top I)).
     elapsed = duration * _mean_decay(2 * gap * duration)
     first = elapsed * ((skew - gap) * share + b * (1 - share))
@@ -114,7 +104,7 @@ def _sojourn(
     return (a + d) / 2 + gap, jnp.log1p(first + second), turn
 
 
-def _mean_decay(x: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+def _mean_decay(x: _Nodes) -> _Nodes:
     """(1 − exp(−x)) / x, by its series near zero, where the quotient's derivative would cancel."""
     near, series = jnp.minimum(x, 0.25), jnp.ones_like(x)
     for order in range(13, 1, -1):
@@ -124,13 +114,11 @@ def _mean_decay(x: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
 
 
 def _chebyshev(
-    point: Float[Array, "points 1"], shift: _Table, size: int
+    point: _Points, shift: _Table, size: int
 ) -> tuple[Float[Array, "size points 1"], Float[Array, "size points nodes"]]:
     """T_n(point), and T_n(point + shift) − T_n(point) without cancellation, for n below `size`."""
 
-    def recur(
-        carry: tuple[Floats, ...], _: None
-    ) -> tuple[tuple[Floats, ...], tuple[Floats, Floats]]:
+    def recur(carry: tuple[Floats, ...], _: None) -> tuple[tuple[Floats, ...], PyTree]:
         value, next_value, change, next_change = carry
         later_change = 2 * ((point + shift) * next_change + shift * next_value) - change
         later_value = 2 * point * next_value - value

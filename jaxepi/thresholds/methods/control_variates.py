@@ -18,7 +18,7 @@ from ..._numerics.types import Count, Scalar
 from ...environments import environment_of
 from ...errors import ThresholdError
 from ..invasion import Invasion
-from ..shapes import Vector
+from ..shapes import ByRegime, Vector
 from ..vector_field import declared_rates, net_change, noise_directions
 
 _MOST_CONTROLS = 96
@@ -35,7 +35,7 @@ class SampledState(NamedTuple):
 
     state: Vector
     """The disease-free compartments, and then the infected in any unit."""
-    regime: Count | Float[Array, " regimes"]
+    regime: Count | ByRegime
     """Its index, or under `Filtered` the posterior."""
     remaining: Scalar
     """The time until the next switch."""
@@ -59,9 +59,8 @@ def growth_and_controls(
     regimes, regime_rates = _environment_factors(invasion, sample)
     seasons, season_rates = _seasonal_factors(invasion, sample.time)
     # At a compartment that is held up at zero, the generator is not the whole story.
-    lasting = [at for at, name in enumerate(invasion.names) if name not in structure.transient]
     varying = persisting is not None and structure.smooth_at_zero
-    lasting = np.array(lasting if varying else [], int)
+    lasting = np.flatnonzero(np.isin(invasion.names, structure.recurrent) & varying)
     # For a function without bound, the noise must be a true martingale. For the logarithm of a
     # population, that must also come back from zero.
     unbounded = lasting if structure.martingale else lasting[:0]
@@ -74,9 +73,8 @@ def growth_and_controls(
         sizes = state / typical
         infected = sizes[count:] ** (2 if squared else 1)
         # Bounded variables keep every power's variance finite under heavy tails.
-        bounded = jnp.concatenate(
-            [(sizes[lasting] - 1) / (sizes[lasting] + 1), (infected / infected.sum())[:shares]]
-        )
+        squashed = (sizes[lasting] - 1) / (sizes[lasting] + 1)
+        bounded = jnp.concatenate([squashed, (infected / infected.sum())[:shares]])
         monomials = [
             math.prod((bounded[at] for at in power), start=jnp.ones(())) for power in powers
         ]
@@ -110,11 +108,8 @@ def growth_and_controls(
 
 def _powers(variables: int, room: int) -> list[tuple[int, ...]]:
     """The monomials of the highest degree that fits, and at least the linear ones."""
-    fitting = [
-        d
-        for d in range(1, _HIGHEST_DEGREE + 1)
-        if math.comb(variables + d, d) <= min(room, _MOST_MONOMIALS)
-    ]
+    room = min(room, _MOST_MONOMIALS)
+    fitting = [d for d in range(1, _HIGHEST_DEGREE + 1) if math.comb(variables + d, d) <= room]
     return [
         power
         for degree in range(max(fitting, default=1) + 1)

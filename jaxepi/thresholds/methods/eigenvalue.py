@@ -13,6 +13,7 @@ from ..faults import Fault, flag
 from ..invasion import Invasion, Solution
 from ..linear_equilibrium import growth_rate, linear_equilibrium
 from ..perron import is_repeated, leading_eigenvalue
+from ..shapes import Generator
 from ..vector_field import Field, field
 
 
@@ -57,9 +58,8 @@ def by_moments(invasion: Invasion) -> Solution:
     response = response.reshape(affine.shape)
     effective = jnp.tensordot(weights, affine + local.jacobian @ response, 1)
     gross = (jnp.tensordot(weights, part, 1) for part in (local.gross_jacobian, local.gross_drift))
-    average = linear_equilibrium(
-        effective[:, :-1], effective[:, -1], *gross, origin=start - dfe.state
-    )
+    origin = start - dfe.state
+    average = linear_equilibrium(effective[:, :-1], effective[:, -1], *gross, origin=origin)
     means = dfe.state + average.shift + response @ jnp.append(average.shift, 1)
 
     value = weights @ jax.vmap(lambda u, k: invasion.evaluate([growth], u, k)[0])(means, regimes)
@@ -72,14 +72,14 @@ def by_moments(invasion: Invasion) -> Solution:
 
 
 def mean_matrix(
-    matrices: Float[Array, "regimes n n"], generator: Float[Array, "regimes regimes"]
+    matrices: Float[Array, "regimes n n"], generator: Generator
 ) -> Float[Array, "regimes*n regimes*n"]:
     """The matrix that drives the mean in each regime, for x' = matrices[regime] x."""
     coupling = jnp.kron(generator, jnp.eye(matrices.shape[1]))
     return jax.scipy.linalg.block_diag(*matrices) + coupling
 
 
-def _mean_grows(local: Field, backwards: Float[Array, "regimes regimes"]) -> Flag:
+def _mean_grows(local: Field, backwards: Generator) -> Flag:
     matrix = mean_matrix(local.jacobian, backwards)
     rounding = 256 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix)).max()
     return growth_rate(matrix, rounding) > 0

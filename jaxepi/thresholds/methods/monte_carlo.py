@@ -21,7 +21,7 @@ from ...solvers.positive_heun import PositiveHeun
 from ..disease_free import equilibrium, first_state, is_globally_attracting
 from ..faults import OF_EQUILIBRIUM, Fault, flag, of_paths
 from ..invasion import DiseaseFreeState, Invasion, Solution
-from ..shapes import Faults, Floats, Vector
+from ..shapes import Faults, Floats, Infected, Vector
 from .control_variates import SampledState, growth_and_controls
 from .cross_fitting import cross_fitted
 from .floquet import infinitesimal
@@ -55,25 +55,23 @@ def by_sampling(invasion: Invasion, rough: Flag, stream: Stream, options: MonteC
     else:
         invasion, usual, faults = _from_start(invasion, dfe)
     integrates = _integrates(invasion, from_start)
-    plan = sampling_plan(
-        *stop_gradient((invasion, usual, dfe.conserved)), steady, integrates, options
-    )
+    heading = stop_gradient(dfe._replace(state=usual))
+    plan = sampling_plan(stop_gradient(invasion), heading, steady, integrates, options)
     if not integrates and invasion.is_seasonal and (pieces := panels(invasion.model)):
         faults |= flag(~pieces.complete | (pieces.shortest < _SHORTEST_PULSE), Fault.SHORT_PULSE)
 
     count, paths = len(invasion.names), 2 * -(-options.paths // (2 * REPLICATES))
     # Only then may there be a cycle, or several states to end up in.
     open_ended = from_start or not (steady or structure.affine)
-    samples, (score, stretch, logs, gains), failed = _sample(
+    samples, extras, failed = _sample(
         invasion, plan, rough, stream, paths, options, steady, open_ended, integrates
     )
     failed |= flag(samples.state[-1, :, count:] == 0, Fault.UNDERFLOW)
     seen = jax.lax.stop_gradient(samples.state[DISCARDED // 2 : DISCARDED, :, :count])
     usual = seen.mean((0, 1)) if open_ended else plan.typical[:count]
     typical = _sizes(usual, plan.typical[count:])
-    samples, score, stretch, logs, gains = jax.tree.map(
-        lambda leaf: leaf[DISCARDED:], (samples, score, stretch, logs, gains)
-    )
+    kept = jax.tree.map(lambda leaf: leaf[DISCARDED:], (samples, extras))
+    samples, (score, stretch, logs, gains) = kept
     persisting = None if steady else surely_persists(stop_gradient(invasion))
 
     def measure(sample: SampledState) -> tuple[Scalar, Float[Array, " controls"]]:
@@ -136,13 +134,10 @@ def _from_start(invasion: Invasion, dfe: DiseaseFreeState) -> tuple[Invasion, Ve
     faults = dfe.faults & ~(OF_EQUILIBRIUM | int(Fault.NOT_FINITE | Fault.LIMITED))
     if invasion.model.equations.events:
         faults &= ~int(Fault.UNBOUNDED)  # Flows stand in for events only roughly.
-    disease_free = invasion.disease_free
     if invasion.needs_its_start:
         start = invasion.start
-    if disease_free.equations.noise or (
-        disease_free.is_random
-        and disease_free.depends_on_regime(disease_free.equations.expressions)
-    ):
+    process = invasion.disease_free
+    if process.equations.noise or (process.is_random and invasion.feels_regime):
         faults |= flag(dfe.faults & int(Fault.PATH_DEPENDENT), Fault.LEFT_TO_CHANCE)
     return invasion.starting_from(start), jnp.where(lasts, dfe.state, start), faults
 
@@ -152,7 +147,7 @@ def _trend(values: Float[Array, "samples paths ..."]) -> Floats:
     return values[: SAMPLES // 2].mean((0, 1)) - values[SAMPLES // 2 :].mean((0, 1))
 
 
-def _sizes(uninfected: Float[Array, " uninfected"], infected: Float[Array, " infected"]) -> Vector:
+def _sizes(uninfected: Float[Array, " uninfected"], infected: Infected) -> Vector:
     """A positive size for each compartment. One that is empty takes that of the largest."""
     largest = uninfected.max(initial=0)
     largest = jnp.where(largest > 1e-12, largest, 1)

@@ -21,7 +21,7 @@ from ...modules import stop_gradient
 from ..disease_free import equilibrium
 from ..faults import Fault, flag
 from ..invasion import DiseaseFreeState, Invasion, Solution
-from ..shapes import Faults, Matrix, Vector
+from ..shapes import Faults, Floats, HostStates, Matrix, Vector
 from ..vector_field import Field, field, noise_directions
 
 # For each dimension, the fine and the rough total degree.
@@ -42,14 +42,9 @@ class _Grid(NamedTuple):
     weights: Float[Array, " nodes"]
 
 
-def lasting_names(invasion: Invasion) -> list[str]:
-    """The compartments that h depends on."""
-    return [name for name in invasion.names if name not in invasion.structure.transient]
-
-
 def not_emptied(invasion: Invasion, dfe: DiseaseFreeState) -> Faults:
     """The fault of parameters with which the other compartments do not empty, or still matter."""
-    lasting = np.isin(invasion.names, lasting_names(invasion))
+    lasting = np.isin(invasion.names, invasion.structure.recurrent)
     left = dfe.state[~lasting] > 1e-4 * dfe.state.max()
     return flag(left.any() | jnp.any(dfe.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
 
@@ -58,7 +53,7 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     """Solve the equation above."""
     growth, chain = invasion.structure.growth, invasion.markov
     assert growth is not None
-    used = np.array([invasion.names.index(name) for name in lasting_names(invasion)])
+    used = np.array([invasion.names.index(name) for name in invasion.structure.recurrent])
     regimes, dfe = invasion.regimes(), equilibrium(stop_gradient(invasion))
     rates = chain.rates() if chain else jnp.zeros((1, 1))
     points, values, slopes, curvatures = _basis(len(used), _DEGREES[len(used)][rough])
@@ -67,7 +62,9 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     def coefficients(state: Vector, regime: Count) -> tuple[Scalar, Vector, Matrix]:
         full = jnp.zeros(len(invasion.names)).at[used].set(state)
         noise = noise_directions(invasion.disease_free, full, regime)[used]
-        drifts = [invasion.structure.disease_free.drift(name) for name in lasting_names(invasion)]
+        drifts = [
+            invasion.structure.disease_free.drift(name) for name in invasion.structure.recurrent
+        ]
         found = invasion.evaluate([growth, *drifts], full, regime)
         return found[0], found[1:], noise @ noise.T / 2
 
@@ -87,9 +84,8 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
         polynomial += jnp.einsum("nij,nijb->nb", second, curvatures)
         return jnp.concatenate([polynomial, drift], axis=1)
 
-    system = jnp.einsum(
-        "kl,knb->knlb", jnp.eye(len(regimes)), jax.vmap(generated)(first, second, drift)
-    )
+    identity = jnp.eye(len(regimes))
+    system = jnp.einsum("kl,knb->knlb", identity, jax.vmap(generated)(first, second, drift))
     system += jnp.einsum("kl,nb->knlb", rates, values)
     # The constant of the first regime changes nothing, so its column is given to λ.
     system = (-system.reshape(rate.size, -1)).at[:, 0].set(1)
@@ -102,9 +98,7 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
 
 
 def _least_squares(
-    system: Float[Array, "rows unknowns"],
-    target: Float[Array, " rows"],
-    weights: Float[Array, " rows"],
+    system: Float[Array, "n unknowns"], target: Vector, weights: Vector
 ) -> tuple[Scalar, Scalar]:
     """The first unknown, and the weighted mean of the absolute residual, which bounds its error."""
     rows, eps = jnp.sqrt(weights), jnp.finfo(target.dtype).eps
@@ -115,7 +109,7 @@ def _least_squares(
     orthogonal, triangle = linalg.qr(jnp.concatenate([fixed / norms, ridge]))
 
     # Each correction with the constant factors makes one more order of derivative right.
-    def correct(solution: Vector, _: None) -> tuple[Vector, None]:
+    def correct(solution: Floats, _: None) -> tuple[Floats, None]:
         projected = (rows * (target - system @ solution)) @ orthogonal[: len(rows)]
         return solution + linalg.solve(triangle, projected) / norms, None
 
@@ -140,19 +134,13 @@ def _basis(dimension: int, degree: int) -> tuple[Float[np.ndarray, "nodes ..."],
 
     axes = range(dimension)
     slopes = np.stack([derivative(i) for i in axes], axis=1)
-    curvatures = np.stack(
-        [np.stack([derivative(i, j) for j in axes], axis=1) for i in axes], axis=1
-    )
+    curvatures = np.moveaxis(np.array([[derivative(i, j) for j in axes] for i in axes]), 2, 0)
     dtype = jnp.result_type(float)
     return tuple(part.astype(dtype) for part in (line[nodes], derivative(), slopes, curvatures))
 
 
 def _grid(
-    invasion: Invasion,
-    state: Vector,
-    used: Int[np.ndarray, " used"],
-    points: Float[np.ndarray, "nodes used"],
-    depth: float,
+    invasion: Invasion, state: Vector, used: Int[np.ndarray, " n"], points: HostStates, depth: float
 ) -> _Grid:
     """Nodes that cover the stationary distribution, judged from the noise at the equilibrium."""
     model, regimes, block = invasion.disease_free, invasion.regimes(), np.ix_(used, used)

@@ -19,7 +19,7 @@ from ..faults import Fault, flag
 from ..invasion import Invasion, Solution
 from ..shapes import Vector
 from ..vector_field import noise_directions
-from .poisson_collocation import lasting_names, not_emptied
+from .poisson_collocation import not_emptied
 
 _NODES = (1024, 683)
 # Differences of this order vanish to rounding where the integrand is smooth.
@@ -44,7 +44,7 @@ def by_quadrature(invasion: Invasion, rough: bool) -> Solution:
     """The mean growth rate. The process must be logistic, or else affine with births."""
     growth, logistic = invasion.structure.growth, is_logistic(invasion)
     assert growth is not None
-    (name,), dfe = lasting_names(invasion), equilibrium(stop_gradient(invasion))
+    (name,), dfe = invasion.structure.recurrent, equilibrium(stop_gradient(invasion))
     unit = jnp.array([other == name for other in invasion.names], float)
     drift = invasion.structure.disease_free.drift(name)
     terms = [drift, slope(drift, name), -slope(slope(drift, name), name) / 2]

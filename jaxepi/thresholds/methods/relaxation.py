@@ -1,5 +1,7 @@
 """The relaxation rates of the linearised model, which set the length of a burn-in."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,25 +11,25 @@ from jaxtyping import Bool, Float
 from ..._numerics import linalg
 from ..._numerics.types import Count, Flag, Scalar
 from ...expressions.symbols import Faint, at_zero, degree, mentions, slope, symbols_of
-from ..invasion import Invasion
+from ..invasion import DiseaseFreeState, Invasion
 from ..shapes import Matrix, Vector
 from ..vector_field import field, noise_directions
 
 
 def relaxation_rates(
-    invasion: Invasion, state: Vector, conserved: Matrix, steady: bool
+    invasion: Invasion, usual: DiseaseFreeState, steady: bool
 ) -> Float[Array, " 3"]:
     """The slowest rate of the disease-free process, of the infected, and of residents near zero.
 
     The first two are the least in the averaged system, and in any regime while it lasts.
     """
-    environment, chain = invasion.model.environment, invasion.renewal
+    environment, chain, state = invasion.model.environment, invasion.renewal, usual.state
 
     def rates(of: Invasion) -> Float[Array, "2 regimes"]:
         infected = jax.vmap(_spectral_gap)(of.matrices(state))
         if any(flow.rate.has(Faint) for flow in invasion.structure.infected_flows):
             infected /= 8  # Terms that are not linear can all but cancel the gap.
-        disease_free = jax.vmap(lambda k: _disease_free_rate(of, k, invasion, state, conserved))
+        disease_free = jax.vmap(lambda k: _disease_free_rate(of, k, invasion, usual))
         return jnp.stack([infected + jnp.inf if steady else disease_free(of.regimes()), infected])
 
     slowest = rates(invasion.mixed(seasons=True))[:, 0]
@@ -55,10 +57,7 @@ def surely_dies(invasion: Invasion, name: str) -> Flag:
     logistic = (name,) in residents and not mentions([crowding], symbols_of(names))
     if not logistic or any(degree(t.rate, names) > 1 for t in disease_free.noise if name in t.ends):
         return jnp.array(False)
-
-    def at(regime: Count, time: Scalar) -> Float[Array, " 1"]:
-        return invasion.evaluate([crowding], jnp.zeros(len(invasion.names)), regime, time)
-
+    at = functools.partial(invasion.evaluate, [crowding], jnp.zeros(len(names)))
     crowdings = invasion.by_phase_and_regime(at, 24)
     return (_rare_growth(invasion, (name,)) < 0) & jnp.all(crowdings <= 0)
 
@@ -113,9 +112,8 @@ def _return_rate(invasion: Invasion, group: tuple[str, ...], state: Vector) -> S
         variance += shares @ ((growth - shares @ growth) ** 2 * chain.mean_holding())
     rounding = 256 * jnp.finfo(drift.dtype).eps * jnp.abs(matrices).max()
     present = invasion.start @ np.isin(invasion.names, group) > 0
-    return jnp.where(
-        present & (variance > jnp.abs(drift) / 2 + rounding), drift**2 / (2 * variance), jnp.inf
-    )
+    gets_there = present & (variance > jnp.abs(drift) / 2 + rounding)
+    return jnp.where(gets_there, drift**2 / (2 * variance), jnp.inf)
 
 
 def _spectral_gap(matrix: Matrix) -> Scalar:
@@ -124,22 +122,21 @@ def _spectral_gap(matrix: Matrix) -> Scalar:
 
 
 def _disease_free_rate(
-    of: Invasion, regime: Count, invasion: Invasion, state: Vector, conserved: Matrix
+    of: Invasion, regime: Count, invasion: Invasion, usual: DiseaseFreeState
 ) -> Scalar:
     """The slowest mode of the disease-free process in one regime, of those that are disturbed."""
-    model, structure = invasion.disease_free, invasion.structure
+    model, structure, state = invasion.disease_free, invasion.structure, usual.state
     # Transient compartments that start empty stay so.
     empty = set(structure.transient) & set(structure.predictable)
     lasting = np.flatnonzero([name not in empty for name in invasion.names])
     if not lasting.size:
         return jnp.array(jnp.inf)
     local = field(of.disease_free, state, regime)
-    pinned = local.jacobian - conserved * (1 + local.gross_jacobian.max())
+    pinned = local.jacobian - usual.conserved * (1 + local.gross_jacobian.max())
     values, modes = linalg.eigenvectors(pinned[np.ix_(lasting, lasting)].T)
     # An oscillation that does not fade has only to be seen often.
-    rates = jnp.where(
-        jnp.abs(values.real) > 1e-5 * jnp.abs(values), jnp.abs(values.real), jnp.abs(values) / 10
-    )
+    decay, size = jnp.abs(values.real), jnp.abs(values)
+    rates = jnp.where(decay > 1e-5 * size, decay, size / 10)
     if not (structure.predictable and structure.smooth_at_zero):
         return rates.min()
 

@@ -17,9 +17,9 @@ from ...printing import as_call
 from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
 from ...solvers.system import State
 from ..events import last_change
-from ..invasion import InitialBias, Invasion
+from ..invasion import DiseaseFreeState, InitialBias, Invasion
 from ..perron import leading_pair
-from ..shapes import Matrix, Vector
+from ..shapes import Vector
 from ..vector_field import named
 from .relaxation import relaxation_rates
 
@@ -95,15 +95,10 @@ class SamplingPlan(NamedTuple):
 
 
 def sampling_plan(
-    invasion: Invasion,
-    usual: Vector,
-    conserved: Matrix,
-    steady: bool,
-    integrates: bool,
-    options: MonteCarlo,
+    invasion: Invasion, dfe: DiseaseFreeState, steady: bool, integrates: bool, options: MonteCarlo
 ) -> SamplingPlan:
-    """A plan from the rates at the invasion's start, and in the `usual` state that it heads for."""
-    model, period, start = invasion.model, invasion.period, invasion.start
+    """A plan from the rates at the invasion's start, and at the `dfe` that it heads for."""
+    model, period, start, usual = invasion.model, invasion.period, invasion.start, dfe.state
     states = usual[None] if steady or invasion.structure.affine else jnp.stack([usual, start])
     direction = leading_pair(invasion.mixed(seasons=True).matrices(usual)[0])[1] + 1e-9
 
@@ -125,14 +120,14 @@ def sampling_plan(
     switching = environment_of(model).switching_rate()
     if hidden := invasion.filtered:
         lead_dt = jnp.minimum(lead_dt, jnp.maximum(hidden.longest_step(), dt))
-    rates = jnp.minimum(fastest, relaxation_rates(invasion, usual, conserved, steady))
+    rates = jnp.minimum(fastest, relaxation_rates(invasion, dfe, steady))
     rates = jnp.maximum(rates, 1e-25 * fastest)
 
     def wanted(rate: Scalar) -> Scalar:
         interval = 2 * power_of_two_below(_RELAXATIONS_TO_BURN_IN / DISCARDED / rate)
-        return (
-            interval if period is None else jnp.ceil(interval * SAMPLES / period) * period / SAMPLES
-        )
+        if period is None:
+            return interval
+        return jnp.ceil(interval * SAMPLES / period) * period / SAMPLES
 
     def affordable(dt: Scalar) -> Scalar:
         return options.max_steps / (1 / dt + switching)

@@ -30,12 +30,12 @@ from ...simulation.step import Engine
 from ...solvers import underflow
 from ...solvers.base import select
 from ...solvers.layout import layout_of
-from ...solvers.step_size import fastest_in_any_regime, forcing_step, power_of_two_below
-from ...solvers.system import State
+from ...solvers.step_size import forcing_step, power_of_two_below
 from ..events import last_change, periods_of
 from ..faults import Fault, flag, is_refused, of_paths
 from ..invasion import DiseaseFreeState, Invasion, Solution
 from ..shapes import Faults, Floats
+from ..vector_field import fastest_at_start
 from .floquet import infinitesimal, step_tolerance
 
 _INTERVALS, _ROUNDS = 256, 24
@@ -119,13 +119,6 @@ def first_interval(model: Model) -> Scalar:
     return unit * power_of_two_below(jnp.minimum(shortest, 1) if periods else shortest)
 
 
-def fastest_at_start(model: Model) -> Scalar:
-    """The fastest rate in the initial state, or 1 if there is none."""
-    fixed = stop_gradient(model)
-    fastest = fastest_in_any_regime(fixed, jnp.zeros(()), State(fixed.initial, {}))
-    return jnp.where(fastest > 0, fastest, 1)
-
-
 def longest_step(model: Model) -> Scalar:
     """A bound on the step, for wherever no rate sets one."""
     interval = stop_gradient(first_interval(model))
@@ -176,9 +169,8 @@ def time_average(engine: Engine, stream: Stream, count: int, tolerance: Scalar) 
     means = changes.mean(1)
     # Changes that keep their sign and do not shrink are those of a drift with no end in sight.
     drifting = jnp.all((means[:-1] / means[1:] > 0.7) | (jnp.arange(3) + 3 > end.rounds))
-    drifting = (drifting & ~end.agreed) | (
-        interval * _INTERVALS * (2.0 ** (end.rounds - 1) - 1) < after
-    )
+    drifting &= ~end.agreed
+    drifting |= interval * _INTERVALS * (2.0 ** (end.rounds - 1) - 1) < after
     # Unless it is far smaller, the last change may be small by chance.
     last, before = jnp.abs(means[:2])
     floor = 3 * ~end.settled * jnp.where(last < before / 20, last, jnp.maximum(last, before / 2))
@@ -210,11 +202,10 @@ def _round(
     if model.period is not None and is_single() and not model.equations.events:
         # Or else the phase would lose its digits.
         starts = jnp.mod(last.time + counts * jnp.mod(duration, model.period), model.period)
-    intervals = OutputInterval(
-        last.rounds * _INTERVALS + counts, duration + 0 * starts, starts + duration
-    )
+    indices = last.rounds * _INTERVALS + counts
+    intervals = OutputInterval(indices, duration + 0 * starts, starts + duration)
     paths, (gains, drifts, limited, lengths) = rollout(engine, last.paths, streams, intervals, save)
-    time = intervals.end[-1]
+    time, rounds = intervals.end[-1], last.rounds + 1
     middles = (np.arange(_INTERVALS) + 0.5) / _INTERVALS
     # Noise is averaged best by even weights, and a cycle by weights that fade early.
     fading = 4 if len(paths.steps) == 1 else 0.25
@@ -225,31 +216,23 @@ def _round(
     faults |= flag(~jnp.isfinite(rates), Fault.NOT_FINITE)
     if engine.holds_shares is not None:
         faults |= flag(jnp.stack([paths.state.amounts[n] for n in groups[0]]) == 0, Fault.UNDERFLOW)
-    progress = last._replace(
-        paths=paths, time=time, rates=rates, rounds=last.rounds + 1, faults=faults
-    )
+    progress = last._replace(paths=paths, time=time, rates=rates, rounds=rounds, faults=faults)
     return progress, _INTERVALS * jnp.tensordot(weights, drifts, 1)
 
 
 def _influential(model: Model) -> list[str]:
     """The uninfected compartments that a rate depends on."""
-    uninfected = (name for name in model.state_names if name not in model.infected)
-    return [
-        name for name in uninfected if mentions(model.equations.expressions, symbols_of([name]))
-    ]
+    rates, names = model.equations.expressions, model.state_names
+    return [n for n in names if n not in model.infected and mentions(rates, symbols_of([n]))]
 
 
 def _divides(model: Model) -> Bool[np.ndarray, " names"]:
     """Which of those belong to a resident, and are more than factors in a rate of infection."""
     rates = [term.rate for term in model.equations.touching(model.infected)]
     magnified = sum(model.equations.magnified, ())
-    return np.array(
-        [
-            n in magnified and any(degree(r, [n]) == np.inf for r in rates)
-            for n in _influential(model)
-        ],
-        bool,
-    )
+    names = _influential(model)
+    divides = [n in magnified and any(degree(r, [n]) == np.inf for r in rates) for n in names]
+    return np.array(divides, bool)
 
 
 def _infected(model: Model) -> list[int]:
