@@ -62,10 +62,10 @@ def as_bounds(model: Model, name: str, bounds: object) -> tuple[Floats, Floats]:
     return low, high
 
 
-def prepared_at(model: Model, table: Mapping[str, Numbers]) -> Model:
+def prepared_at(model: Model, parameters: Mapping[str, Numbers]) -> Model:
     """The model with these parameters, after every check that comes before computing λ."""
-    with at_setting(table):
-        return prepared(checked(set_parameters(model, table)))
+    with at_setting(parameters):
+        return prepared(checked(set_parameters(model, parameters)))
 
 
 def thresholds_at(
@@ -104,8 +104,8 @@ def thresholds_at(
     if name == "monte-carlo":
         # The same step and horizon everywhere keep the noise the same, and so the curve smooth.
         chosen = run(_steps_and_horizons, None, None)
-        pace = with_step_and_horizon(method, chosen["dt"].min(), chosen["horizon"].max())
-        problem = problem._replace(method=pace)
+        shared = with_step_and_horizon(method, chosen["dt"].min(), chosen["horizon"].max())
+        problem = problem._replace(method=shared)
     found = run(_thresholds, label, kept)
     for at in np.flatnonzero(is_refused(found["faults"])):
         parameters, faults = row(table, at), found["faults"][at]

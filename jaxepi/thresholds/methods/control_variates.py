@@ -28,6 +28,7 @@ _HARMONICS = 2
 _MOST_REGIMES = 8
 
 _Factors = Float[Array, " factors"]
+_Functions = tuple[Scalar, Float[Array, " functions"], Float[Array, " residents"]]
 
 
 class SampledState(NamedTuple):
@@ -69,7 +70,7 @@ def growth_and_controls(
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 
-    def functions(state: Vector) -> tuple[Scalar, Vector, Vector]:
+    def functions(state: Vector) -> _Functions:
         sizes = state / typical
         infected = sizes[count:] ** (2 if squared else 1)
         # Bounded variables keep every power's variance finite under heavy tails.
@@ -89,8 +90,8 @@ def growth_and_controls(
     drift = net_change(model, declared_rates(model, sample.state, sample.regime, sample.time))
     (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
-    def curvature(direction: Vector) -> tuple[Scalar, Vector, Vector]:
-        def along(state: Vector) -> tuple[Scalar, Vector, Vector]:
+    def curvature(direction: Vector) -> _Functions:
+        def along(state: Vector) -> _Functions:
             return jax.jvp(functions, (state,), (direction,))[1]
 
         return jax.jvp(along, (sample.state,), (direction,))[1]

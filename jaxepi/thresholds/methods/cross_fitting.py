@@ -39,7 +39,7 @@ def _regress(growth: Samples, controls: _Controls, spread: Scalar, preferred: in
     halves = jnp.array_split(table, 2, axis=1)
     parts = jnp.stack([jnp.einsum("spa,spb->ab", half, half) for half in halves]) / growth.size
 
-    def coefficients(products: Matrix, ridge: Scalar | Vector) -> Vector:
+    def coefficients(products: Float[Array, "n+1 n+1"], ridge: Scalar | Vector) -> Vector:
         penalty = jnp.diag(jnp.broadcast_to(ridge + eps**0.65, sizes.shape))
         return linalg.solve(products[1:, 1:] + penalty, products[1:, 0])
 

@@ -140,7 +140,7 @@ def _basis(dimension: int, degree: int) -> tuple[Float[np.ndarray, "nodes ..."],
 
 
 def _grid(
-    invasion: Invasion, state: Vector, used: Int[np.ndarray, " n"], points: HostStates, depth: float
+    invasion: Invasion, state: Floats, used: Int[np.ndarray, " n"], points: HostStates, depth: float
 ) -> _Grid:
     """Nodes that cover the stationary distribution, judged from the noise at the equilibrium."""
     model, regimes, block = invasion.disease_free, invasion.regimes(), np.ix_(used, used)
