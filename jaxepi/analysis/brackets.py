@@ -1,29 +1,36 @@
 """The weak and strong Lie-bracket conditions at a point."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from .._backends.compiling import jit
+from .._numerics.types import Count
 from ..checks import as_count, as_scalar
 from ..environments import Filtered
 from ..errors import ModelError
 from ..model import Model
-from ..model.equations import incidence_matrix
 from ..modules import replaced
-from ..thresholds.vector_field import noise_directions
-from .inputs import as_concrete, as_state, in_double, is_forced, rounding_of
+from ..thresholds.forcing import count_regimes, is_forced
+from ..thresholds.shapes import Floats, HostVector, Vector
+from ..thresholds.vector_field import declared_rates, net_change, noise_directions
+from .inputs import as_concrete, as_state, in_double, rounding_of
 from .rank import Span
 from .totals import conserved
 
 _COPIES = 16
 _MOST_BRACKETS = 5000
+
+_Point = Float[Array, " n+1"]
+"""A state with the time appended."""
+_Fields = Float[Array, "fields n+1"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,7 +85,7 @@ class Brackets:
     strong: Condition
     depth: int
     point: dict[str, float]
-    vectors: dict[str, np.ndarray]
+    vectors: dict[str, HostVector]
     coordinates: tuple[str, ...]
     totals: dict[str, float]
     notes: tuple[str, ...]
@@ -89,9 +96,7 @@ class Brackets:
         return "\n".join([heading, f"weak:   {self.weak}", f"strong: {self.strong}", *self.notes])
 
 
-def brackets(
-    model: Model, point: Array | np.ndarray, depth: int = 3, *, time: float = 0.0
-) -> Brackets:
+def brackets(model: Model, point: object, depth: int = 3, *, time: float = 0.0) -> Brackets:
     """The weak and strong bracket conditions at a point, within the totals that stay fixed.
 
     The weak one asks that the regimes' vector fields and their Lie brackets span every direction.
@@ -114,13 +119,13 @@ def brackets(
     state, rounding = as_state(model, point, "point"), rounding_of(model)
     totals = conserved(model, state, settled=True)
     free, names = totals.free, _names(model)
-    drifts = len(model.regimes) if model.switches else 1
+    drifts = count_regimes(model)
     weak, strong, vectors = Span(), Span(), {}
 
     with in_double(model) as double:
         rng = np.random.default_rng(0)
-        numbers = (double.parameter_values, np.append(state, as_scalar(time, "time")))
-        copies = jax.tree.map(lambda value: _jittered(value, rounding, rng), numbers)
+        inputs = (double.parameter_values, np.append(state, as_scalar(time, "time")))
+        copies = jax.tree.map(lambda value: _jittered(value, rounding, rng), inputs)
         labels, level = names, 0
         while True:
             values = np.asarray(_level_of_copies(double, copies, level))[..., :-1].swapaxes(0, 1)
@@ -147,10 +152,8 @@ def brackets(
 
     def condition(span: Span) -> Condition:
         full = len(span.labels) == len(free)
-        basis = np.reshape(
-            [vectors[label][free] for label in span.labels], (len(span.labels), len(free))
-        )
-        determinant = float(np.linalg.det(basis)) if full else 0.0
+        basis = [vectors[label][free] for label in span.labels]
+        determinant = float(np.linalg.det(np.reshape(basis, (len(free),) * 2))) if full else 0.0
         return Condition(len(span.labels), len(free), tuple(span.labels), determinant, span.margin)
 
     notes = totals.notes(state)
@@ -170,7 +173,7 @@ def brackets(
     )
 
 
-def _refuse_limits(model: Model, state: np.ndarray, drifts: np.ndarray) -> None:
+def _refuse_limits(model: Model, state: HostVector, drifts: Float[np.ndarray, "regimes n"]) -> None:
     if (drained := (state == 0) & (drifts < 0).any(0)).any():
         raise ModelError(
             f"{model.state_names[drained.argmax()]} is empty at this point, and the flows out of "
@@ -178,7 +181,9 @@ def _refuse_limits(model: Model, state: np.ndarray, drifts: np.ndarray) -> None:
         )
 
 
-def _jittered(value: Any, rounding: float, rng: np.random.Generator) -> np.ndarray:
+def _jittered(
+    value: Floats, rounding: float, rng: np.random.Generator
+) -> Float[np.ndarray, "copies ..."]:
     """The value itself, followed by copies that are off by a few rounding errors."""
     errors = rng.uniform(-1, 1, (_COPIES, *np.shape(value))) * max(2 * rounding, 2e-15)
     errors[0] = 0
@@ -190,15 +195,13 @@ def _noise_fields(model: Model) -> list[tuple[int, int]]:
     return [
         (at, regime)
         for at, term in enumerate(model.equations.noise)
-        for regime in range(
-            len(model.regimes) if model.switches and model.depends_on_regime([term.rate]) else 1
-        )
+        for regime in range(count_regimes(model) if model.depends_on_regime([term.rate]) else 1)
     ]
 
 
 def _names(model: Model) -> list[str]:
     noise = _noise_fields(model)
-    drifts = [f"F{regime}" for regime in range(len(model.regimes) if model.switches else 1)]
+    drifts = [f"F{regime}" for regime in range(count_regimes(model))]
     return drifts + [f"W{at}" + f"({regime})" * ((at, 1) in noise) for at, regime in noise]
 
 
@@ -213,37 +216,31 @@ def _deeper(names: list[str], labels: list[str], level: int) -> list[str]:
     return [f"[{first}, {second}]" for first, second in pairs]
 
 
-def _generators(model: Model, point: Array) -> Array:
-    """The drifts and then the noise fields as rows, at a state with the time appended."""
-    names, flows = model.state_names, model.equations.flows
+def _generators(model: Model, point: _Point) -> _Fields:
+    """The drifts and then the noise fields as rows."""
     state, time = point[:-1], point[-1]
 
-    def in_regime(regime: Array) -> tuple[Array, Array]:
-        amounts = dict(zip(names, state, strict=True))
-        rates = model.evaluate([flow.rate for flow in flows], time, amounts, regime)
-        drift = incidence_matrix(flows, names) @ jnp.array(rates, float)
+    def in_regime(regime: Count) -> tuple[Vector, Float[Array, "noise n"]]:
+        drift = net_change(model, declared_rates(model, state, regime, time))
         if not model.equations.noise:
-            return drift, jnp.zeros((0, len(names)))
+            return drift, jnp.zeros((0, len(state)))
 
-        def directions(state: Array) -> tuple[Array, Array]:
-            noise = noise_directions(model, state, regime, time)
-            return noise, noise
-
-        slopes, noise = jax.jacfwd(directions, has_aux=True)(state)
+        directions = functools.partial(noise_directions, model, regime=regime, time=time)
+        slopes, noise = jax.jacfwd(lambda x: (directions(x),) * 2, has_aux=True)(state)
         return drift - jnp.einsum("iwj,jw->i", slopes, noise) / 2, noise.T
 
-    drifts, noise = jax.vmap(in_regime)(jnp.arange(len(model.regimes) if model.switches else 1))
+    drifts, noise = jax.vmap(in_regime)(jnp.arange(count_regimes(model)))
     rows = jnp.stack([*drifts, *(noise[regime, at] for at, regime in _noise_fields(model))])
     return jnp.column_stack([rows, jnp.arange(len(rows)) < len(drifts)])
 
 
-def _level(generators: Callable[[Array], Array], level: int, point: Array) -> Array:
+def _level(generators: Callable[[_Point], _Fields], level: int, point: _Point) -> _Fields:
     """Every bracket of this depth, as rows."""
     if level == 0:
         return generators(point)
     fields, slopes = generators(point), jax.jacfwd(generators)(point)
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: _Point) -> tuple[_Fields, _Fields]:
         return jax.jvp(lambda x: _level(generators, level - 1, x), (point,), (direction,))
 
     inner, changes = jax.vmap(along, out_axes=(None, 0))(fields)
@@ -252,8 +249,10 @@ def _level(generators: Callable[[Array], Array], level: int, point: Array) -> Ar
 
 
 @jit
-def _level_of_copies(model: Model, copies: tuple[Any, Array], level: int) -> Array:
-    def one(parameters: tuple[Array, ...], point: Array) -> Array:
+def _level_of_copies(
+    model: Model, copies: tuple[PyTree, Float[Array, "copies n+1"]], level: int
+) -> Float[Array, "copies fields n+1"]:
+    def one(parameters: tuple[Floats, ...], point: _Point) -> _Fields:
         copy = replaced(model, parameter_values=parameters)
         return _level(jax.jit(lambda point: _generators(copy, point)), level, point)
 

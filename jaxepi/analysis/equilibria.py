@@ -2,26 +2,26 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
 from ..checks import as_count
-from ..environments import Averaged
+from ..environments import environment_of
 from ..environments.base import regime_index
 from ..model import Model
 from ..model.names import lookup
 from ..modules import replaced
 from ..printing import as_columns
-from .inputs import as_concrete, in_double, is_forced, require_recurring, rounding_of
+from ..thresholds.forcing import averaged, is_forced
+from .inputs import as_concrete, in_double, require_recurring, rounding_of
 from .search import FixedPoint, find_roots
 from .totals import Totals, conserved
 
 if TYPE_CHECKING:
     import pandas
-
-_STARTS_PER_ROUND = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Equilibrium:
     regime: str | None
     state: dict[str, float]
     infected: tuple[str, ...]
-    eigenvalues: np.ndarray
+    eigenvalues: Complex[np.ndarray, " free"]
     stability: str
     isolated: bool
 
@@ -97,13 +97,8 @@ class Equilibria:
         """The states, indexed by system, kind and stability."""
         import pandas
 
-        index = pandas.MultiIndex.from_arrays(
-            [
-                [self._system(each.regime) for each in self],
-                *([getattr(each, field) for each in self] for field in ("kind", "stability")),
-            ],
-            names=["system", "kind", "stability"],
-        )
+        rows = [(self._system(each.regime), each.kind, each.stability) for each in self]
+        index = pandas.MultiIndex.from_tuples(rows, names=["system", "kind", "stability"])
         return pandas.DataFrame([each.state for each in self], index)
 
     def _of(self, regime: int | str | None) -> list[Equilibrium]:
@@ -144,28 +139,25 @@ def equilibria(model: Model, *, starts: int = 128) -> Equilibria:
     """
     model = as_concrete(model, "equilibria")
     require_recurring(model)
-    rounds = -(-as_count(starts, "starts") // _STARTS_PER_ROUND)
+    starts = as_count(starts, "starts")
     initial, rounding = np.array(model.initial_values, float), rounding_of(model)
-    seasons = is_forced(model) or getattr(model.environment, "seasons", False)
+    seasons = is_forced(model) or environment_of(model).mixes_seasons
+    without_noise = replaced(model, equations=dataclasses.replace(model.equations, noise=()))
     found: list[Equilibrium] = []
-    notes: dict[str, list[str | None]] = {}
+    notes: dict[str, list[str]] = {}
     for regime in _systems(model):
         weights = model.occupancy() if regime is None else np.isin(model.regimes, regime)
         # Weights in place of a regime's number let every system share one compiled function.
-        mixture = Averaged(
-            weights=jnp.asarray(weights, float), names=model.regimes, seasons=seasons
-        )
-        system = replaced(model, environment=mixture)
-        system = replaced(system, equations=dataclasses.replace(model.equations, noise=()))
+        system = averaged(without_noise, seasons, jnp.asarray(weights, float))
         totals = conserved(system, initial, settled=False)
         with in_double(system) as double:
-            roots = list(find_roots(double, totals, rounds))
+            roots = list(find_roots(double, totals, starts))
         found += [_classified(model, regime, root, totals, rounding) for root in roots]
         for note in totals.notes(initial):
-            notes.setdefault(note, []).append(regime)
+            notes.setdefault(note, []).append("averaged" if regime is None else f"regime {regime}")
 
     lines = [
-        note if len(where) == len(_systems(model)) else f"{note[:-1]} ({_listed(where)})."
+        note if len(where) == len(_systems(model)) else f"{note[:-1]} ({', '.join(where)})."
         for note, where in notes.items()
     ]
     if not all(each.isolated for each in found):
@@ -181,16 +173,11 @@ def _systems(model: Model) -> list[str | None]:
     return [*model.regimes, None] if len(model.regimes) > 1 else [None]
 
 
-def _listed(systems: list[str | None]) -> str:
-    return ", ".join("averaged" if name is None else f"regime {name}" for name in systems)
-
-
 def _classified(
     model: Model, regime: str | None, root: FixedPoint, totals: Totals, rounding: float
 ) -> Equilibrium:
     state = dict(zip(model.state_names, root.state.tolist(), strict=True))
-    values: Any = np.linalg.eigvals(totals.restricted(root.jacobian)).astype(complex)
-    values = np.sort(values)[::-1]
+    values = np.sort_complex(np.linalg.eigvals(totals.restricted(root.jacobian)))[::-1]
     growth = float(values[0].real) if len(values) else -np.inf
     negligible = max(2 * rounding, 1e-12) * root.speed
     decided = "stable" if growth < 0 else "unstable"

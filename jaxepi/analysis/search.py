@@ -7,11 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from .._backends.compiling import jit
 from ..model import Model
 from ..solvers.layout import layout_of
-from ..thresholds.linearisation import origins
+from ..thresholds.invasion import disease_free_start
+from ..thresholds.shapes import HostMatrix, HostStates, HostVector
 from ..thresholds.vector_field import Field, field
 from .totals import Totals, populations, sizes
 
@@ -23,20 +25,24 @@ _NEGLIGIBLE = 1e-15
 # Below this share of its population, a strain at the threshold cannot be told from none.
 _FAINTEST = 1e-11
 
+_Mask = Bool[np.ndarray, " n"]
+_Matrices = Float[np.ndarray, "batch n n"]
+
 
 class FixedPoint(NamedTuple):
     """A state at which the drift vanishes."""
 
-    state: np.ndarray
+    state: HostVector
     isolated: bool
-    jacobian: np.ndarray
+    jacobian: HostMatrix
     speed: float
     """The fastest gross rate there, beside which an eigenvalue may be negligible."""
 
 
-def find_roots(model: Model, totals: Totals, rounds: int) -> Iterator[FixedPoint]:
-    """The equilibria of a model without switching, those with fewest strains first."""
+def find_roots(model: Model, totals: Totals, count: int) -> Iterator[FixedPoint]:
+    """The equilibria of a model without switching, from `count` starts, fewest strains first."""
     names, initial = model.state_names, np.array(model.initial_values)
+    disease_free = np.array(list(disease_free_start(model).values()))
     strains = [np.isin(names, group) for group in layout_of(model.equations).groups]
     rng, scales = np.random.default_rng(0), [sizes(model, initial)]
     for face in _faces(len(strains)):
@@ -44,14 +50,14 @@ def find_roots(model: Model, totals: Totals, rounds: int) -> Iterator[FixedPoint
         used = ~np.isin(names, model.infected) | np.any(present, axis=0)
         used[list(totals.counters)] = False
         found: list[FixedPoint] = []
-        for _ in range(rounds):
+        for _ in range(0, count, _BATCH):
             starts = _starts(model, rng, scales) * used
-            starts[0] = (initial if face else _cured(model, initial)) * used
+            starts[0] = (initial if face else disease_free) * used
             for root in _newton(model, totals, starts, used, present):
                 if not any(_is_same(root, other) for other in found):
                     found.append(root)
         if not face:
-            # An open population may rest far from the size that it starts with.
+            # An open population may settle far from the size that it starts with.
             scales += [sizes(model, root.state) for root in found if root.state.any()]
         yield from sorted(found, key=lambda root: sum(root.state @ s for s in present))
 
@@ -62,17 +68,7 @@ def _faces(strains: int) -> Iterator[tuple[int, ...]]:
         yield from itertools.combinations(range(strains), count)
 
 
-def _cured(model: Model, state: np.ndarray) -> np.ndarray:
-    """The state with the infected put back where they came from, as for λ."""
-    names, cured = model.state_names, state.copy()
-    for name in model.infected:
-        homes = np.isin(names, origins(model.equations, name))
-        shares = homes * (state if state @ homes > 0 else 1.0)
-        cured += state[names.index(name)] * shares / (shares.sum() or 1)
-    return cured
-
-
-def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) -> np.ndarray:
+def _starts(model: Model, rng: np.random.Generator, scales: list[HostVector]) -> HostStates:
     """Random states, whose infected range from a trace to most of the population."""
     members, infected = populations(model), np.isin(model.state_names, model.infected)
     shares = 10 ** rng.uniform(-1.5, 0, (_BATCH, len(infected)))
@@ -85,17 +81,17 @@ def _starts(model: Model, rng: np.random.Generator, scales: list[np.ndarray]) ->
 
 
 @jit
-def _fields(model: Model, states: Array | np.ndarray) -> Field:
+def _fields(model: Model, states: Float[Array, "batch n"] | HostStates) -> Field:
     return jax.vmap(lambda state: field(model, state))(states)
 
 
-def _fields_inside(model: Model, states: np.ndarray) -> Field:
+def _fields_inside(model: Model, states: HostStates) -> Field:
     """The drift and its Jacobian just inside the orthant, where one-sided slopes show."""
     nudge = 1e-60 * sizes(model, np.array(model.initial_values))
     return jax.tree.map(np.asarray, _fields(model, np.where(states == 0, nudge, states)))
 
 
-def _fields_at(model: Model, states: np.ndarray) -> Field:
+def _fields_at(model: Model, states: HostStates) -> Field:
     """The drift and its Jacobian, or their limits where they are 0 / 0."""
     exact = jax.tree.map(np.asarray, _fields(model, states))
     if all(np.isfinite(part).all() for part in exact):
@@ -105,7 +101,7 @@ def _fields_at(model: Model, states: np.ndarray) -> Field:
 
 
 def _newton(
-    model: Model, totals: Totals, states: np.ndarray, used: np.ndarray, present: list[np.ndarray]
+    model: Model, totals: Totals, states: HostStates, used: _Mask, present: list[_Mask]
 ) -> Iterator[FixedPoint]:
     """The roots that the starts lead to, with compartments that are not `used` kept empty."""
     initial = np.array(model.initial_values)
@@ -129,12 +125,7 @@ def _newton(
         if not active.any():
             break
         at = np.flatnonzero(active)
-        state, matrix, scale, gross_jacobian = (
-            states[at],
-            jacobian[at],
-            scale[at],
-            gross_jacobian[at],
-        )
+        state, matrix, scale = states[at], jacobian[at], scale[at]
         for strain in present:
             # Dividing a strain's equations by its total removes the root at which it is absent.
             total = (state @ strain)[:, None]
@@ -142,7 +133,7 @@ def _newton(
             matrix = matrix - per_head[:, :, None] * strain
             scale = np.where(strain, np.maximum(state, 1e-3 * total), scale)
         gaps = levels - state @ totals.weights.T
-        system = _Linear(totals.weights, used, scale, gross_jacobian)
+        system = _Linear(totals.weights, used, scale, gross_jacobian[at])
         step = system.solve(matrix - inertia[at, None, None] * np.eye(len(used)), drift[at], gaps)
 
         balanced = np.abs(drift[at]) <= 1e-10 * gross[at] + 1e-25 * speed[at, None] * size
@@ -159,20 +150,21 @@ def _newton(
     # Where a population has vanished, its shares and so its stability are not defined.
     arrived &= np.isfinite(_fields(model, states).drift).all(1) | (states @ members.T > 0).all(1)
     for at in np.flatnonzero(arrived & np.isfinite(jacobian).all((1, 2))):
-        yield FixedPoint(
-            states[at], bool(isolated[at]), jacobian[at], np.diag(gross_jacobian[at]).max()
-        )
+        fastest = np.diag(gross_jacobian[at]).max()
+        yield FixedPoint(states[at], bool(isolated[at]), jacobian[at], fastest)
 
 
 class _Linear(NamedTuple):
     """Newton's equations beside those of the totals, in units that make every entry at most 1."""
 
-    weights: np.ndarray
-    used: np.ndarray
-    scale: np.ndarray
-    gross: np.ndarray
+    weights: Float[np.ndarray, "totals n"]
+    used: _Mask
+    scale: HostStates
+    gross: _Matrices
 
-    def scaled(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scaled(
+        self, matrix: _Matrices
+    ) -> tuple[Float[np.ndarray, "batch rows used"], Float[np.ndarray, "batch rows"]]:
         weights = np.broadcast_to(self.weights, (len(matrix), *self.weights.shape))
         stacked, gross = (
             (np.concatenate([m[:, self.used], weights], 1) * self.scale[:, None])[..., self.used]
@@ -182,14 +174,16 @@ class _Linear(NamedTuple):
         rows = np.where(rows > 0, rows, 1)
         return stacked / rows[..., None], rows
 
-    def solve(self, matrix: np.ndarray, drift: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    def solve(
+        self, matrix: _Matrices, drift: HostStates, gaps: Float[np.ndarray, "batch totals"]
+    ) -> HostStates:
         scaled, rows = self.scaled(matrix)
         target = np.concatenate([-drift[:, self.used], gaps], 1) / rows
         step = np.zeros_like(drift)
         step[:, self.used] = (np.linalg.pinv(scaled, rtol=1e-13) @ target[..., None])[..., 0]
         return step * self.scale
 
-    def is_regular(self, matrix: np.ndarray) -> np.ndarray:
+    def is_regular(self, matrix: _Matrices) -> Bool[np.ndarray, " batch"]:
         return np.linalg.svdvals(self.scaled(matrix)[0]).min(1, initial=1) > 1e-13
 
 

@@ -24,9 +24,8 @@ from ..expressions.symbols import (
     symbols_of,
 )
 from ..model import Equations, Flow, Term
-from ..model.equations import Event
 from ..solvers.layout import components
-from .events import events_within, while_rare
+from .events import Events, choice_gaps, cut_to, events_within, while_rare, with_actions, within
 from .populations import as_shares
 
 T = TypeVar("T", bound=Term)
@@ -85,12 +84,11 @@ def _linearised_actions(equations: Equations) -> dict[Term, Linearised]:
 
 
 @functools.lru_cache(maxsize=2**12)
-def may_have_kink(rate: Any, infected: tuple[str, ...]) -> bool:
+def may_have_kink(rate: Expr, infected: tuple[str, ...]) -> bool:
     """Whether a rate may not be smooth where the infected are zero."""
     symbols = symbols_of(infected)
     if len(symbols_in(rate) & symbols) < 2:
-        gaps = (choice.args[0] - choice.args[1] for choice in rate.atoms(Choice))
-        at_tie = (gap for gap in gaps if not at_zero(gap, infected).is_nonzero)
+        at_tie = (gap for gap in choice_gaps(rate) if not at_zero(gap, infected).is_nonzero)
         return mentions([*rate.atoms(Call, Floor), *at_tie], symbols)
     powers = rate.atoms(sympy.Pow)
     roots = (p.base for p in powers if not (p.exp.is_integer and p.exp.is_positive))
@@ -102,7 +100,7 @@ def without_infected(rate: Expr, infected: tuple[str, ...]) -> Expr:
     """The rate in the disease-free state, where 0/0 is resolved by emptying one at a time."""
     if not (at_once := at_zero(rate, infected)).has(sympy.nan):
         return at_once
-    return functools.reduce(lambda rest, name: at_zero(rest, [name]), infected, rate)
+    return functools.reduce(lambda left, name: at_zero(left, [name]), infected, rate)
 
 
 @functools.lru_cache(maxsize=256)
@@ -153,11 +151,11 @@ def blocks(equations: Equations, homogeneous: bool = False) -> tuple[Equations, 
             )
     terms = linearised(equations, homogeneous)
     linear = (*terms, *_linearised_actions(equations).values())
-    links = {(giver, taker) for term, slopes in linear for giver in slopes for taker in term.ends}
-    bent = [term for term, _ in kinked_terms(equations) if homogeneous]
-    links |= {(str(giver), end) for t in bent for giver in symbols_in(t.rate) for end in t.ends}
+    links = {(origin, end) for term, slopes in linear for origin in slopes for end in term.ends}
+    kinked = [term for term, _ in kinked_terms(equations) if homogeneous]
+    links |= {(str(origin), end) for t in kinked for origin in symbols_in(t.rate) for end in t.ends}
     # Without linearity, what is upstream can change how fast the rest grows.
-    connection = "weak" if bent else "strong"
+    connection = "weak" if kinked else "strong"
     groups = components(infected, lambda a, b: (a, b) in links, connection)
     return tuple(as_shares(_block(equations, terms, group)) for group in groups)
 
@@ -178,74 +176,57 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
     free_flows, free_noise = disease_free(equations.flows), disease_free(equations.noise)
     events, on_infected = while_rare(equations)[0], _linearised_actions(equations)
 
-    def amount(action: Term) -> Expr:
+    def rare(action: Term) -> Term:
         if action in on_infected:
-            return on_infected[action].rate_in(group)
-        return without_infected(action.rate, equations.infected)
+            return action.at_rate(on_infected[action].rate_in(group))
+        return action.at_rate(without_infected(action.rate, equations.infected))
 
-    def influences(kept: tuple[Event, ...]) -> list[Term]:
+    def influences(kept: Events) -> list[Term]:
         return [a.at_rate(a.rate + sympy.Dummy() * e.counter) for e in kept for a in e.actions]
 
     # What the infected take from other compartments is negligible.
-    free_events = tuple(
-        dataclasses.replace(e, actions=tuple(a for a in e.actions if a not in on_infected))
-        for e in events
-    )
-    seeds = [*flows, *noise, *influences(events_within(events, group, amount))]
+    free = with_actions(events, lambda e: (rare(a) for a in e.actions if a not in on_infected))
+    all_events = with_actions(events, lambda event: map(rare, event.actions))
+    seeds = [*flows, *noise, *influences(events_within(all_events, group))]
     others = [*free_flows, *free_noise]
-    others += influences(events_within(free_events, equations.state_names, amount))
+    others += influences(events_within(free, equations.state_names))
     moving = {name for term in others if term.rate != 0 for name in term.ends}
     constant = tuple(name for name in equations.variables if name not in moving)
-    background = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
+    needed = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
 
     def cut_off(action: Term) -> Term:
-        names = group if action in on_infected else background
-        source, target = (end if end in names else None for end in (action.source, action.target))
-        return dataclasses.replace(action, source=source, target=target, rate=amount(action))
+        return cut_to(rare(action), group if action in on_infected else needed)
 
-    events = tuple(dataclasses.replace(e, actions=tuple(map(cut_off, e.actions))) for e in events)
+    events = with_actions(events, lambda event: map(cut_off, event.actions))
     return dataclasses.replace(
         equations,
-        state_names=background + group,
+        state_names=needed + group,
         infected=group,
-        variables=tuple(name for name in background if name in equations.variables),
+        variables=tuple(name for name in needed if name in equations.variables),
         parameters=(*equations.parameters, *constant, INFECTIVITY),
-        events=events_within(events, background + group),
+        events=events_within(events, needed + group),
         is_linearised=True,
         definitions=(),
         observations=(),
         infections=(),
-        flows=(*within(free_flows, background), *flows),
-        noise=(*within(free_noise, background), *noise),
+        flows=(*within(free_flows, needed), *flows),
+        noise=(*within(free_noise, needed), *noise),
     )
-
-
-def within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
-    """The terms that change these compartments, with every other end cut off."""
-    return [
-        dataclasses.replace(
-            term,
-            source=term.source if term.source in names else None,
-            target=term.target if term.target in names else None,
-        )
-        for term in terms
-        if term.rate != 0 and set(term.ends) & set(names)
-    ]
 
 
 def _influencing(
     equations: Equations, seeds: Sequence[Term], terms: Sequence[Term]
 ) -> tuple[str, ...]:
     """The uninfected compartments that the `seeds` depend on, directly or through `terms`."""
-    healthy = [name for name in equations.state_names if name not in equations.infected]
-    found = {name for name in healthy if mentions([term.rate for term in seeds], [Symbol(name)])}
+    uninfected = [name for name in equations.state_names if name not in equations.infected]
+    found = {name for name in uninfected if mentions([term.rate for term in seeds], [Symbol(name)])}
     while True:
         active = [term for term in terms if term.rate != 0 and found & set(term.ends)]
         # A source that can run dry decides its flow, even if the rate does not name it.
         more = {end for term in active for end in term.ends if end == term.source}
-        more |= {n for n in healthy if mentions([term.rate for term in active], [Symbol(n)])}
+        more |= {n for n in uninfected if mentions([term.rate for term in active], [Symbol(n)])}
         if more <= found:
-            return tuple(name for name in healthy if name in found)
+            return tuple(name for name in uninfected if name in found)
         found |= more
 
 
@@ -254,7 +235,7 @@ def origins(equations: Equations, name: str) -> list[str]:
     seen, frontier = {name}, {name}
     while frontier:
         sources = {f.source for f in equations.flows if f.target in frontier and f.source}
-        if healthy := sources - set(equations.infected):
-            return [other for other in equations.state_names if other in healthy]
+        if uninfected := sources - set(equations.infected):
+            return [other for other in equations.state_names if other in uninfected]
         frontier, seen = sources - seen, seen | sources
     return []

@@ -1,21 +1,20 @@
-"""Which method gives λ. The first choice rests on a model's structure, and not on its numbers."""
+"""Which method gives λ. The first choice depends on the structure, and not the parameters."""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 from sympy import Symbol
 
 from .._numerics.random import Stream
-from .._numerics.types import Count, Flag
+from .._numerics.types import Flag
 from ..checks import in_working_precision
-from ..environments import AbstractRenewal, Fixed, Markov, Schedule, SemiMarkov
+from ..environments import Fixed, SemiMarkov
 from ..errors import ThresholdError, suggestion
 from ..events.guards import is_jump
 from ..expressions.symbols import TIME, mentions
@@ -27,31 +26,37 @@ from ..solvers.base import Status
 from . import assumptions
 from .disease_free import equilibrium
 from .faults import Fault, flag
+from .forcing import is_forced, schedule_of
 from .invasion import Invasion, Solution
 from .methods.angular_collocation import by_angular_collocation
 from .methods.eigenvalue import by_eigenvalue, by_moments
-from .methods.floquet import by_exponentials, by_floquet, flow_map, step_tolerance
+from .methods.floquet import by_exponentials, by_floquet, end_state, flow_map, step_tolerance
 from .methods.monte_carlo import by_sampling
 from .methods.poisson_collocation import by_poisson
 from .methods.quadrature import by_quadrature
 from .methods.sampling_plan import REPLICATES, FromStart, MonteCarlo
 from .methods.time_average import by_time_average
+from .shapes import Faults
 
 METHODS = ("exact", "collocation", "time-average", "monte-carlo")
 """From the most accurate to the least."""
 
 Method = str | MonteCarlo
 
+T = TypeVar("T")
+
 
 class ChosenMethod(NamedTuple):
     """A method, as it applies to one invasion."""
 
     method: str
-    function: Callable[[Invasion, Any, Stream], Solution]
+    function: Callable[[Invasion, PyTree, Stream], Solution]
     resolutions: str
     """ "one" if there is nothing to refine; else whether roughness is "static" or "traced"."""
-    faults: Count | int = 0
+    faults: Faults | int = 0
     """Those of the whole model, which a block cannot show."""
+    simplifies: bool = False
+    """Whether regimes are averaged out first, where that leaves λ as it is."""
 
     def solve(self, invasion: Invasion, rough: Flag | bool, stream: Stream) -> Solution:
         """One replicate, at one resolution."""
@@ -59,19 +64,19 @@ class ChosenMethod(NamedTuple):
         if self.method in ("collocation", "monte-carlo") and not invasion.is_steady:
             model = guard_thresholds(model, "in a random environment")
         problem = _in_long_run(Invasion(model))
-        solution = self.function(problem, rough, stream)
-        faults = assumptions.common_faults(problem, solution.rest.state, self.method == "exact")
+        solved = _simplified(problem) if self.simplifies else problem
+        solution = self.function(solved, rough, stream)
+        faults = assumptions.common_faults(problem, solution.dfe.state, self.method == "exact")
         faults |= flag(~jnp.isfinite(solution.value), Fault.NOT_FINITE) | self.faults
         floor = solution.floor
         if assumptions.has_history(invasion):
-            start = jnp.stack(problem.background.initial_values)
-            floor += 10 * step_tolerance() * problem.rate_scale(start)
+            floor += 10 * step_tolerance() * problem.rate_scale(problem.start)
         return solution._replace(floor=floor, faults=solution.faults | faults)
 
-    def tabulate(self, function: Callable[[Any, Stream], Any], stream: Stream) -> PyTree:
+    def tabulate(self, function: Callable[[Flag | bool, Stream], T], stream: Stream) -> T:
         """`function(rough, stream)`, stacked by (fine or rough, replicate)."""
 
-        def at(rough: Flag | bool) -> Any:
+        def at(rough: Flag | bool) -> T:
             if self.method != "monte-carlo":
                 return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(rough, stream))
             numbers = jnp.arange(REPLICATES) + REPLICATES * rough
@@ -85,20 +90,18 @@ class ChosenMethod(NamedTuple):
 
 
 def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
-    """The best route that `method` allows."""
+    """The best method that `method` allows."""
     chain = invasion.model.environment
-    clockwork = isinstance(chain, SemiMarkov) and all(
-        isinstance(law, Fixed) for law in chain.holding
-    )
-    if clockwork and invasion.is_seasonal:
+    fixed = isinstance(chain, SemiMarkov) and all(isinstance(time, Fixed) for time in chain.holding)
+    if fixed and invasion.is_seasonal:
         raise ThresholdError(
-            "λ is not defined: spells of fixed length can stay in step with the seasons, so the "
+            "λ is not defined: sojourns of fixed length can stay in step with the seasons, so the "
             "growth rate depends on when they began. Use a Schedule with a period."
         )
     if invasion.needs_its_start and isinstance(method, MonteCarlo):
         method = FromStart(**vars(method))
     if isinstance(method, MonteCarlo):
-        sample = functools.partial(by_sampling, settings=in_working_precision(method))
+        sample = functools.partial(by_sampling, options=in_working_precision(method))
         return ChosenMethod("monte-carlo", sample, "traced")
     if method not in ("auto", *METHODS):
         raise ValueError(f"Unknown method {method!r}. {suggestion(method, ('auto', *METHODS))}")
@@ -108,18 +111,13 @@ def choose_method(invasion: Invasion, method: Method) -> ChosenMethod:
             return choose_method(invasion, FromStart())
         return ChosenMethod("time-average", by_time_average, "traced")
     shape = eqx.filter_eval_shape(lambda given: _simplified(_in_long_run(given)), invasion)
-    sampled = choose_method(invasion, MonteCarlo())
-    if method == "auto":
-        sample = sampled.function
-        sampled = sampled._replace(
-            function=lambda problem, *how: sample(_simplified(problem), *how)
-        )
-    routes = [*_deterministic_methods(shape), sampled]
-    for chosen in routes:
+    sampled = choose_method(invasion, MonteCarlo())._replace(simplifies=method == "auto")
+    candidates = [*_deterministic_methods(shape), sampled]
+    for chosen in candidates:
         if method in ("auto", chosen.method):
             return chosen
-    if method == "collocation" and routes[0].method == "exact":
-        return routes[0]
+    if method == "collocation" and candidates[0].method == "exact":
+        return candidates[0]
     best = choose_method(invasion, "auto").method
     raise ThresholdError(
         f"There is no {method} method for the infected {list(invasion.model.infected)} of this "
@@ -140,30 +138,27 @@ def second_choice(method: Method) -> Method | None:
 
 
 def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
-    model, chain = invasion.model, invasion.model.environment
-    quiet, at_rest = not assumptions.is_noisy(invasion), assumptions.is_at_rest(invasion)
+    model, scheduled = invasion.model, schedule_of(invasion.model) is not None
+    quiet = not assumptions.is_noisy(invasion)
+    constant = assumptions.is_piecewise_constant(invasion)
 
     def chosen(method: str, function: Callable[..., Solution], resolutions: str) -> ChosenMethod:
         def solve(problem: Invasion, rough: Flag | bool, _: Stream) -> Solution:
-            return function(_simplified(problem), *[rough] * (resolutions != "one"))
+            return function(problem, *[rough] * (resolutions != "one"))
 
-        return ChosenMethod(method, solve, resolutions)
+        return ChosenMethod(method, solve, resolutions, simplifies=True)
 
     if invasion.needs_its_start:
         return
     if quiet and not model.switches and not invasion.is_seasonal:
         yield chosen("exact", by_eigenvalue, "one")
-    elif at_rest and isinstance(chain, Schedule):
+    elif constant and scheduled:
         yield chosen("exact", by_exponentials, "traced")
-    elif quiet and (not model.switches or isinstance(chain, Schedule)):
+    elif quiet and (not model.switches or scheduled):
         yield chosen("exact", _floquet_without_noise, "traced")
-    elif (
-        assumptions.mean_suffices(invasion)
-        and isinstance(chain, Markov)
-        and not invasion.is_seasonal
-    ):
+    elif assumptions.mean_suffices(invasion) and invasion.markov and not invasion.is_seasonal:
         yield chosen("exact", by_moments, "one")
-    elif len(model.infected) == 2 and at_rest and isinstance(chain, AbstractRenewal):
+    elif len(model.infected) == 2 and constant and invasion.renewal and not invasion.filtered:
         yield chosen("collocation", by_angular_collocation, "static")
     if assumptions.has_known_density(invasion):
         yield chosen("collocation", by_quadrature, "static")
@@ -173,21 +168,17 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
 
 def _in_long_run(invasion: Invasion) -> Invasion:
     """A schedule that does not repeat ends in one regime, which alone decides λ."""
-    schedule = invasion.model.environment
-    if (
-        not isinstance(schedule, Schedule)
-        or schedule.period is not None
-        or invasion.needs_its_start
-    ):
+    schedule = schedule_of(invasion.model, repeats=False)
+    if schedule is None or invasion.needs_its_start:
         return invasion
     if assumptions.has_history(invasion):
         # What the earlier regimes did to a closed population, such as a campaign, stays done.
-        quiet = invasion.with_terms(noise=()).background
+        quiet = invasion.with_terms(noise=()).disease_free
         start, end = jnp.stack(quiet.initial_values), jnp.maximum(schedule.times[-1], 1e-9)
-        if quiet.period is not None and quiet.depends_on_time(quiet.equations.expressions):
+        if quiet.period is not None and is_forced(quiet):
             end = jnp.ceil(end / quiet.period) * quiet.period  # The clock starts again at zero.
         path = flow_map(quiet, start[None], end, step_tolerance())
-        state = jnp.stack([path.state.amounts[name][0] for name in invasion.names])
+        state = end_state(quiet, path)
         for group in invasion.structure.residents:
             # A population that has crashed below the smallest float can still return.
             inside = np.isin(invasion.names, group)
@@ -198,25 +189,21 @@ def _in_long_run(invasion: Invasion) -> Invasion:
 
 
 def _simplified(invasion: Invasion) -> Invasion:
-    """With one infected compartment, regimes that leave the rest alone only enter as an average."""
-    model, environment = invasion.model, invasion.model.environment
+    """With one infected compartment, regimes that spare the uninfected enter only as a mean."""
+    model = invasion.model
     if len(model.infected) > 1 or not model.switches:
         return invasion
     # Neither the effect of an event nor the time of a jump can be averaged.
-    timed = [
-        node for node in branches(model.equations) if is_jump(node) and mentions([node], [TIME])
-    ]
+    jumps = filter(is_jump, branches(model.equations))
+    timed = [jump for jump in jumps if mentions([jump], [TIME])]
     if model.depends_on_regime([*timed, *(action.rate for action in model.equations.actions)]):
         return invasion
-    independent = not model.depends_on_regime(invasion.structure.background.expressions)
-    if (independent or invasion.is_steady) and not (
-        isinstance(environment, Schedule) and invasion.is_seasonal
-    ):
-        return invasion.mixed()
-    return invasion
+    in_step = schedule_of(model) is not None and invasion.is_seasonal
+    spares = invasion.is_steady or not invasion.feels_regime
+    return invasion.mixed() if spares and not in_step else invasion
 
 
-def _floquet_without_noise(invasion: Invasion, rough: Array) -> Solution:
+def _floquet_without_noise(invasion: Invasion, rough: Flag) -> Solution:
     """Noise on a single infected compartment acts on its logarithm as one more loss."""
     structure, (name, *_) = invasion.structure, invasion.model.infected
     losses = tuple(

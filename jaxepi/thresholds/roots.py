@@ -1,7 +1,7 @@
 """The root of a costly function that has an error, and its implicit derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,47 +9,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from .._backends.compiling import in_full_precision
-from .driving import arrays, as_argument, repeat_while
+from .._numerics.types import Count, Flag, Scalar
 from .faults import is_refused
+from .host_loops import arrays, as_argument, where, while_loop
+from .shapes import Faults, Measurement
 
 _MOST_EVALUATIONS = 60
 _FARTHEST = 32
 
-Measured = Callable[[Array], tuple[Array, Array, Array]]
-"""From a point to a value, its error, and the bits of any faults."""
+_Residual = Callable[[Scalar, PyTree], Scalar]
 
 
 class Bracket(NamedTuple):
     """Points with a negative and a positive value. An end that is not known yet is infinite."""
 
-    below: Array
-    value_below: Array
-    above: Array
-    value_above: Array
+    below: Scalar
+    value_below: Scalar
+    above: Scalar
+    value_above: Scalar
 
 
 class Root(NamedTuple):
     """Where the function is zero. `found` is false if an open bracket never closed."""
 
-    point: Array
-    error: Array
-    faults: Array
-    found: Array
+    point: Scalar
+    error: Scalar
+    faults: Faults
+    found: Flag
 
 
 class _RootSearch(NamedTuple):
     bracket: Bracket
-    weights: Array
+    weights: Float[Array, " 2"]
     """The Illinois rule halves the weight of an end that keeps being kept."""
-    point: Array
-    value: Array
-    error: Array
-    slope: Array
-    faults: Array
-    calls: Array
+    point: Scalar
+    value: Scalar
+    error: Scalar
+    slope: Scalar
+    faults: Faults
+    calls: Count
 
 
 def open_bracket() -> Bracket:
@@ -58,7 +59,7 @@ def open_bracket() -> Bracket:
 
 
 @np.errstate(all="ignore")
-def find_root(function: Measured, bracket: Bracket) -> Root:
+def find_root(function: Callable[[Scalar], Measurement], bracket: Bracket) -> Root:
     """False position with the Illinois rule, which stops once the value is lost in its error.
 
     The function is traced once and called about ten times, and needs no derivative.
@@ -66,10 +67,10 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
     xp = arrays()
     bracket, zero = jax.tree.map(xp.asarray, bracket), as_argument(0)
 
-    def is_closed(bracket: Bracket) -> Array:
+    def is_closed(bracket: Bracket) -> Flag:
         return xp.isfinite(bracket.above - bracket.below)
 
-    def unfinished(search: _RootSearch) -> Array:
+    def unfinished(search: _RootSearch) -> Flag:
         known = is_closed(search.bracket) & (xp.abs(search.value) <= 0.03 * search.error)
         width = xp.abs(search.bracket.above - search.bracket.below)
         known |= width <= 4 * xp.finfo(width.dtype).eps * xp.abs(search.point)
@@ -84,17 +85,13 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
         point = xp.where(is_closed(old), inside, xp.where(search.calls == 0, 0, outside))
         value, error, faults = map(xp.asarray, function(point))
         negative = value < 0
-        new = jax.tree.map(
-            lambda a, b: xp.where(negative, a, b),
-            old._replace(below=point, value_below=value),
-            old._replace(above=point, value_above=value),
-        )
+        raised = old._replace(below=point, value_below=value)
+        new = where(negative, raised, old._replace(above=point, value_above=value))
         kept = xp.stack([~negative, negative]) & (negative == (search.value < 0)) & is_closed(old)
         # The slope comes from the two latest points for as long as errors do not blur them.
         chord = xp.abs((value - search.value) / (point - search.point))
-        clear = xp.isfinite(chord) & (
-            (xp.abs(value - search.value) > 30 * error) | (search.slope == 0)
-        )
+        distinct = xp.abs(value - search.value) > 30 * error
+        clear = xp.isfinite(chord) & (distinct | (search.slope == 0))
         return _RootSearch(
             new, xp.where(kept, search.weights / 2, 1), point, value, error,
             xp.where(clear, chord, search.slope), faults, search.calls + 1,
@@ -105,7 +102,7 @@ def find_root(function: Measured, bracket: Bracket) -> Root:
     start = _RootSearch(
         bracket, as_argument([1, 1]), zero, zero + np.inf, zero, abs(chord), none, none
     )
-    end = repeat_while(unfinished, evaluate, start)
+    end = while_loop(unfinished, evaluate, start)
     error = (end.error + xp.abs(end.value)) / end.slope
     error += 4 * xp.finfo(error.dtype).eps * xp.abs(end.point)
     return Root(end.point, error, end.faults, is_closed(end.bracket))
@@ -116,7 +113,7 @@ def root_between(
 ) -> Root:
     """`find_root` outside `jit`, for a value with an error, from two points with their values."""
 
-    def measured(point: Array) -> tuple[Array, Array, Array]:
+    def measured(point: Scalar) -> Measurement:
         value, error = as_argument(function(float(point)))
         return value, error, arrays().int32(0)
 
@@ -125,7 +122,7 @@ def root_between(
 
 
 @eqx.filter_custom_jvp
-def implicit(inputs: PyTree, point: Array, *, function: Callable[[Array, Any], Array]) -> Array:
+def implicit(inputs: PyTree, point: Scalar, *, function: _Residual) -> Scalar:
     """`point`, with the derivatives that keep `function(point, inputs)` at zero, to any order."""
     return point
 
@@ -133,7 +130,7 @@ def implicit(inputs: PyTree, point: Array, *, function: Callable[[Array, Any], A
 @implicit.def_jvp
 @in_full_precision
 def _implicit_jvp(
-    primals: PyTree, tangents: PyTree, *, function: Callable[[Array, Any], Array]
+    primals: PyTree, tangents: PyTree, *, function: _Residual
 ) -> tuple[PyTree, PyTree]:
     (inputs, point), (change, _) = primals, tangents
     point = implicit(inputs, point, function=function)

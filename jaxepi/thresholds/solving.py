@@ -1,22 +1,23 @@
 """λ of a whole model, as compiled code that reports faults and never calls back to the host."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from .._backends.compiling import Effort, jit
 from .._numerics.random import Stream
-from .._numerics.types import ScalarLike
+from .._numerics.types import Scalar, ScalarLike
 from ..model import Model, as_model
 from .assumptions import not_linear
 from .differentiability import guard_tie, guard_totals
-from .driving import as_argument
 from .error_estimates import rate_and_error, resolutions_differ
-from .estimate import REACH, Threshold
+from .estimate import REACH, Estimate, Threshold
 from .faults import Fault, flag, is_of_method
+from .host_loops import as_argument
 from .invasion import Invasion, Solution, invasions
 from .linearisation import kinked_terms
 from .method_choice import (
@@ -29,36 +30,40 @@ from .method_choice import (
 )
 from .methods.sampling_plan import FromStart, MonteCarlo
 from .preconditions import refuse_undefined
+from .shapes import ByBlock, Faults, Measurement
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+class Problem(NamedTuple):
+    """All that λ depends on."""
+
+    model: Model
+    method: Method
+    stream: Stream
+
+
 def prepared(model: Model) -> Model:
     """The model in JAX's current precision, unless it is plain that it has no λ."""
-    model = as_model(model)
-    return refuse_undefined(model, model)
+    return refuse_undefined(as_model(model))
 
 
-def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Array]:
+def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Faults]:
     """λ, and the bits of any faults."""
-    return with_second_choice(lambda way: combined(*tabulate(model, way, stream)), model, method)
+    return with_second_choice(lambda each: combined(*tabulate(model, each, stream)), model, method)
 
 
 def with_second_choice(
-    run: Callable[[Method], tuple[T, Array]], model: Model, method: Method
-) -> tuple[T, Array]:
+    run: Callable[[Method], tuple[T, Faults]], model: Model, method: Method
+) -> tuple[T, Faults]:
     """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
     second = second_choice(method)
     # This fault can be known beforehand, which spares a run.
-    if (
-        second is not None
-        and kinked_terms(model.equations)
-        and is_of_method(jit(not_linear)(model))
-    ):
+    if second and kinked_terms(model.equations) and is_of_method(jit(not_linear)(model)):
         return run(second)
     result, faults = run(method)
-    return run(second) if second is not None and is_of_method(faults) else (result, faults)
+    return run(second) if second and is_of_method(faults) else (result, faults)
 
 
 def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable[P, T]:
@@ -78,12 +83,12 @@ def tabulate(
 
 
 def _tabulate(
-    model: Model, method: Method, stream: Stream, infectivity: Array
+    model: Model, method: Method, stream: Stream, infectivity: Scalar
 ) -> tuple[list[Solution], str]:
     pairs = chosen_methods(model, method)
     tables = [
-        table_of(guard_totals(block).with_infectivity(infectivity), way, stream)
-        for block, way in pairs
+        table_of(guard_totals(block).with_infectivity(infectivity), chosen, stream)
+        for block, chosen in pairs
     ]
     return tables, weakest_method(pairs)
 
@@ -91,16 +96,21 @@ def _tabulate(
 @jit
 def combined(
     tables: list[Solution], method: str, watch_ties: bool = True
-) -> tuple[Threshold, Array]:
+) -> tuple[Threshold, Faults]:
     """λ as the largest growth rate of any block, and the bits of any faults."""
-    values, errors = (
-        jnp.stack(column) for column in zip(*map(rate_and_error, tables), strict=True)
-    )
+    values, errors = map(jnp.stack, zip(*map(rate_and_error, tables), strict=True))
     return Threshold(*largest(values, errors, watch_ties), method), faults_of(tables)
 
 
+@jit
+def largest_estimate(found: list[Measurement], method: str) -> tuple[Estimate, Faults]:
+    """The largest of one value for each block, and the bits of any faults."""
+    values, errors, faults = map(jnp.stack, zip(*found, strict=True))
+    return Estimate(*largest(values, errors), method), jnp.bitwise_or.reduce(faults)
+
+
 def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenMethod]]:
-    """Each block of the model with the route that solves it."""
+    """Each block of the model with the method that solves it."""
     faults = 0 if follows_start(method) else not_linear(model)
     blocks = invasions(model, homogeneous=follows_start(method))
     return [(block, choose_method(block, method)._replace(faults=faults)) for block in blocks]
@@ -111,7 +121,7 @@ def table_of(invasion: Invasion, chosen: ChosenMethod, stream: Stream) -> Soluti
     return chosen.tabulate(lambda rough, stream: chosen.solve(invasion, rough, stream), stream)
 
 
-def faults_of(tables: list[Solution]) -> Array:
+def faults_of(tables: list[Solution]) -> Faults:
     """The bits of every fault in these tables."""
     faults = [
         table.faults.ravel() & ~flag(~resolutions_differ(table), Fault.UNDERFLOW)
@@ -120,7 +130,7 @@ def faults_of(tables: list[Solution]) -> Array:
     return jnp.bitwise_or.reduce(jnp.concatenate(faults))
 
 
-def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Array, Array]:
+def largest(values: ByBlock, errors: ByBlock, watch_ties: bool = True) -> tuple[Scalar, Scalar]:
     """The largest value, with the largest error among those that could be it."""
     if len(values) > 1 and watch_ties:
         values = guard_tie(values, contenders(values, errors).sum() > 1)
@@ -129,14 +139,14 @@ def largest(values: Array, errors: Array, watch_ties: bool = True) -> tuple[Arra
     return values[top], jax.lax.stop_gradient(widest)
 
 
-def contenders(values: Array, errors: Array) -> Array:
+def contenders(values: ByBlock, errors: ByBlock) -> Bool[Array, " blocks"]:
     """Which of the values could be the largest."""
     top = jnp.argmax(values)
     return values + REACH * errors >= values[top] - REACH * errors[top]
 
 
 def weakest_method(pairs: list[tuple[Invasion, ChosenMethod]]) -> str:
-    """The name under which a result that used all of these routes is reported."""
+    """The name under which a result that used all of these methods is reported."""
     return max((chosen.method for _, chosen in pairs), key=METHODS.index)
 
 
@@ -146,10 +156,14 @@ def method_for(model: Model, method: Method) -> str:
     return weakest_method(chosen_methods(model, method))
 
 
-def with_pace(method: Method, dt: Array, horizon: Array) -> Method:
+def step_and_horizon(tables: list[Solution]) -> tuple[Scalar, Scalar]:
+    """The shortest step and the longest horizon that Monte Carlo chose for any block."""
+    dt = jnp.stack([jnp.min(table.dt) for table in tables]).min()
+    return dt, jnp.stack([jnp.max(table.horizon) for table in tables]).max()
+
+
+def with_step_and_horizon(method: Method, dt: Scalar, horizon: Scalar) -> Method:
     """The same choice of method, with the step and horizon of any Monte Carlo fixed."""
     usual = FromStart() if follows_start(method) else MonteCarlo()
-    settings = method if isinstance(method, MonteCarlo) else usual
-    return type(settings)(
-        settings.paths, dt, horizon, settings.max_steps, settings.control_variates
-    )
+    given = method if isinstance(method, MonteCarlo) else usual
+    return type(given)(given.paths, dt, horizon, given.max_steps, given.control_variates)

@@ -1,6 +1,6 @@
 """The growth rate at a sampled state, and quantities with mean zero that cancel its variance.
 
-For any function h of the state, the generator applied to h has mean zero in the stationary law.
+For any function h of the state, the generator applied to h has mean zero under stationarity.
 Here h is a polynomial in the compartments, times a function of the environment, times a harmonic.
 """
 
@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
+from ..._numerics.types import Count, Scalar
+from ...environments import environment_of
 from ...errors import ThresholdError
-from ...model.equations import incidence_matrix
 from ..invasion import Invasion
-from ..vector_field import noise_directions
+from ..shapes import ByRegime, Vector
+from ..vector_field import declared_rates, net_change, noise_directions
 
 _MOST_CONTROLS = 96
 _HIGHEST_DEGREE = 6
@@ -24,26 +27,29 @@ _MOST_MONOMIALS = 15
 _HARMONICS = 2
 _MOST_REGIMES = 8
 
+_Factors = Float[Array, " factors"]
+_Functions = tuple[Scalar, Float[Array, " functions"], Float[Array, " residents"]]
+
 
 class SampledState(NamedTuple):
     """A state of the linearised model."""
 
-    state: Array
+    state: Vector
     """The disease-free compartments, and then the infected in any unit."""
-    regime: Array
-    """A number, or under `Filtered` the posterior."""
-    remaining: Array
+    regime: Count | ByRegime
+    """Its index, or under `Filtered` the posterior."""
+    remaining: Scalar
     """The time until the next switch."""
-    time: Array
+    time: Scalar
 
 
 def growth_and_controls(
     invasion: Invasion,
     sample: SampledState,
-    typical: Array,
-    persisting: Array | None,
+    typical: Vector,
+    persisting: Bool[Array, " residents"] | None,
     use_controls: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Scalar, Float[Array, " controls"]]:
     """The drift of the logarithm of the infected, and the control variates, the residents' last.
 
     `typical` has a usual size for each compartment. `persisting` says which of the residents are
@@ -54,9 +60,8 @@ def growth_and_controls(
     regimes, regime_rates = _environment_factors(invasion, sample)
     seasons, season_rates = _seasonal_factors(invasion, sample.time)
     # At a compartment that is held up at zero, the generator is not the whole story.
-    lasting = [at for at, name in enumerate(invasion.names) if name not in structure.transient]
     varying = persisting is not None and structure.smooth_at_zero
-    lasting = np.array(lasting if varying else [], int)
+    lasting = np.flatnonzero(np.isin(invasion.names, structure.recurrent) & varying)
     # For a function without bound, the noise must be a true martingale. For the logarithm of a
     # population, that must also come back from zero.
     unbounded = lasting if structure.martingale else lasting[:0]
@@ -65,13 +70,12 @@ def growth_and_controls(
     shares = len(model.infected) - 1 if free_shares else 0
     powers = _powers(len(lasting) + shares, _MOST_CONTROLS // (len(regimes) * len(seasons)))
 
-    def functions(state: Array) -> tuple[Array, Array, Array]:
+    def functions(state: Vector) -> _Functions:
         sizes = state / typical
         infected = sizes[count:] ** (2 if squared else 1)
         # Bounded variables keep every power's variance finite under heavy tails.
-        bounded = jnp.concatenate(
-            [(sizes[lasting] - 1) / (sizes[lasting] + 1), (infected / infected.sum())[:shares]]
-        )
+        squashed = (sizes[lasting] - 1) / (sizes[lasting] + 1)
+        bounded = jnp.concatenate([squashed, (infected / infected.sum())[:shares]])
         monomials = [
             math.prod((bounded[at] for at in power), start=jnp.ones(())) for power in powers
         ]
@@ -83,14 +87,11 @@ def growth_and_controls(
             jnp.log(jnp.where(totals > 0, totals, 1)),
         )
 
-    amounts = dict(zip(model.state_names, sample.state, strict=True))
-    flows = model.equations.flows
-    rates = model.evaluate([flow.rate for flow in flows], sample.time, amounts, sample.regime)
-    drift = incidence_matrix(flows, model.state_names) @ jnp.array(rates, float)
+    drift = net_change(model, declared_rates(model, sample.state, sample.regime, sample.time))
     (_, values, _), changes = jax.jvp(functions, (sample.state,), (drift,))
 
-    def curvature(direction: Array) -> tuple[Array, Array, Array]:
-        def along(state: Array) -> tuple[Array, Array, Array]:
+    def curvature(direction: Vector) -> _Functions:
+        def along(state: Vector) -> _Functions:
             return jax.jvp(functions, (state,), (direction,))[1]
 
         return jax.jvp(along, (sample.state,), (direction,))[1]
@@ -108,11 +109,8 @@ def growth_and_controls(
 
 def _powers(variables: int, room: int) -> list[tuple[int, ...]]:
     """The monomials of the highest degree that fits, and at least the linear ones."""
-    fitting = [
-        d
-        for d in range(1, _HIGHEST_DEGREE + 1)
-        if math.comb(variables + d, d) <= min(room, _MOST_MONOMIALS)
-    ]
+    room = min(room, _MOST_MONOMIALS)
+    fitting = [d for d in range(1, _HIGHEST_DEGREE + 1) if math.comb(variables + d, d) <= room]
     return [
         power
         for degree in range(max(fitting, default=1) + 1)
@@ -137,20 +135,20 @@ def _reflection(invasion: Invasion) -> tuple[bool, bool]:
     return single, not between
 
 
-def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[Array, Array]:
+def _environment_factors(invasion: Invasion, sample: SampledState) -> tuple[_Factors, _Factors]:
     """Functions of the environment's state, and the generator applied to them."""
-    environment = invasion.model.environment
-    if environment is None or not invasion.model.switches or environment.size > _MOST_REGIMES:
+    environment = environment_of(invasion.model)
+    if not invasion.model.switches or environment.size > _MOST_REGIMES:
         return jnp.ones(1), jnp.zeros(1)
     return environment.test_functions(sample.regime, sample.remaining)
 
 
-def _seasonal_factors(invasion: Invasion, time: Array) -> tuple[Array, Array]:
+def _seasonal_factors(invasion: Invasion, time: Scalar) -> tuple[_Factors, _Factors]:
     """Harmonics of the period, and their derivatives."""
     if (period := invasion.period) is None:
         return jnp.ones(1), jnp.zeros(1)
 
-    def harmonics(time: Array) -> Array:
+    def harmonics(time: Scalar) -> _Factors:
         angles = 2 * jnp.pi * jnp.arange(1, _HARMONICS + 1) * time / period
         return jnp.concatenate([jnp.ones(1), jnp.cos(angles), jnp.sin(angles)])
 

@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._numerics import linalg
-from ...environments import Markov
+from ..._numerics.types import Count, Scalar
 from ...modules import stop_gradient
 from ..disease_free import equilibrium
 from ..faults import Fault, flag
 from ..invasion import DiseaseFreeState, Invasion, Solution
+from ..shapes import Faults, Floats, HostStates, Matrix, Vector
 from ..vector_field import Field, field, noise_directions
 
 # For each dimension, the fine and the rough total degree.
@@ -28,43 +30,41 @@ _DEGREES = {1: (64, 44), 2: (22, 16)}
 _DEPTHS = (26.0, 20.0)
 _NARROWEST = 0.05
 
+_Nodes = Float[Array, "nodes n"]
+
 
 class _Grid(NamedTuple):
-    states: Array
-    """Shaped (nodes, dimension)."""
-    stretch: Array
+    states: _Nodes
+    stretch: _Nodes
     """The derivative of the Chebyshev variable in each compartment."""
-    offsets: Array
+    offsets: _Nodes
     """The compartments, plus the shift that keeps the logarithm of an empty one finite."""
-    weights: Array
+    weights: Float[Array, " nodes"]
 
 
-def lasting_names(invasion: Invasion) -> list[str]:
-    """The compartments that h depends on."""
-    return [name for name in invasion.names if name not in invasion.structure.transient]
-
-
-def not_emptied(invasion: Invasion, rest: DiseaseFreeState) -> Array:
-    """The fault of numbers with which the other compartments do not empty and get forgotten."""
-    lasting = np.isin(invasion.names, lasting_names(invasion))
-    left = rest.state[~lasting] > 1e-4 * rest.state.max()
-    return flag(left.any() | jnp.any(rest.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
+def not_emptied(invasion: Invasion, dfe: DiseaseFreeState) -> Faults:
+    """The fault of parameters with which the other compartments do not empty, or still matter."""
+    lasting = np.isin(invasion.names, invasion.structure.recurrent)
+    left = dfe.state[~lasting] > 1e-4 * dfe.state.max()
+    return flag(left.any() | jnp.any(dfe.conserved[lasting] > 1e-3), Fault.NOT_COMMON)
 
 
 def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     """Solve the equation above."""
-    growth, chain = invasion.structure.growth, invasion.model.environment
+    growth, chain = invasion.structure.growth, invasion.markov
     assert growth is not None
-    used = np.array([invasion.names.index(name) for name in lasting_names(invasion)])
-    regimes, rest = invasion.regimes(), equilibrium(stop_gradient(invasion))
-    rates = chain.rates() if isinstance(chain, Markov) else jnp.zeros((1, 1))
+    used = np.array([invasion.names.index(name) for name in invasion.structure.recurrent])
+    regimes, dfe = invasion.regimes(), equilibrium(stop_gradient(invasion))
+    rates = chain.rates() if chain else jnp.zeros((1, 1))
     points, values, slopes, curvatures = _basis(len(used), _DEGREES[len(used)][rough])
-    grid = _grid(stop_gradient(invasion), rest.state, used, points, _DEPTHS[rough])
+    grid = _grid(stop_gradient(invasion), dfe.state, used, points, _DEPTHS[rough])
 
-    def coefficients(state: Array, regime: Array) -> tuple[Array, Array, Array]:
+    def coefficients(state: Vector, regime: Count) -> tuple[Scalar, Vector, Matrix]:
         full = jnp.zeros(len(invasion.names)).at[used].set(state)
-        noise = noise_directions(invasion.background, full, regime)[used]
-        drifts = [invasion.structure.background.drift(name) for name in lasting_names(invasion)]
+        noise = noise_directions(invasion.disease_free, full, regime)[used]
+        drifts = [
+            invasion.structure.disease_free.drift(name) for name in invasion.structure.recurrent
+        ]
         found = invasion.evaluate([growth, *drifts], full, regime)
         return found[0], found[1:], noise @ noise.T / 2
 
@@ -77,26 +77,29 @@ def by_poisson(invasion: Invasion, rough: bool) -> Solution:
     # growth badly over a heavy tail.
     values = jnp.concatenate([values, grid.states], axis=1)
 
-    def generated(first: Array, second: Array, drift: Array) -> Array:
+    def generated(
+        first: _Nodes, second: Float[Array, "nodes n n"], drift: _Nodes
+    ) -> Float[Array, "nodes basis"]:
         polynomial = jnp.einsum("ni,nib->nb", first, slopes)
         polynomial += jnp.einsum("nij,nijb->nb", second, curvatures)
         return jnp.concatenate([polynomial, drift], axis=1)
 
-    system = jnp.einsum(
-        "kl,knb->knlb", jnp.eye(len(regimes)), jax.vmap(generated)(first, second, drift)
-    )
+    identity = jnp.eye(len(regimes))
+    system = jnp.einsum("kl,knb->knlb", identity, jax.vmap(generated)(first, second, drift))
     system += jnp.einsum("kl,nb->knlb", rates, values)
     # The constant of the first regime changes nothing, so its column is given to λ.
     system = (-system.reshape(rate.size, -1)).at[:, 0].set(1)
     weights = jnp.outer(jax.lax.stop_gradient(invasion.occupancy()), grid.weights).ravel()
     value, misfit = _least_squares(system, rate.ravel(), weights)
 
-    faults = rest.faults | not_emptied(invasion, rest)
-    floor = misfit + rest.precision * invasion.rate_scale(rest.state)
-    return Solution(value, floor, faults, rest)
+    faults = dfe.faults | not_emptied(invasion, dfe)
+    floor = misfit + invasion.error_from(dfe)
+    return Solution(value, floor, faults, dfe)
 
 
-def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+def _least_squares(
+    system: Float[Array, "n unknowns"], target: Vector, weights: Vector
+) -> tuple[Scalar, Scalar]:
     """The first unknown, and the weighted mean of the absolute residual, which bounds its error."""
     rows, eps = jnp.sqrt(weights), jnp.finfo(target.dtype).eps
     fixed = jax.lax.stop_gradient(system) * rows[:, None]
@@ -105,8 +108,8 @@ def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array,
     ridge = jnp.diag(jnp.full(len(norms), 64 * eps).at[0].set(0))
     orthogonal, triangle = linalg.qr(jnp.concatenate([fixed / norms, ridge]))
 
-    # Each correction with the frozen factors makes one more order of derivative right.
-    def correct(solution: Array, _: None) -> tuple[Array, None]:
+    # Each correction with the constant factors makes one more order of derivative right.
+    def correct(solution: Floats, _: None) -> tuple[Floats, None]:
         projected = (rows * (target - system @ solution)) @ orthogonal[: len(rows)]
         return solution + linalg.solve(triangle, projected) / norms, None
 
@@ -115,7 +118,7 @@ def _least_squares(system: Array, target: Array, weights: Array) -> tuple[Array,
     return solution[0], jax.lax.stop_gradient(weights @ residual / weights.sum())
 
 
-def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
+def _basis(dimension: int, degree: int) -> tuple[Float[np.ndarray, "nodes ..."], ...]:
     """Nodes in [−1, 1]ᵈ, and there the polynomials with their first and second derivatives."""
     line = chebyshev.chebpts1(degree + degree // 2)
     tables = [chebyshev.chebval(line, chebyshev.chebder(np.eye(degree + 1), m)).T for m in range(3)]
@@ -123,7 +126,7 @@ def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
     powers = itertools.product(range(degree + 1), repeat=dimension)
     powers = np.array([power for power in powers if sum(power) <= degree])
 
-    def derivative(*axes: int) -> np.ndarray:
+    def derivative(*axes: int) -> Float[np.ndarray, "nodes basis"]:
         factors = (
             tables[axes.count(i)][np.ix_(nodes[:, i], powers[:, i])] for i in range(dimension)
         )
@@ -131,29 +134,28 @@ def _basis(dimension: int, degree: int) -> tuple[np.ndarray, ...]:
 
     axes = range(dimension)
     slopes = np.stack([derivative(i) for i in axes], axis=1)
-    curvatures = np.stack(
-        [np.stack([derivative(i, j) for j in axes], axis=1) for i in axes], axis=1
-    )
+    curvatures = np.moveaxis(np.array([[derivative(i, j) for j in axes] for i in axes]), 2, 0)
     dtype = jnp.result_type(float)
     return tuple(part.astype(dtype) for part in (line[nodes], derivative(), slopes, curvatures))
 
 
 def _grid(
-    invasion: Invasion, rest: Array, used: np.ndarray, points: np.ndarray, depth: float
+    invasion: Invasion, state: Floats, used: Int[np.ndarray, " n"], points: HostStates, depth: float
 ) -> _Grid:
-    """Nodes that cover the stationary law, judged from the noise linearised at the equilibrium."""
-    model, regimes, block = invasion.background, invasion.regimes(), np.ix_(used, used)
-    local: Field = jax.vmap(lambda k: field(model, rest, k))(regimes)
-    noise = jax.vmap(lambda k: noise_directions(model, rest, k)[used])(regimes)
-    centre = rest[used]
+    """Nodes that cover the stationary distribution, judged from the noise at the equilibrium."""
+    model, regimes, block = invasion.disease_free, invasion.regimes(), np.ix_(used, used)
+    local: Field = jax.vmap(lambda k: field(model, state, k))(regimes)
+    noise = jax.vmap(lambda k: noise_directions(model, state, k)[used])(regimes)
+    centre = state[used]
     shift = jnp.where(centre > 1e-9 * centre.max(), 0, 1e-2 * centre.max())
     size, identity = centre + shift, jnp.eye(len(used))
 
     # Each regime drags the state from the average for as long as it lasts.
-    environment = model.environment
-    exits = 1 / environment.mean_holding() if isinstance(environment, Markov) else jnp.zeros(1)
+    exits = 1 / invasion.markov.mean_holding() if invasion.markov else jnp.zeros(1)
 
-    def in_regime(jacobian: Array, drift: Array, noise: Array, exit: Array) -> tuple[Array, Array]:
+    def in_regime(
+        jacobian: Matrix, drift: Vector, noise: Float[Array, "used noise"], exit: Scalar
+    ) -> tuple[Float[Array, " used"], Float[Array, " used"]]:
         average = jnp.tensordot(invasion.occupancy(), local.jacobian, 1)[block]
         displacement = linalg.solve(exit * identity - jacobian[block], drift[used])
         lyapunov = jnp.kron(average, identity) + jnp.kron(identity, average)
@@ -164,7 +166,7 @@ def _grid(
     sharpness = 1 + 1 / jnp.maximum(variances.max(0), _NARROWEST**2)
     low, high = jnp.minimum(centres.min(0), 0), jnp.maximum(centres.max(0), 0)
 
-    def fall(log: Array) -> Array:
+    def fall(log: Float[Array, "... used"]) -> Float[Array, "... used"]:
         return sharpness * (jnp.expm1(-log) + log)
 
     level = depth / sharpness

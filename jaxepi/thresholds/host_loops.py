@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, PyTree, Shaped
 
 from .._backends.compiling import is_transformed
+from .._numerics.types import Flag
 from ..checks import is_traced
 
 T = TypeVar("T")
@@ -26,19 +28,24 @@ def arrays() -> ModuleType:
 
 def as_argument(value: object) -> Any:
     """Numbers in JAX's precision, of one type however they came, so that none recompiles."""
-    return (
-        jnp.asarray(value, float) if is_traced(value) else np.asarray(value, jnp.result_type(float))
-    )
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    return np.asarray(value, jnp.result_type(float))
 
 
-def at_each(function: Callable[[Any], T], points: Array | np.ndarray) -> T:
+def at_each(function: Callable[[PyTree], T], points: Shaped[Array | np.ndarray, " n"]) -> T:
     """`jax.lax.map`."""
     if arrays() is jnp:
         return jax.lax.map(function, points)
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(points)))
 
 
-def repeat_while(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def where(condition: Bool[Array, "..."], chosen: T, other: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda *pair: arrays().where(condition, *pair), chosen, other)
+
+
+def while_loop(unfinished: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`."""
     if arrays() is jnp:
         return jax.lax.while_loop(unfinished, step, state)
