@@ -57,7 +57,8 @@ def left_singular_pairs(matrix: Matrix) -> tuple[Float[Array, "rows rows"], Floa
 
 def qr(matrix: Matrix) -> tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]:
     """The thin QR factors, with no derivative."""
-    return _one_at_a_time(lambda m: jnp.linalg.qr(m)[:2])(jax.lax.stop_gradient(matrix))
+    q, r = _one_at_a_time(lambda m: jnp.linalg.qr(m))(jax.lax.stop_gradient(matrix))
+    return q, r
 
 
 def unless(obvious: Flag, compute: Callable[[], T], otherwise: T) -> T:

@@ -18,8 +18,8 @@ from jaxtyping import Float, Int
 from scipy.special import erfinv
 
 from .._backends.fusion import fusion_barrier
-from .._numerics.types import Count, Key, ScalarLike, Word
 from ..checks import is_single
+from .types import Count, Key, ScalarLike, Word
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)

@@ -1,6 +1,7 @@
 """Annotations that the whole package uses. `vmap` gives the values of one path a first axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -17,8 +18,13 @@ Entries = Float[Array, "*entries"]
 Times = Float[Array, " times"]
 Word = UInt32[Array, "*batch"]
 """32 random bits."""
+PerRegime = Float[Array, " regimes"]
+RegimeMatrix = Float[Array, "regimes regimes"]
 
-Regime = Count | int | Float[Array, " regimes"]
+SCALAR_ZERO: Any = 0.0
+"""The default of a `Scalar`. An array would fix its precision on import."""
+
+Regime = Count | int | PerRegime
 """The number of a regime, or weights over all of them."""
 Key = int | Array
 """A seed or a JAX key."""

@@ -13,10 +13,10 @@ from .._numerics.types import Key, Numbers
 from ..checks import as_floats, as_positive, as_scalar
 from ..errors import AccuracyWarning, ModelError, ModelWarning, SimulationError
 from ..model import Model
-from ..simulation.batch import Batch
-from ..simulation.chunks import Snapshot, as_path_count
+from ..simulation.batch import Batch, as_path_count
 from ..simulation.failures import explain_among
 from ..simulation.planning import Plan, make_plan
+from ..simulation.quantities import Snapshot
 from ..simulation.statistics import error_of_share
 from ..solvers.base import Status
 from ..solvers.discrete.solver import INFECTIONS, DiscreteSteps

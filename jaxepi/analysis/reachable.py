@@ -18,10 +18,10 @@ from ..errors import LimitWarning
 from ..model import Model
 from ..model.names import lookup
 from ..printing import as_columns
+from ..simulation.quantities import read_quantity
 from ..thresholds.forcing import count_regimes
 from .ensemble import BLOCK, Ensemble, engine_for, fastest_at, limit_message
 from .inputs import as_concrete, as_state
-from .observables import observables_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,8 +104,9 @@ def reachable(
     count = count_regimes(model)
     begun = model.with_initial(**dict(zip(model.state_names, state, strict=True)))
     engine = engine_for(begun, slowest * spells, None, 10**7)
+    quantities = [read_quantity(model, name) for name in model.state_names]
     ensemble = Ensemble.start(
-        engine, observables_of(model), stream, np.tile(state, (paths, 1)), np.zeros(paths)
+        engine, quantities, stream, np.tile(state, (paths, 1)), np.zeros(paths)
     )
     endless = jax.tree.map(np.asarray, Countdown.of(jnp.full(paths, jnp.inf, float)))
     regime, blocks = rng.integers(count, size=paths), []

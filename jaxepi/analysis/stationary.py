@@ -10,7 +10,7 @@ import numpy as np
 from .._numerics.random import as_stream
 from .._numerics.types import Key, Numbers
 from ..checks import as_count, as_positive
-from ..environments import AbstractRenewal, Schedule
+from ..environments import AbstractRenewal
 from ..errors import AccuracyWarning, LimitWarning, ModelError, ThresholdError, suggestion
 from ..expressions.symbols import TIME, mentions
 from ..model import Model
@@ -18,6 +18,7 @@ from ..model.names import as_strings
 from ..model.quantities import Quantity
 from ..simulation.quantities import posterior_names, read_quantity
 from ..thresholds import threshold
+from ..thresholds.events import last_change, periods_of
 from .accumulators import GROUPS
 from .diagnostics import diagnostics, died_out
 from .distribution import StationaryLaw
@@ -189,18 +190,11 @@ def _given(model: Model, starts: object, paths: int) -> np.ndarray:
     return np.array([as_state(model, each, f"starts[{at}]") for at, each in enumerate(starts)])
 
 
-def _periods(model: Model) -> list[float]:
-    periods = (model.period, getattr(model.environment, "period", None))
-    return [float(period) for period in periods if period is not None]
-
-
 def _starting_times(model: Model, paths: int, rng: np.random.Generator) -> np.ndarray:
     """Random phases of any period, after the last switch of a schedule that does not repeat."""
-    schedule, first = model.environment, 0.0
-    if isinstance(schedule, Schedule) and schedule.period is None:
-        first = float(np.asarray(schedule.times).max(initial=0))
+    first = float(last_change(model))
     # Many periods, so that a season and a schedule with another period meet in every way.
-    periods = _periods(model)
+    periods = list(map(float, periods_of(model)))
     return first + rng.random(paths) * max(periods, default=0) * 60 ** (len(set(periods)) > 1)
 
 
@@ -210,4 +204,6 @@ def _first_length(model: Model, state: np.ndarray) -> float:
     sojourns = []
     if isinstance(chain, AbstractRenewal) and model.switches:
         sojourns = np.asarray(chain.mean_holding()).tolist()
-    return max([16 / fastest_at(model, state), *(2 * time for time in sojourns + _periods(model))])
+    return max(
+        [16 / fastest_at(model, state), *(2 * float(t) for t in [*sojourns, *periods_of(model)])]
+    )

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from .._numerics.random import Stream
 from .._numerics.summation import Countdown
-from .._numerics.types import Count, Flag, Regime, Scalar
+from .._numerics.types import Count, Flag, PerRegime, Regime, Scalar
 from ..checks import error_if, is_traced
 from ..errors import ModelError, suggestion
 from ..modules import replaced
@@ -25,8 +25,6 @@ from ..printing import as_call
 _MOST_SELECTS = 4
 MOST_REGIMES = 1_000
 
-PerRegime = Float[Array, " regimes"]
-RegimeMatrix = Float[Array, "regimes regimes"]
 Parameter = Float[Array, "..."]
 """A scalar, a value for each regime, or any array of an environment."""
 TestFunctions = tuple[Float[Array, " functions"], Float[Array, " functions"]]
@@ -55,7 +53,7 @@ class EnvironmentState(NamedTuple):
     """If the regime is hidden, its distribution given what has been observed."""
 
     @property
-    def felt(self) -> Count | PerRegime:
+    def effective_regime(self) -> Count | PerRegime:
         """What the rates follow: the regime, or else the posterior."""
         return self.regime if self.posterior is None else self.posterior
 

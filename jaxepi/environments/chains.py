@@ -8,10 +8,10 @@ from jaxtyping import Bool, UInt32
 
 from .._backends.compiling import jit
 from .._numerics.random import uniform
-from .._numerics.types import Count, Scalar
+from .._numerics.types import Count, PerRegime, RegimeMatrix, Scalar
 from ..checks import as_floats, concrete, error_if
 from ..errors import ModelError
-from .base import PerRegime, RegimeMatrix, check_regime_count, pick
+from .base import check_regime_count, pick
 
 
 def off_diagonal(matrix: RegimeMatrix) -> RegimeMatrix:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._numerics.types import Scalar, ScalarLike
+from .._numerics.types import PerRegime, Scalar, ScalarLike
 from ..checks import as_count, error_if
-from .base import PerRegime
 from .markov import Markov
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from .._numerics.random import Purpose, Stream
-from .._numerics.types import Count, Flag, Numbers, Scalar
+from .._numerics.types import Count, Flag, Numbers, PerRegime, Scalar
 from ..checks import as_floats
 from ..errors import ModelError
 from ..expressions.evaluation import root
 from ..modules import replaced
-from .base import AbstractEnvironment, EnvironmentState, Parameter, PerRegime, Sojourn, pick
+from .base import AbstractEnvironment, EnvironmentState, Parameter, Sojourn, pick
 from .markov import Markov
 
 

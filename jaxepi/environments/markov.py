@@ -12,15 +12,13 @@ from jaxtyping import Float
 
 from .._numerics import linalg
 from .._numerics.random import Purpose, Stream, exponential, uniform
-from .._numerics.types import Count, Flag, Numbers, Scalar
+from .._numerics.types import Count, Flag, Numbers, PerRegime, RegimeMatrix, Scalar
 from ..checks import error_if
 from ..errors import ModelError
 from ..modules import replaced
 from .base import (
     AbstractEnvironment,
     Parameter,
-    PerRegime,
-    RegimeMatrix,
     Sojourn,
     TestFunctions,
     endless_sojourn,

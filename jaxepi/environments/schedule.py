@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from .._numerics.random import Stream
-from .._numerics.types import Count, Flag, Numbers, Regime, Scalar
+from .._numerics.types import Count, Flag, Numbers, PerRegime, Regime, Scalar
 from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
 from ..modules import replaced
@@ -19,7 +19,6 @@ from .base import (
     AbstractEnvironment,
     AbstractSteady,
     Parameter,
-    PerRegime,
     Sojourn,
     as_list,
     regime_index,

@@ -9,11 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from .._backends.compiling import in_full_precision
-from .._numerics.types import Count, Flag, Numbers, Scalar
+from .._numerics.types import Count, Flag, Numbers, PerRegime, RegimeMatrix, Scalar
 from ..checks import as_times, concrete, error_if, in_working_precision
 from ..errors import AccuracyWarning, ModelError
 from ..printing import format_numbers
-from .base import PerRegime, RegimeMatrix
 from .hidden_markov import Filtered, condition
 
 _MOST_SQUARINGS = 64

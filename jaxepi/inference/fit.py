@@ -137,7 +137,7 @@ def _likelihood_at(surface: Surface, point: Point) -> Likelihood:
         passes, error = with_step_error(observer, functools.partial(exact_pass_at, point))
     else:
         swarms = [surface.swarm_at(point)] * _REPLICATES
-        passes, error = joined(surface.filtered(swarms, walk_sd=0), _REPLICATES), None
+        passes, error = joined(surface.filtered(swarms, walk_sd=0)), None
     engine = replaced(observer.engine, model=checked(observer.model_at(point)))
     return as_likelihood(replaced(observer, engine=engine, unknowns=None), passes, error, True)
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._numerics.types import Key, Numbers, ScalarLike
 from ..errors import PolicyError
 from ..model import Model
-from ..model.parameter_sets import at_setting, row
+from ..model.parameter_sets import at_parameters, row
 from ..model.references import set_parameters
 from ..policy import Uncertainty, critical, uncertainty
 from ..progress import counting
@@ -102,7 +102,7 @@ class Fit:
         _, firsts, copies = np.unique(table, axis=0, return_index=True, return_counts=True)
         with counting(f"R0 at {len(firsts)} draws", wanted=True) as count:
             for draw in (row(draws, at) for at in firsts):
-                with at_setting(draw):
+                with at_parameters(draw):
                     model = set_parameters(self._declared, draw)
                     values.append(r0(model, method=method, key=key).value)
                 count()

@@ -166,9 +166,9 @@ class _Table:
         if seen.is_count:
             for at in np.flatnonzero((values < 0) | (values % 1 > 0)):
                 raise DataError(
-                    f"{seen.name} is {values[at]:g} at time {self.times[at]:g}, but a {seen.distribution} "
-                    "observation is a whole number, 0 or more. Mend it, mark it missing with NaN, "
-                    "or use a normal observation."
+                    f"{seen.name} is {values[at]:g} at time {self.times[at]:g}, but a "
+                    f"{seen.distribution} observation is a whole number, 0 or more. Mend it, mark "
+                    "it missing with NaN, or use a normal observation."
                 )
         return values
 

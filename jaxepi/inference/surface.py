@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from .._numerics.random import Stream
 from .._numerics.types import Scalar
-from ..parallel.chunks import joined, padded_rows, run_chunks
+from ..parallel.chunks import Tiling, joined, run_chunks
 from ..solvers.base import Status
 from .filtering import Pass, exact_pass, filter_pass
 from .particles import Observer, Swarm
@@ -35,10 +35,11 @@ class Surface:
         """The log-likelihood at each point, and whether a path failed there."""
         if self.particles is None:
             found = (totals for totals, _ in _exact_chunks(self.observer, points))
+            logliks, failed = Tiling.of([len(points)], [_CHUNK]).assembled(found)
         else:
             passes = self.filtered([self.swarm_at(point) for point in points], walk_sd=0)
             found = ((one.summaries.term.sum(1, dtype=float), _failed(one)) for one in passes)
-        logliks, failed = joined(found, len(points))
+            logliks, failed = joined(found)
         return np.asarray(logliks, float), np.asarray(failed)
 
     def swarm_at(self, point: Point) -> Points:
@@ -62,8 +63,8 @@ def exact_pass_at(point: Point, observer: Observer) -> Pass:
 
 
 def _exact_chunks(observer: Observer, points: Points) -> Iterator[tuple[_Totals, Pass]]:
-    chunks = points[padded_rows(len(points), _CHUNK)].astype(jnp.result_type(float))
-    return run_chunks(_exact, observer, list(chunks))
+    points, chunks = points.astype(jnp.result_type(float)), Tiling.of([len(points)], [_CHUNK])
+    return run_chunks(_exact, observer, [points[rows] for rows in chunks])
 
 
 def _failed(passes: Pass) -> Bool[Array, " passes"]:

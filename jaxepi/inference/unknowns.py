@@ -16,7 +16,7 @@ from ..expressions.places import Place
 from ..expressions.spelling import canonical
 from ..model import Model
 from ..model.names import lookup
-from ..model.parameter_sets import at_setting
+from ..model.parameter_sets import at_parameters
 from ..model.references import checked, find_reference, set_parameters
 from ..policy.points import as_bounds
 
@@ -143,5 +143,5 @@ def _check_bounds(model: Model, unknowns: Unknowns, effects: list[set[str]]) -> 
         values = unknowns.parameters_at(np.full(len(effects), logit(place)))
         for (name, value), kinds in zip(values.items(), effects, strict=True):
             if kinds != {"parameters"}:
-                with at_setting({name: value}):
+                with at_parameters({name: value}):
                     checked(set_parameters(model, {name: value}))

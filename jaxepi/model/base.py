@@ -10,9 +10,9 @@ from jax import Array
 from jaxtyping import Float
 from sympy import Expr, Symbol
 
-from .._numerics.types import Regime, Scalar, ScalarLike
+from .._numerics.types import PerRegime, Regime, Scalar, ScalarLike
 from ..environments import AbstractEnvironment, Series, environment_of, pick
-from ..environments.base import Parameter, PerRegime
+from ..environments.base import Parameter
 from ..expressions.evaluation import evaluate, root
 from ..expressions.symbols import CLOCK, TIME, mentions, symbols_in, symbols_of
 from ..modules import replaced
@@ -173,7 +173,7 @@ class AbstractModel(eqx.Module):
         return [results[expression] for expression in expressions]
 
 
-def followed(model: M) -> M:
+def with_formulas_applied(model: M) -> M:
     """The model with every formula worked out afresh, unchecked."""
     if not model.formulas:
         return model

@@ -9,6 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from ..errors import AccuracyWarning
+from ..expressions.symbols import symbols_of
 from .discontinuities import functions_with_state_jumps, jumps_with, moving_states
 from .model import Model
 
@@ -17,7 +18,7 @@ T = TypeVar("T")
 
 def guard_thresholds(model: Model, circumstance: str) -> Model:
     """The model, which objects to every derivative if something jumps with its state."""
-    jumps = jumps_with(model.equations, moving_states(model.equations))
+    jumps = jumps_with(model.equations, symbols_of(moving_states(model.equations)))
 
     def check(_: Model) -> None:
         raise ValueError(

@@ -98,14 +98,14 @@ def jumps_with(equations: Equations, symbols: Collection[Symbol]) -> bool:
     return any(is_jump(node) and mentions(node.args[:2], symbols) for node in branches(equations))
 
 
-def moving_states(equations: Equations) -> set[Symbol]:
+def moving_states(equations: Equations) -> list[str]:
     """The states that change between events."""
-    return symbols_of(name for name in equations.state_names if equations.touching([name]))
+    return [name for name in equations.state_names if equations.touching([name])]
 
 
 def functions_with_state_jumps(model: AbstractModel) -> list[str]:
     """The user's functions that may jump as the state moves. No solver locates such a jump."""
-    moving, found = moving_states(model.equations), set()
+    moving, found = symbols_of(moving_states(model.equations)), set()
     for name, function, arguments in _calls(model):
         varying = [mentions([argument], moving) for argument in arguments]
         if any(varying) and may_jump(function, varying):

@@ -4,14 +4,14 @@ Arithmetic is done once. A formula is kept, and its number follows the parameter
 """
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import PyTree
 from sympy import Expr, Symbol
 
+from ..environments.base import Parameter
 from ..errors import suggestion
 from ..expressions.evaluation import evaluate
 from ..expressions.parsing import parse
@@ -22,7 +22,7 @@ from ..modules import replaced
 
 
 class Formula(NamedTuple):
-    """A number of a model that follows some of its parameters."""
+    """A value of a model that follows some of its parameters."""
 
     place: Place
     """Such as `("parameters", "beta", 0)`, `("initial", "S")` or `("period",)`. A place in the
@@ -40,7 +40,7 @@ class Formula(NamedTuple):
         """What it gives, such as "beta[0]" or "initial.S"."""
         return subject_of(self.place)
 
-    def value(self, parameters: Mapping[str, Array]) -> Array:
+    def value(self, parameters: Mapping[str, Parameter]) -> Parameter:
         """Its number, or one for each regime if it gives the whole of a parameter."""
         values = {name: parameters[name] for name in self.needs}
         lists = {name: len(value) for name, value in values.items() if value.ndim}
@@ -68,7 +68,9 @@ class FormulaReader:
         self.symbols: dict[str, Expr] = {n: Symbol(n) for n in (*others, *self.parameters)}
         self.formulas: list[Formula] = []
 
-    def numbers(self, value: object, place: Place, known: Mapping[str, Array] | None = None) -> Any:
+    def numbers(
+        self, value: object, place: Place, known: Mapping[str, Parameter] | None = None
+    ) -> PyTree:
         """The value without text. A formula stands as 1, unless the parameters are `known`."""
         if isinstance(value, list | tuple):
             return [self.numbers(item, (*place, at), known) for at, item in enumerate(value)]
@@ -102,7 +104,7 @@ class FormulaReader:
 def in_order(formulas: Collection[Formula]) -> tuple[Formula, ...]:
     """Each after those that it needs, in an order that does not depend on the one given."""
     formulas = sorted(formulas, key=lambda formula: formula.subject)
-    needs: dict[Any, list[str]] = {}
+    needs: dict[str | int, list[str]] = {}
     for formula in formulas:
         if formula.place[0] == "parameters":
             needs.setdefault(formula.place[1], []).extend(formula.needs)
@@ -125,17 +127,20 @@ def without(formulas: Iterable[Formula], *places: Place) -> tuple[Formula, ...]:
     return tuple(f for f in formulas if all(f.place[: len(place)] != place for place in places))
 
 
-def derived(parameters: Mapping[str, Array], formulas: Iterable[Formula]) -> dict[str, Array]:
+def derived(
+    parameters: Mapping[str, Parameter], formulas: Iterable[Formula]
+) -> dict[str, Parameter]:
     """The parameters, with those that have formulas worked out from the others."""
-    values: dict[Any, Array] = dict(parameters)
+    values: dict[str, Parameter] = dict(parameters)
     for formula in formulas:
         kind, *rest = formula.place
         if kind == "parameters":
-            values[rest[0]] = put_at(values[rest[0]], rest[1:], formula.value(values))
+            name = str(rest[0])
+            values[name] = put_at(values[name], rest[1:], formula.value(values))
     return values
 
 
-def put_at(node: Any, steps: Any, value: Array) -> PyTree:
+def put_at(node: PyTree, steps: Sequence[str | int], value: Parameter) -> PyTree:
     """A copy of a module, tuple or array, with the value at the end of these steps."""
     if not steps:
         return value

@@ -16,7 +16,7 @@ from ..expressions.places import about, error_about
 from ..expressions.symbols import is_affine
 from ..modules import rebuilt, replaced
 from . import display
-from .base import AbstractModel, followed
+from .base import AbstractModel, with_formulas_applied
 from .declaration import Declaration, read
 from .discontinuities import warn_of_hidden_jumps
 from .formulas import FormulaReader, in_order, without
@@ -244,7 +244,7 @@ class Model(AbstractModel):
         return FormulaReader(self.equations.parameters, others)
 
     def _checked(self, **fields: object) -> "Model":
-        model = with_quadrature(followed(replaced(self, **fields)))
+        model = with_quadrature(with_formulas_applied(replaced(self, **fields)))
         kinds = {formula.place[0] for formula in model.formulas}
         if "initial" in kinds:
             values = tuple(

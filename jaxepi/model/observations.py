@@ -48,14 +48,10 @@ def read_observation(
     """Parse an observation. The `targets` are the compartments that something flows into."""
     own = [word for word in DISTRIBUTIONS if word not in functions]
     parsed = parse_quantity(text, where, values, [*functions, *own], targets)
+    forms = {kind: f"{kind}({', '.join(names)})" for kind, names in DISTRIBUTIONS.items()}
     if [call for call in parsed.atoms(Call) if call.callee in own] != [parsed]:
-        forms = ", ".join(
-            f"{distribution}({', '.join(names)})" for distribution, names in DISTRIBUTIONS.items()
-        )
-        raise ModelError(f"In {where}: an observation is one of {forms}.")
+        raise ModelError(f"In {where}: an observation is one of {', '.join(forms.values())}.")
     distribution, arguments = str(parsed.args[0]), parts_of(parsed)[2:]
     if len(arguments) != len(DISTRIBUTIONS[distribution]):
-        raise ModelError(
-            f"In {where}: this is written as {distribution}({', '.join(DISTRIBUTIONS[distribution])})."
-        )
+        raise ModelError(f"In {where}: this is written as {forms[distribution]}.")
     return Observation(name, distribution, arguments, plain(text))

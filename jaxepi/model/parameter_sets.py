@@ -50,7 +50,7 @@ def row(table: Mapping[str, Any], at: ArrayLike | slice) -> dict[str, Any]:
     return {name: values[at] for name, values in table.items()}
 
 
-def telling_rows(model: Model, table: _Table) -> Iterator[dict[str, np.ndarray]]:
+def rows_to_check(model: Model, table: _Table) -> Iterator[dict[str, np.ndarray]]:
     """Rows that stand for all in the checks on an environment and on initial values.
 
     Those bound each parameter alone, so the extremes will do, but for the order of a schedule's
@@ -94,15 +94,15 @@ def as_coordinates(table: _Table, axis: str, taken: Collection[str]) -> dict[str
     }
 
 
-def describe_setting(parameters: Mapping[str, object]) -> str:
+def describe_parameters(parameters: Mapping[str, object]) -> str:
     """Such as "q = 0.8, p = [1, 0.3]"."""
     return ", ".join(f"{name} = {format_numbers(value)}" for name, value in parameters.items())
 
 
 @contextlib.contextmanager
-def at_setting(parameters: Mapping[str, object]) -> Iterator[None]:
+def at_parameters(parameters: Mapping[str, object]) -> Iterator[None]:
     """Adds the parameter set to the message of an error."""
     try:
         yield
     except (ModelError, ThresholdError) as error:
-        raise type(error)(f"At {describe_setting(parameters)}: {error}") from None
+        raise type(error)(f"At {describe_parameters(parameters)}: {error}") from None

@@ -27,7 +27,7 @@ from .._numerics.types import Numbers
 from ..environments.base import Parameter, environment_of
 from ..errors import ModelError
 from ..modules import rebuilt, replaced
-from .base import followed
+from .base import with_formulas_applied
 from .formulas import Formula
 from .model import Model
 from .names import lookup
@@ -130,7 +130,7 @@ def _in_tuple(field: str, at: int) -> Reference:
     def write(model: Model, value: Parameter) -> Model:
         values = getattr(model, field)
         changed = replaced(model, **{field: (*values[:at], value, *values[at + 1 :])})
-        return with_quadrature(followed(changed))
+        return with_quadrature(with_formulas_applied(changed))
 
     return Reference(lambda model: getattr(model, field)[at], write)
 

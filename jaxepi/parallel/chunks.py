@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree, UInt32
+from jaxtyping import PyTree, UInt32
 
 from .job import Job, Piece, run_job
 from .machine import cores
@@ -106,17 +106,9 @@ class Tiling(Sequence[Chunk]):
         )
 
 
-def padded_rows(count: int, size: int) -> Int[np.ndarray, "chunks size"]:
-    """The numbers below `count` in chunks of one size, so that one kernel serves them all.
-
-    Spare places repeat the last number.
-    """
-    return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-
-
-def joined(results: Iterable[T], count: int) -> T:
-    """The results of such chunks as one, without the spare places."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+def joined(results: Iterable[T]) -> T:
+    """Results that have no spare places, end to end."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def across_devices(items: Piece) -> list[Piece]:

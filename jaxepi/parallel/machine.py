@@ -40,7 +40,7 @@ def free_memory(root: Path = Path("/")) -> int:
     return min([psutil.virtual_memory().available, *_room_in_control_groups(root)])
 
 
-def refuse_oversized(size: float, what: str, remedy: str) -> None:
+def check_fits_in_memory(size: float, what: str, remedy: str) -> None:
     """Raise an error if `size` bytes will not fit, before the system kills the process for it."""
     if size > (free := free_memory()):
         raise ValueError(

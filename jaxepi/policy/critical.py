@@ -18,7 +18,7 @@ from ..model import Model, as_model
 from ..model.references import set_parameters
 from ..modules import stop_gradient
 from ..thresholds.estimate import Estimate, Threshold
-from ..thresholds.faults import describe, is_refused, of_method, refuse_faults
+from ..thresholds.faults import describe, is_refused, of_method, raise_faults
 from ..thresholds.host_loops import arrays, as_argument, at_each, where, while_loop
 from ..thresholds.method_choice import Method
 from ..thresholds.roots import Bracket, find_root, implicit
@@ -71,7 +71,7 @@ def critical(
     solver = compiled(_solve, model, method) if is_transformed(arguments) else _solve
     estimate, faults, scan, cells = solver(*arguments)
     return error_if(
-        refuse_faults(estimate, faults),
+        raise_faults(estimate, faults),
         cells.sum() != 1,
         f"λ does not cross zero exactly once within the bounds of {name!r}.",
         PolicyError,

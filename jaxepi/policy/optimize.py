@@ -16,13 +16,13 @@ from .._numerics.types import Key, Numbers, Scalar
 from ..checks import as_scalar
 from ..errors import AccuracyWarning, ModelError, PolicyError, ThresholdError
 from ..model import Model, as_model
-from ..model.parameter_sets import describe_setting
+from ..model.parameter_sets import describe_parameters
 from ..model.references import set_parameters
 from ..modules import replaced, stop_gradient
 from ..progress import counting
 from ..thresholds.differentiability import jumps_in
-from ..thresholds.estimate import REACH, Threshold
-from ..thresholds.faults import describe, is_refused, refuse_faults
+from ..thresholds.estimate import DECISIVE_ERRORS, Threshold
+from ..thresholds.faults import describe, is_refused, raise_faults
 from ..thresholds.invasion import Invasion, invasions
 from ..thresholds.method_choice import Method, follows_start
 from ..thresholds.shapes import Faults, Floats, HostVector
@@ -34,7 +34,7 @@ from ..thresholds.solving import (
     method_for,
     table_of,
     weakest_method,
-    with_second_choice,
+    with_fallback,
 )
 from .controls import Box, Cost, CostFunction, as_box
 from .points import prepared_at
@@ -70,12 +70,12 @@ class Policy:
 
     def __repr__(self) -> str:
         lines = [
-            f"Policy {describe_setting(self.parameters)} at cost {self.cost:.6g}",
+            f"Policy {describe_parameters(self.parameters)} at cost {self.cost:.6g}",
             repr(self.threshold),
         ]
         if self.constant is not None:
             lines.append(
-                f"The best constant policy, {describe_setting(self.constant.parameters)}, costs "
+                f"The best constant policy, {describe_parameters(self.constant.parameters)}, costs "
                 f"{self.constant.cost:.6g} and gives λ = {self.constant.threshold:.4g}."
             )
         elif self.saving:
@@ -133,7 +133,7 @@ def optimize(
                 return None, refusal.faults
             return (search, constant, best), jnp.asarray(best.evaluation.faults)
 
-        outcome = refuse_faults(*with_second_choice(run, model, method))
+        outcome = raise_faults(*with_fallback(run, model, method))
     assert outcome is not None
     search, constant, best = outcome
     if constant is not None and search.is_clearly_better(constant, best):
@@ -141,7 +141,7 @@ def optimize(
         best = _Found(box, search.evaluate(box, box.locate(constant.parameters)), converged=False)
     policy = search.policy(best)
     if not search.meets_target(best):
-        described = describe_setting(policy.parameters)
+        described = describe_parameters(policy.parameters)
         raise PolicyError(
             f"The budget of {limit:g} cannot be met: even {described} costs {policy.cost:.4g}."
             if goal.limits_cost
@@ -204,14 +204,15 @@ class _Search:
             raise _Refusal(faults)
         for name in (name for name, jump in jumps.items() if jump.any()):
             raise PolicyError(
-                f"λ jumps at {describe_setting(parameters)}: the slightest change in {name} breaks "
-                "a total that the disease-free population conserves, or the period of the rates. "
+                f"λ jumps at {describe_parameters(parameters)}: the slightest change in {name} "
+                "breaks a total that the disease-free population conserves, or the period of the "
+                "rates. "
                 "Move its bound off that value, or add the births or waning that the model lacks."
             )
         self.count()
         parts = (estimate.value, estimate.error, pull_back(gradient)[0])
         if not all(np.isfinite(part).all() for part in parts):
-            raise PolicyError(f"λ has no finite gradient at {describe_setting(parameters)}.")
+            raise PolicyError(f"λ has no finite gradient at {describe_parameters(parameters)}.")
         return Evaluation(point, *map(np.asarray, (*parts, faults)))
 
     def best(self, box: Box, starts: list[HostVector]) -> _Found:
@@ -267,7 +268,7 @@ class _Search:
         fresh = self.evaluate(found.box, seen.point, unseen) if self.sampled else seen
         method = method_for(self.model, self.method)
         threshold = Threshold(jnp.asarray(fresh.value), jnp.asarray(fresh.error), method)
-        agrees = fresh.value - seen.value <= REACH * np.hypot(fresh.error, seen.error)
+        agrees = fresh.value - seen.value <= DECISIVE_ERRORS * np.hypot(fresh.error, seen.error)
         model, converged = set_parameters(self.model, parameters), bool(found.converged and agrees)
         return Policy(parameters, self.goal.cost.of(parameters), threshold, model, converged)
 

@@ -17,15 +17,15 @@ from ..checks import as_floats, concrete
 from ..errors import ModelError
 from ..model import Model
 from ..model.identity import as_json, identity, probes
-from ..model.parameter_sets import at_setting, count_rows, row, telling_rows
+from ..model.parameter_sets import at_parameters, count_rows, row, rows_to_check
 from ..model.references import checked, find_reference, set_parameters
-from ..parallel.chunks import across_devices, joined, padded_rows, power_of_two_above
+from ..parallel.chunks import Tiling, across_devices, joined, power_of_two_above
 from ..parallel.job import Job, Piece, run_job
 from ..parallel.kernels import Function
 from ..parallel.machine import cores
 from ..parallel.store import Store, fingerprint
 from ..thresholds.estimate import Threshold
-from ..thresholds.faults import is_of_method, is_refused, refuse_faults
+from ..thresholds.faults import is_of_method, is_refused, raise_faults
 from ..thresholds.method_choice import METHODS, Method
 from ..thresholds.shapes import Floats
 from ..thresholds.solving import (
@@ -64,7 +64,7 @@ def as_bounds(model: Model, name: str, bounds: object) -> tuple[Floats, Floats]:
 
 def prepared_at(model: Model, parameters: Mapping[str, Numbers]) -> Model:
     """The model with these parameters, after every check that comes before computing λ."""
-    with at_setting(parameters):
+    with at_parameters(parameters):
         return prepared(checked(set_parameters(model, parameters)))
 
 
@@ -82,14 +82,14 @@ def thresholds_at(
         raise ValueError(
             "This cannot run under jit, grad or vmap. There, use vmap over threshold instead."
         )
-    models = [prepared_at(model, parameters) for parameters in telling_rows(model, table)]
+    models = [prepared_at(model, parameters) for parameters in rows_to_check(model, table)]
     name, count = method_for(models[0], method), count_rows(table)
     # The pieces of a store must not depend on the number of cores.
     here = client is None and store is None
     shares = max(cores(), jax.local_device_count()) if here else _SHARES
     size = min(_LARGEST_CHUNK[name], power_of_two_above(count / shares))
-    chunks = [row(table, at) for at in padded_rows(count, size)]
-    pieces = across_devices(chunks)
+    chunks = [row(table, at) for (at,) in Tiling.of([count], [size])]
+    pieces, tiling = across_devices(chunks), Tiling.of([count], [size * jax.local_device_count()])
 
     problem, kept = Problem(model, method, stream), None
     if store is not None:
@@ -99,7 +99,9 @@ def thresholds_at(
         kept = Store(store, {"job": "sweep", **about}, probes(model))
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
-        return joined(run_job(Job(function, problem, _piece), pieces, label, client, store), count)
+        return tiling.assembled(
+            run_job(Job(function, problem, _piece), pieces, label, client, store)
+        )
 
     if name == "monte-carlo":
         # The same step and horizon everywhere keep the noise the same, and so the curve smooth.
@@ -115,14 +117,14 @@ def thresholds_at(
             found["threshold"][at], found["error"][at] = estimate.value, estimate.error
             found["faults"][at], name = faults, max(name, estimate.method, key=METHODS.index)
         if is_refused(faults):
-            with at_setting(parameters):
-                refuse_faults(None, faults)
-    refuse_faults(None, np.bitwise_or.reduce(found["faults"]))
+            with at_parameters(parameters):
+                raise_faults(None, faults)
+    raise_faults(None, np.bitwise_or.reduce(found["faults"]))
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 
 def _piece(problem: Problem, piece: Piece, results: list[_Columns]) -> _Columns:
-    return joined(results, sum(map(count_rows, piece)))
+    return joined(results)
 
 
 def _thresholds(problem: Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:

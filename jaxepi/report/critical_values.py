@@ -17,7 +17,7 @@ from ..model import Model
 from ..model.rate_checks import has_bad_rate
 from ..model.references import find_reference, set_parameters
 from ..thresholds import Estimate, Sensitivity, Threshold
-from ..thresholds.estimate import REACH
+from ..thresholds.estimate import DECISIVE_ERRORS
 from ..thresholds.roots import root_between
 from .growth import Solver
 from .missing import Missing, attempt
@@ -62,7 +62,7 @@ def find_critical_values(
         weights = now if now.any() else np.ones_like(now)
         effect = float(np.sum(weights * np.asarray(slopes[name].value)))
         errors = np.where(weights == 0, 0, np.asarray(slopes[name].error))
-        if abs(effect) > REACH * np.sum(np.abs(weights) * errors):
+        if abs(effect) > DECISIVE_ERRORS * np.sum(np.abs(weights) * errors):
             effects[name] = effect
         else:
             idle.append(name)

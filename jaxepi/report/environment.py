@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..environments import AbstractRenewal, Averaged, Filtered, Markov, Schedule, SemiMarkov
-from ..environments.holding_times import AbstractHoldingLaw
+from ..environments.holding_times import AbstractHoldingTime
 from ..model import Model
 from ..printing import format_numbers
 
@@ -122,7 +122,7 @@ def _cells(values: Float[Array, " cells"]) -> list[str]:
     return [format_numbers(value) for value in np.asarray(values)]
 
 
-def _distribution(holding: AbstractHoldingLaw) -> str:
+def _distribution(holding: AbstractHoldingTime) -> str:
     names = (field.name for field in dataclasses.fields(holding))
     values = (f"{name} {format_numbers(getattr(holding, name))}" for name in names)
     return f"{type(holding).__name__}({', '.join(values)})"

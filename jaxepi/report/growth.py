@@ -8,12 +8,12 @@ from .._numerics.random import Stream
 from .._numerics.types import Count, ScalarLike
 from ..model import Model
 from ..thresholds import Estimate, Threshold
-from ..thresholds.faults import refuse_faults
+from ..thresholds.faults import raise_faults
 from ..thresholds.invasion import Solution
 from ..thresholds.method_choice import Method
 from ..thresholds.reproduction import Tabulator, solve_r0
-from ..thresholds.sensitivity import solve_slopes
-from ..thresholds.solving import combined, prepared, tabulate, with_second_choice
+from ..thresholds.sensitivity import solve_derivatives
+from ..thresholds.solving import combined, prepared, tabulate, with_fallback
 from .missing import Missing, attempt
 
 
@@ -37,7 +37,7 @@ class Solver(NamedTuple):
         def tabulator(
             model: Model, method: Method, stream: Stream, infectivity: ScalarLike
         ) -> tuple[list[Solution], str]:
-            return solve_slopes(model, None, method, stream, infectivity)[2], "exact"
+            return solve_derivatives(model, None, method, stream, infectivity)[2], "exact"
 
         return cls(stream, tabulator)
 
@@ -47,7 +47,7 @@ class Solver(NamedTuple):
         def run(method: Method) -> tuple[Threshold, Count]:
             return combined(*self._tabulator(method)(model, method, self.stream, 1.0))
 
-        return refuse_faults(*with_second_choice(run, model, "auto"))
+        return raise_faults(*with_fallback(run, model, "auto"))
 
     def r0(self, model: Model) -> Estimate:
         """R0."""
@@ -55,7 +55,7 @@ class Solver(NamedTuple):
         def run(method: Method) -> tuple[Estimate, Count]:
             return solve_r0(model, method, self.stream, self._tabulator(method))
 
-        return refuse_faults(*with_second_choice(run, model, "auto"))
+        return raise_faults(*with_fallback(run, model, "auto"))
 
     def _tabulator(self, method: Method) -> Tabulator:
         return self.tabulator if method == "auto" else tabulate

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._backends.compiling import jit
 from ..expressions.symbols import TIME, mentions, per_capita, symbols_of
 from ..model import Model
-from ..thresholds.events import event_periods, last_change
+from ..thresholds.events import last_change, periods_of
 
 _LIFETIMES = 10
 _LONGEST_OVER_FASTEST = 200
@@ -35,8 +35,7 @@ def default_horizon(model: Model) -> float:
     horizon = (
         min(_LIFETIMES / rates.min(), _LONGEST_OVER_FASTEST / rates.max()) if rates.size else 10
     )
-    spans = [model.period, getattr(model.environment, "period", None), *event_periods(model)]
-    spans.append(last_change(model))
+    spans = [*periods_of(model), last_change(model)]
     horizon = max([float(f"{horizon:.1g}"), *(2 * float(s) for s in spans if s is not None)])
     ends = (float(each.times[-1]) for each in model.covariate_values if each.period is None)
     return min([horizon, *(end for end in ends if end > 0)])

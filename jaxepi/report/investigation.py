@@ -20,7 +20,7 @@ from ..progress import stages
 from ..simulation import Run, simulate
 from ..simulation.batch import as_path_count
 from ..thresholds import Estimate, Sensitivity, Threshold, Verification, sensitivity
-from ..thresholds.estimate import REACH
+from ..thresholds.estimate import DECISIVE_ERRORS
 from ..thresholds.solving import prepared
 from ..thresholds.verification import measured_slope
 from .critical_values import CriticalValues, find_critical_values
@@ -154,7 +154,9 @@ def _endemic_distribution(
             f"The paths had not settled to one distribution by t = {endemic.horizon:.4g}: "
             f"{problems}."
         )
-    if all(float(mean) <= REACH * mean.error for mean in map(endemic.mean, model.infected)):
+    if all(
+        float(mean) <= DECISIVE_ERRORS * mean.error for mean in map(endemic.mean, model.infected)
+    ):
         if not any(float(model.initial[name]) for name in model.infected):
             return Missing("The model starts with no infection, so none becomes endemic.")
         return Missing(

@@ -17,7 +17,7 @@ from ..checks import as_count, is_traced
 from ..compat import enable_x64
 from ..environments import environment_of
 from ..parallel.chunks import Chunk, Tiling, default_chunk, power_of_two_above, run_chunks
-from ..parallel.machine import refuse_oversized
+from ..parallel.machine import check_fits_in_memory
 from ..solvers.base import Status
 from ..solvers.discrete.counts import NO_COUNT
 from ..solvers.layout import layout_of
@@ -55,7 +55,7 @@ class Batch:
         """The saved values, shaped (paths, times) for each set, and how each path ended."""
         sets = self.plan.sets
         plan, traced = self.plan.with_engine(counted=counted), is_transformed(self.plan)
-        refuse_oversized(
+        check_fits_in_memory(
             _COPIES * sets * self.paths * bytes_per_path(self.plan if traced else plan),
             f"Keeping {sets * self.paths:,} paths at {len(plan.ts):,} times",
             "Use summarize, which does not keep the paths, or ask for fewer times.",
@@ -70,7 +70,7 @@ class Batch:
         leaves, structure = jax.tree.flatten((found.saved, found.last))
         del found
         for at, leaf in enumerate(leaves):
-            leaves[at] = jax.device_put(leaf if plan.settings is not None else leaf[0])
+            leaves[at] = jax.device_put(leaf if plan.over is not None else leaf[0])
         return jax.tree.unflatten(structure, leaves)
 
     def inflows(self) -> Amounts:
@@ -85,7 +85,7 @@ class Batch:
     def of_set(self, number: int) -> "Batch":
         """The same paths for just one set of parameters."""
         engine = self.plan.engine_of(number)
-        plan = self.plan._replace(model=engine.model, settings=None, engine=engine)
+        plan = self.plan._replace(model=engine.model, over=None, engine=engine)
         known = jax.tree.map(lambda inflow: inflow[number], self._inflows)
         return Batch(plan, self.paths, self.chunk, known)
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ..model import Flow, Model
-from ..model.parameter_sets import describe_setting, row
+from ..model.parameter_sets import describe_parameters, row
 from ..model.rate_checks import may_be_negative
 from ..modules import stop_gradient
 from ..solvers.base import Status
@@ -53,12 +53,12 @@ def explain_among(plan: Plan, last: LastState, first_set: int = 0, first_path: i
     """`explain` for the first set of parameters that has a failed path."""
     max_steps = int(np.max(plan.engine.max_steps))
     details = max_steps, first_path, plan.engine.stepper.is_discrete
-    if plan.settings is None:
+    if plan.over is None:
         return explain(plan.model, last, *details)
     at = int(np.argmax(np.any(np.asarray(last.status) != Status.ARRIVED, axis=1)))
     last = jax.tree.map(lambda leaf: leaf[at], last)
-    setting = describe_setting(jax.lax.stop_gradient(row(plan.settings, first_set + at)))
-    return f"At {setting}: {explain(plan.model_of(first_set + at), last, *details)}"
+    parameters = describe_parameters(jax.lax.stop_gradient(row(plan.over, first_set + at)))
+    return f"At {parameters}: {explain(plan.model_of(first_set + at), last, *details)}"
 
 
 def explain(

@@ -71,7 +71,7 @@ class Path(NamedTuple):
         """The equations as they stand here."""
         return System(
             model,
-            regime=self.environment.felt,
+            regime=self.environment.effective_regime,
             origin=self.time if self.weighting is None else self.time + self.weighting.lag,
             scales=tuple(map(underflow.scale, self.exponents)),
             modes={} if self.events is None else self.events.modes,

@@ -1,7 +1,7 @@
 """From what a user asks for to an engine that is ready to run."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
@@ -24,7 +24,7 @@ from ..errors import AccuracyWarning, SimulationError, suggestion
 from ..expressions.symbols import covariates_in
 from ..model import Model, as_model
 from ..model.discontinuities import branches
-from ..model.parameter_sets import as_table, at_setting, count_rows, row, telling_rows
+from ..model.parameter_sets import as_table, at_parameters, count_rows, row, rows_to_check
 from ..model.rate_checks import has_bad_rate
 from ..model.references import checked, set_parameters
 from ..model.seasons import panels
@@ -38,6 +38,8 @@ from .derivatives import guarded
 from .step import Engine
 from .whole_individuals import check_discrete, discrete_stepper
 
+ParameterSets = dict[str, Float[Array, "*sets"]]
+
 METHODS = ("continuous", "gillespie", "tau-leap")
 
 
@@ -45,17 +47,17 @@ class Plan(NamedTuple):
     """All that decides the paths."""
 
     model: Model
-    settings: dict[str, Array] | None
+    over: ParameterSets | None
     """The sets of parameters, if there are several."""
     engine: Engine
-    """With settings, each of its arrays has one row for each set."""
+    """With those, each of its arrays has one row for each set."""
     stream: Stream
     ts: Times
 
     @property
     def sets(self) -> int:
         """The number of sets of parameters."""
-        return 1 if self.settings is None else count_rows(self.settings)
+        return 1 if self.over is None else count_rows(self.over)
 
     def with_engine(self, **fields: object) -> "Plan":
         """The same paths, with other things recorded."""
@@ -67,21 +69,21 @@ class Plan(NamedTuple):
 
     def engine_of(self, number: Count | int) -> Engine:
         """The engine for one set of parameters."""
-        if self.settings is None:
+        if self.over is None:
             return self.engine
         return jax.tree.map(lambda leaf: leaf[number] if eqx.is_array(leaf) else leaf, self.engine)
 
     def model_of(self, number: Count | int) -> Model:
         """The model with one set of parameters."""
-        settings = self.settings
-        return self.model if settings is None else set_parameters(self.model, row(settings, number))
+        over = self.over
+        return self.model if over is None else set_parameters(self.model, row(over, number))
 
 
 def make_plan(
     model: Model,
     times: Numbers,
     key: Key,
-    over: object,
+    sets: object,
     dt: ArrayLike | None,
     solver: diffrax.AbstractSolver | None,
     tolerance: ArrayLike | None,
@@ -97,10 +99,10 @@ def make_plan(
     ts, stream = as_times(times, "ts"), as_stream(key)
     if len(ts) < 2:
         raise ValueError("ts must have at least two times, since a simulation starts at ts[0].")
-    settings = None if over is None else _vetted(model, as_table(model, over, "over"))
+    over = None if sets is None else _vetted(model, as_table(model, sets, "over"))
     if method != "continuous":
         given = {"dt": dt, "solver": solver, "tolerance": tolerance}
-        ts = check_discrete(declared, settings or {}, ts, method, **given)
+        ts = check_discrete(declared, over or {}, ts, method, **given)
 
     def engine_of(model: Model) -> tuple[Engine, Times, Scalar]:
         if method != "continuous":
@@ -111,38 +113,40 @@ def make_plan(
             model, times = guarded(model, ts, fixed_steps=not stepper.is_adaptive)
         return Engine(model, stepper, budget), times, _fewest_steps(model, ts, stepper.dt)
 
-    if settings is None:
+    if over is None:
         engine, ts, needed = engine_of(model)
     else:
         each = eqx.filter_vmap(
             lambda s: engine_of(set_parameters(model, s)), out_axes=(eqx.if_array(0), None, 0)
         )
-        engine, ts, needed = each(settings)
-    ts = _within_data(model, settings, ts)
+        engine, ts, needed = each(over)
+    ts = _within_data(model, over, ts)
     if is_single() and not is_traced((model, ts)):
         _warn_of_lost_pulses(model, ts)
     if throw:
         ts = _within_budget(ts, needed.max(), engine.stepper.dt.min(), max_steps)
-    return Plan(model, settings, engine, stream, ts)
+    return Plan(model, over, engine, stream, ts)
 
 
-def _vetted(model: Model, settings: dict[str, Array]) -> dict[str, Array]:
-    """The settings, if the model's own checks allow them."""
-    if is_traced((model, settings)):
-        probed = jax.vmap(lambda setting: jax.tree.leaves(checked(set_parameters(model, setting))))
+def _vetted(model: Model, over: ParameterSets) -> ParameterSets:
+    """The sets of parameters, if the model's own checks allow them."""
+    if is_traced((model, over)):
+        probed = jax.vmap(
+            lambda parameters: jax.tree.leaves(checked(set_parameters(model, parameters)))
+        )
         # Under a transformation, a check runs only if something depends on it.
-        zero = sum(0 * leaf.sum() for leaf in probed(settings) if eqx.is_inexact_array(leaf))
-        return {name: values + jax.lax.stop_gradient(zero) for name, values in settings.items()}
-    faulty = [row(settings, at) for at in np.flatnonzero(_has_bad_rate(model, settings))[:1]]
-    for setting in [*faulty, *telling_rows(model, settings)]:
-        with at_setting(setting):
-            checked(set_parameters(model, setting))
-    return settings
+        zero = sum(0 * leaf.sum() for leaf in probed(over) if eqx.is_inexact_array(leaf))
+        return {name: values + jax.lax.stop_gradient(zero) for name, values in over.items()}
+    faulty = [row(over, at) for at in np.flatnonzero(_has_bad_rate(model, over))[:1]]
+    for parameters in [*faulty, *rows_to_check(model, over)]:
+        with at_parameters(parameters):
+            checked(set_parameters(model, parameters))
+    return over
 
 
 @jit
-def _has_bad_rate(model: Model, settings: dict[str, Array]) -> Bool[Array, " sets"]:
-    return jax.vmap(lambda setting: has_bad_rate(set_parameters(model, setting)))(settings)
+def _has_bad_rate(model: Model, over: ParameterSets) -> Bool[Array, " sets"]:
+    return jax.vmap(lambda parameters: has_bad_rate(set_parameters(model, parameters)))(over)
 
 
 def choose_stepper(
@@ -218,9 +222,9 @@ def _warn_of_lost_pulses(model: Model, ts: Times) -> None:
         )
 
 
-def _within_data(model: Model, settings: dict[str, Array] | None, ts: Times) -> Times:
+def _within_data(model: Model, over: ParameterSets | None, ts: Times) -> Times:
     """The times, unless the model would read a covariate beyond its data."""
-    for name, read in covariate_spans(model, settings, ts).items():
+    for name, read in covariate_spans(model, over, ts).items():
         times = jax.lax.stop_gradient(model.covariates[name].times)
         ends = jnp.stack([times[0], times[-1]])
         slack = 4 * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
@@ -241,7 +245,7 @@ def _within_data(model: Model, settings: dict[str, Array] | None, ts: Times) -> 
 
 
 def covariate_spans(
-    model: Model, settings: dict[str, Array] | None, ts: Times
+    model: Model, over: ParameterSets | None, ts: Times
 ) -> dict[str, Float[Array, "..."]]:
     """For each covariate that does not repeat, where it is read at the first and the last time."""
     equations, spans = model.equations, {}
@@ -249,13 +253,13 @@ def covariate_spans(
     for name in (name for name, series in model.covariates.items() if series.period is None):
         if lagged := [call.arguments[0] for call in covariates_in(used) if call.callee == name]:
 
-            def at(setting: Mapping[str, Array] | None, lagged: Sequence[Expr] = lagged) -> Array:
-                own = replaced(set_parameters(model, setting or {}), environment=None)
+            def at(parameters: ParameterSets | None, lagged: Sequence[Expr] = lagged) -> Array:
+                own = replaced(set_parameters(model, parameters or {}), environment=None)
                 regimes = range(len(model.regimes))
                 found = [own.evaluate(lagged, t, {}, k) for t in (ts[0], ts[-1]) for k in regimes]
                 return jax.lax.stop_gradient(jnp.array(found))
 
-            spans[name] = jax.vmap(at)(settings) if settings else at(None)
+            spans[name] = jax.vmap(at)(over) if over else at(None)
     return spans
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from ..environments import environment_of
 from ..errors import SimulationError
 from ..expressions.places import excerpt
 from ..expressions.spelling import is_name
-from ..expressions.symbols import substituted
 from ..model import Model
 from ..model.declaration import Declaration, written_out
 from ..model.names import lookup
@@ -117,10 +116,9 @@ def _in_stored_amounts(expression: Expr, groups: tuple[tuple[str, ...], ...]) ->
             logs.append(power * Symbol(f"log scale {at}"))
         return sympy.Add(*logs, sympy.log(argument))
 
-    stored = substituted(expression, true).replace(lambda node: node.is_Add, factored)
-    stored = stored.replace(sympy.log, logarithm)
     named = {scale: Symbol(f"scale {at}") for at, scale in enumerate(scales)}
-    return substituted(stored, named)
+    stored = expression.xreplace(true).replace(lambda node: node.is_Add, factored)
+    return cast(Expr, stored.replace(sympy.log, logarithm).xreplace(named))
 
 
 def _without(product: Expr, scale: Symbol) -> tuple[Expr, Expr]:

@@ -1,7 +1,6 @@
 """Batches of paths."""
 
 import warnings
-from typing import Any
 
 import diffrax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ def simulate(
     *,
     key: Key,
     paths: int = 1,
-    over: Any = None,
+    over: object = None,
     dt: ArrayLike | None = None,
     method: str = "continuous",
     solver: diffrax.AbstractSolver | None = None,
@@ -80,7 +79,7 @@ def simulate(
         )
     run = Run(
         model=plan.model,
-        over=plan.settings,
+        over=plan.over,
         ts=plan.ts,
         dt=plan.engine.stepper.dt,
         method=method,

@@ -148,7 +148,7 @@ def sketch_piece(
     results.clear()
     if np.any(last.status != Status.ARRIVED):
         plan = summary.plan
-        last = last if plan.settings is not None else jax.tree.map(lambda leaf: leaf[0], last)
+        last = last if plan.over is not None else jax.tree.map(lambda leaf: leaf[0], last)
         with enable_x64(values.dtype == np.float64):
             raise SimulationError(explain_among(plan, last, *(span[0] for span in piece.spans)))
     asked = zip(summary.compared, summary.levels, strict=True)

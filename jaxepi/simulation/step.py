@@ -90,7 +90,7 @@ class Engine(eqx.Module):
         environment, sojourn = environment_of(model).begin(stream, time)
         amounts = amounts or model.initial
         state = State(amounts, {n: jnp.zeros_like(amounts.get(n, zero)) for n in self.counted})
-        system = System(model, environment.felt, origin=time)
+        system = System(model, environment.effective_regime, origin=time)
         first = self.stepper.init(system, state)
         groups = () if self.stepper.is_discrete else system.layout.groups
         exponents, clock = (jnp.int32(0),) * len(groups), Countdown.of(zero)
@@ -226,7 +226,7 @@ class Engine(eqx.Module):
             system = replaced(system, noise_step=step)
         environment = environment_of(self.model).evolve(path.environment, step, *draws)
         if environment.posterior is not None:
-            change = environment.posterior - path.environment.felt
+            change = environment.posterior - path.environment.effective_regime
             system = replaced(system, trend=change / jnp.where(step > 0, step, 1))
         return system, path._replace(environment=environment)
 

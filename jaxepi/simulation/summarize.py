@@ -5,7 +5,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import diffrax
 import jax
@@ -29,7 +29,7 @@ from ..model.parameter_sets import as_coordinates
 from ..model.quantities import Quantity, inflow
 from ..parallel.chunks import Tiling, largest_chunk, power_of_two_above
 from ..parallel.job import Job, run_job
-from ..parallel.machine import cores, refuse_oversized
+from ..parallel.machine import check_fits_in_memory, cores
 from ..parallel.store import Store, fingerprint
 from .batch import as_path_count, bytes_per_path, chunk_shape
 from .planning import make_plan
@@ -55,7 +55,7 @@ def summarize(
     names: Sequence[str] | None = None,
     quantiles: Numbers = (0.05, 0.25, 0.5, 0.75, 0.95),
     below: Mapping[str, Numbers] | None = None,
-    over: Any = None,
+    over: object = None,
     dt: ArrayLike | None = None,
     method: str = "continuous",
     solver: diffrax.AbstractSolver | None = None,
@@ -171,7 +171,7 @@ def _piece_shape(summary: SummaryPlan, paths: int) -> tuple[int, int]:
     points = min(paths, MOST_POINTS + PART_POINTS) * bool(summary.points)
     rows = shape[0] * len(summary.quantities) * (len(plan.ts) + len(TOTALS))
     working = 4 * cores() * shape[0] * shape[1] * bytes_per_path(plan)
-    refuse_oversized(
+    check_fits_in_memory(
         working + 2 * rows * points * plan.ts.dtype.itemsize,
         f"Summarizing {len(summary.quantities)} names at {len(plan.ts):,} times",
         "Ask for fewer times or names, or pass quantiles=().",
@@ -192,7 +192,7 @@ def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[
         **identity(plan.model),
         "key": as_json(tuple(plan.stream)),
         "ts": fingerprint(plan.ts),
-        "over": [[name, fingerprint(values)] for name, values in (plan.settings or {}).items()],
+        "over": [[name, fingerprint(values)] for name, values in (plan.over or {}).items()],
         "paths": paths,
         "piece size": shape,
         "names": [each.name for each in summary.quantities],
@@ -228,6 +228,6 @@ def _as_dataset(
         labels["event"] = summary.comparisons()
     attrs["dt"] = float(plan.engine.stepper.dt.max())
     dataset = xarray.Dataset(data, labels, attrs)
-    if plan.settings is None:
+    if plan.over is None:
         return dataset.squeeze("set")
-    return dataset.assign_coords(as_coordinates(plan.settings, "set", [*data, *labels, "set"]))
+    return dataset.assign_coords(as_coordinates(plan.over, "set", [*data, *labels, "set"]))

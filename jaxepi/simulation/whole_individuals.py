@@ -24,7 +24,7 @@ from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forc
 
 
 def check_discrete(
-    model: Model, settings: Mapping[str, Array], ts: Times, method: str, **given: object
+    model: Model, over: Mapping[str, Array], ts: Times, method: str, **given: object
 ) -> Times:
     """The times, provided that the method can follow this model with the arguments `given`."""
     if noise := [term for term in model.equations.noise if term.ends[0] not in model.variables]:
@@ -45,7 +45,7 @@ def check_discrete(
     if given["dt"] is not None and not has_steps:
         raise ValueError('gillespie is exact, and has no step. Leave dt out, or use "tau-leap".')
     for name in model.compartments:
-        ts = _check_count(name, settings.get(f"initial.{name}", model.initial[name]), ts)
+        ts = _check_count(name, over.get(f"initial.{name}", model.initial[name]), ts)
     return ts
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from ..environments.base import as_list
 from ..errors import DataError
 from ..io.case_tables.cells import as_cell, as_text, is_missing
-from ..io.case_tables.clock import DAYS_IN, month_gaps
 from ..io.case_tables.dates import DAY
+from ..io.case_tables.time_axis import DAYS_IN, month_gaps
 
 _MOST_REGIMES = 20
 

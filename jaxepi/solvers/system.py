@@ -1,7 +1,7 @@
 """A model as a system of differential equations, and as diffrax terms."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from sympy import Expr, Symbol
 
-from .._numerics.types import Entries, Flag, Regime, Scalar, ScalarLike, Time
+from .._numerics.types import SCALAR_ZERO, Entries, Flag, Regime, Scalar, ScalarLike, Time
 from ..events.crossings import Modes
 from ..events.guards import RELAXATION
 from ..events.sliding import balances
@@ -25,9 +25,6 @@ Amounts = dict[str, Entries]
 Transfers = list[tuple[Entries, Entries]]
 """For each flow, what it takes from its source and what it gives to its target. The two differ
 only in their units, while one end is magnified against underflow."""
-
-# A plain number, since an array would fix its precision on import.
-_ZERO: Any = 0.0
 
 
 class State(NamedTuple):
@@ -46,7 +43,7 @@ class System(eqx.Module):
     """A regime's number, or weights over the regimes."""
     trend: Float[Array, " regimes"] | None = None
     """The rate at which those weights change."""
-    origin: Scalar = _ZERO
+    origin: Scalar = SCALAR_ZERO
     """The model's time at the solver's time zero."""
     scales: tuple[Scalar, ...] = ()
     """For each infected group, its true amounts divided by the stored ones."""
@@ -54,7 +51,7 @@ class System(eqx.Module):
     """The branch that each of the model's guards is on."""
     sliding: dict[str, Flag] = eqx.field(default_factory=dict)
     """For each guard that can, whether the path slides along it."""
-    relaxation: Scalar = _ZERO
+    relaxation: Scalar = SCALAR_ZERO
     """The rate at which it is then drawn back to the threshold."""
     noise_step: Scalar | None = None
     """The step, if its noise is to have another derivative than its drift."""
@@ -89,7 +86,7 @@ class System(eqx.Module):
         for name in self.model.equations.overdrawn:
             true[name] = jnp.where(true[name] < 0, 0, true[name])
         true |= self.modes | {RELAXATION.name: self.relaxation} if self.modes else {}
-        regime = self.regime if self.trend is None else self.regime + t * self.trend
+        regime = self.regime if self.trend is None else self.trend * t + self.regime
         return self.model.evaluate(
             expressions, self.origin + t, true, regime, amplitudes=amplitudes
         )

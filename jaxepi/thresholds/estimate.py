@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..checks import concrete
 
 # Zero is within reach when it is this many errors away, or fewer.
-REACH = 3
+DECISIVE_ERRORS = 3
 
 
 class AbstractEstimate(eqx.Module):
@@ -73,7 +73,7 @@ class Threshold(AbstractEstimate):
                 "A verdict is text, so read it outside jit and vmap.",
             )
         decided = np.where(value < 0, "extinction", "persistence")
-        verdict = np.where(np.abs(value) > REACH * error, decided, "undecided")
+        verdict = np.where(np.abs(value) > DECISIVE_ERRORS * error, decided, "undecided")
         return verdict if verdict.ndim else str(verdict)
 
     def __repr__(self) -> str:

@@ -115,16 +115,11 @@ def imports(equations: Equations) -> list[Term]:
     return found
 
 
-def cut_to(term: T, names: tuple[str, ...]) -> T:
-    """The term with any end that is not among these states cut off."""
-    source, target = (end if end in names else None for end in (term.source, term.target))
-    return dataclasses.replace(term, source=source, target=target)
-
-
 def within(terms: Iterable[T], names: tuple[str, ...]) -> list[T]:
-    """The terms that change these states, each `cut_to` them. An assignment of zero is a change."""
+    """The terms that change these states, with their other ends cut off."""
+    # An assignment of zero is a change too.
     acting = (term for term in terms if term.rate != 0 or isinstance(term, Assignment))
-    return [cut_to(term, names) for term in acting if set(term.ends) & set(names)]
+    return [term.within(names) for term in acting if set(term.ends) & set(names)]
 
 
 def with_actions(events: Iterable[Event], change: Callable[[Event], Iterable[Term]]) -> Events:

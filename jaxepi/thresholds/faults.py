@@ -163,7 +163,7 @@ def is_of_method(faults: Faults | int) -> bool:
     return known is not None and bool(of_method(known))
 
 
-def refuse_faults(result: T, faults: Faults | int) -> T:
+def raise_faults(result: T, faults: Faults | int) -> T:
     """Return `result`, or raise the first fault whose bit is set."""
     if (known := concrete(faults)) is None:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)

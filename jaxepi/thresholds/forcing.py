@@ -1,9 +1,9 @@
 """How the rates of a model vary with the time and the regime."""
 
+from .._numerics.types import PerRegime
 from ..environments import Averaged, Schedule
 from ..model import Model
 from ..modules import replaced
-from .shapes import ByRegime
 
 
 def is_forced(model: Model) -> bool:
@@ -16,7 +16,7 @@ def count_regimes(model: Model) -> int:
     return len(model.regimes) if model.switches else 1
 
 
-def averaged(model: Model, seasons: bool, weights: ByRegime | None = None) -> Model:
+def averaged(model: Model, seasons: bool, weights: PerRegime | None = None) -> Model:
     """The model with its rates averaged over the regimes, by default as they are occupied."""
     weights = model.occupancy() if weights is None else weights
     mixture = Averaged(weights=weights, names=model.regimes, seasons=seasons)

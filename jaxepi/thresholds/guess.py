@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._numerics.types import Key
 from ..model import Model, as_model
-from .estimate import REACH, Threshold
+from .estimate import DECISIVE_ERRORS, Threshold
 from .method_choice import Method
 from .threshold import threshold
 
@@ -32,6 +32,6 @@ def judge_guess(model: Model, regime: int | str, *, method: Method = "auto", key
     guessed = threshold(as_model(model).in_regime(regime), method=method, key=key)
     actual = threshold(model, method=method, key=key)
     excess = float(guessed.value - actual.value)
-    if abs(excess) <= REACH * float(guessed.error + actual.error):
+    if abs(excess) <= DECISIVE_ERRORS * float(guessed.error + actual.error):
         return Guess("undecided", guessed, actual)
     return Guess("overcautious" if excess > 0 else "incautious", guessed, actual)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from sympy import Expr, Symbol
 
 from .._numerics import linalg
-from .._numerics.types import Count, Regime, Scalar, ScalarLike
+from .._numerics.types import SCALAR_ZERO, Count, PerRegime, Regime, Scalar, ScalarLike
 from ..environments import AbstractRenewal, Filtered, Markov, environment_of
 from ..expressions.symbols import Faint
 from ..model import BrownianTerm, Equations, Model, Term
@@ -22,12 +22,10 @@ from ..modules import replaced
 from .events import as_flows, periods_of, substituted, variables_at_start
 from .forcing import averaged, count_regimes, is_forced, schedule_of
 from .linearisation import blocks, origins
-from .shapes import ByRegime, Faults, Infected, Matrix, RegimeMatrices, Vector
+from .shapes import Faults, Infected, Matrix, RegimeMatrices, Vector
 from .structure import Structure, structure_of
 
 T = TypeVar("T")
-# It becomes an array in `tabulate`. Making one here would start JAX's backend on import.
-_ZERO: Any = 0.0
 
 
 class DiseaseFreeState(NamedTuple):
@@ -44,17 +42,17 @@ class DiseaseFreeState(NamedTuple):
 class InitialBias(NamedTuple):
     """What the samples of Monte Carlo may still owe to their start."""
 
-    most: Scalar = _ZERO
+    most: Scalar = SCALAR_ZERO
     """A bound on the bias, from the slowest rate."""
-    per_trend: Scalar = _ZERO
+    per_trend: Scalar = SCALAR_ZERO
     """The bias that goes with a unit of trend, if it fades at that rate."""
-    lingering: Scalar = _ZERO
+    lingering: Scalar = SCALAR_ZERO
     """The same for a population that is seen to drift, whatever its rates suggest."""
-    drift: Vector = _ZERO
+    drift: Vector = SCALAR_ZERO
     """The change in the logarithm of each population, between the halves of the samples."""
-    covariance: Scalar = _ZERO
+    covariance: Scalar = SCALAR_ZERO
     """That of a path's early and late growth, which lasts if paths go different ways."""
-    swings: Float[Array, " samples"] = _ZERO
+    swings: Float[Array, " samples"] = SCALAR_ZERO
     """The running sum of the samples about their mean, which shows a cycle that paths share."""
 
 
@@ -66,11 +64,11 @@ class Solution(NamedTuple):
     """The part of the error that comparing resolutions cannot show, such as rounding."""
     faults: Faults
     dfe: DiseaseFreeState
-    trend: Scalar = _ZERO
+    trend: Scalar = SCALAR_ZERO
     """By Monte Carlo, the first half of the samples less the second."""
     dt: ScalarLike = float("inf")
-    horizon: Scalar = _ZERO
-    outlier: Scalar = _ZERO
+    horizon: Scalar = SCALAR_ZERO
+    outlier: Scalar = SCALAR_ZERO
     """By Monte Carlo, how far the most extreme sample moves the value."""
     initial_bias: InitialBias = InitialBias()
 
@@ -214,7 +212,7 @@ class Invasion(eqx.Module):
         over_regimes = jax.vmap(function, (0, None))
         return jax.vmap(over_regimes, (None, 0))(self.regimes(), self.phases(count))
 
-    def occupancy(self) -> ByRegime:
+    def occupancy(self) -> PerRegime:
         """The share of time in each of `regimes`."""
         return self.model.occupancy() if self.model.switches else jnp.ones(1)
 

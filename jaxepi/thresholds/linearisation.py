@@ -25,7 +25,7 @@ from ..expressions.symbols import (
 )
 from ..model import Equations, Flow, Term
 from ..solvers.layout import components
-from .events import Events, choice_gaps, cut_to, events_within, while_rare, with_actions, within
+from .events import Events, choice_gaps, events_within, while_rare, with_actions, within
 from .populations import as_shares
 
 T = TypeVar("T", bound=Term)
@@ -195,7 +195,7 @@ def _block(equations: Equations, terms: Sequence[Linearised], group: tuple[str, 
     needed = tuple(n for n in _influencing(equations, seeds, others) if n not in constant)
 
     def cut_off(action: Term) -> Term:
-        return cut_to(rare(action), group if action in on_infected else needed)
+        return rare(action).within(group if action in on_infected else needed)
 
     events = with_actions(events, lambda event: map(cut_off, event.actions))
     return dataclasses.replace(

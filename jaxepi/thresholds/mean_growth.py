@@ -11,7 +11,7 @@ from .assumptions import common_faults, not_linear
 from .disease_free import equilibrium
 from .error_estimates import rate_and_error
 from .estimate import Estimate
-from .faults import of_method, refuse_faults
+from .faults import of_method, raise_faults
 from .forcing import schedule_of
 from .invasion import Invasion, invasions
 from .method_choice import choose_method
@@ -34,7 +34,7 @@ def mean_growth(model: Model) -> Estimate:
         "equations that are linear near zero, and a disease-free state that settles."
     )
     estimate = error_if(estimate, of_method(faults) != 0, message, ThresholdError)
-    return refuse_faults(estimate, faults - of_method(faults))
+    return raise_faults(estimate, faults - of_method(faults))
 
 
 @jit

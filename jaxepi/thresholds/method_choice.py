@@ -19,7 +19,7 @@ from ..errors import ThresholdError, suggestion
 from ..events.guards import is_jump
 from ..expressions.symbols import TIME, mentions
 from ..model import Flow
-from ..model.derivatives import guard_thresholds
+from ..model.derivatives import guard_thresholds, watch_state_jumps
 from ..model.discontinuities import branches
 from ..solvers import underflow
 from ..solvers.base import Status
@@ -60,7 +60,7 @@ class ChosenMethod(NamedTuple):
 
     def solve(self, invasion: Invasion, rough: Flag | bool, stream: Stream) -> Solution:
         """One replicate, at one resolution."""
-        model = invasion.model
+        model = invasion.model if invasion.is_steady else watch_state_jumps(invasion.model)
         if self.method in ("collocation", "monte-carlo") and not invasion.is_steady:
             model = guard_thresholds(model, "in a random environment")
         problem = _in_long_run(Invasion(model))

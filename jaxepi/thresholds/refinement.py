@@ -16,11 +16,11 @@ from ..model import Model
 from ..modules import stop_gradient
 from .error_estimates import standard_error, tail_share, unseen_error
 from .estimate import AbstractEstimate, Estimate, Threshold
-from .faults import refuse_faults
+from .faults import raise_faults
 from .invasion import Solution
 from .method_choice import Method
 from .shapes import Faults
-from .solving import combined, step_and_horizon, tabulate, with_second_choice, with_step_and_horizon
+from .solving import combined, step_and_horizon, tabulate, with_fallback, with_step_and_horizon
 
 # The most work that is spent on a target, counted in default runs.
 _MOST_WORK = 512
@@ -94,7 +94,7 @@ def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
         estimate, faults = combined(tables, name)
         return _Attempt(method, tables, estimate), faults
 
-    return refuse_faults(*with_second_choice(run, model, method))
+    return raise_faults(*with_fallback(run, model, method))
 
 
 def _reduce_error(model: Model, attempt: _Attempt, stream: Stream, target: float) -> _Attempt:
@@ -116,7 +116,7 @@ def _reduce_error(model: Model, attempt: _Attempt, stream: Stream, target: float
                 for at in range(more)
             ]
             tables = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), attempt.tables, *fresh)
-            estimate = refuse_faults(*combined(tables, attempt.estimate.method))
+            estimate = raise_faults(*combined(tables, attempt.estimate.method))
             attempt = _Attempt(attempt.method, tables, estimate)
             runs, spent = runs + more, spent + cost * more
         else:

@@ -20,7 +20,7 @@ from ..modules import stop_gradient
 from .differentiability import guard_totals
 from .disease_free import equilibrium
 from .estimate import Estimate
-from .faults import Fault, flag, refuse_faults
+from .faults import Fault, flag, raise_faults
 from .host_loops import arrays, as_argument, at_each
 from .invasion import Solution, invasions
 from .linearisation import INFECTIVITY, blocks
@@ -38,7 +38,7 @@ from .solving import (
     method_for,
     prepared,
     tabulate,
-    with_second_choice,
+    with_fallback,
 )
 
 Tabulator = Callable[[Model, Method, Stream, ScalarLike], tuple[list[Solution], str]]
@@ -63,7 +63,7 @@ def r0(
             solver = compiled(solve_r0, model, method) if traced else solve_r0
             return solver(model, method, stream)
 
-        return refuse_faults(*with_second_choice(solve, model, method))
+        return raise_faults(*with_fallback(solve, model, method))
 
     return run(stream) if target_error is None else average_until(run, stream, target_error)
 

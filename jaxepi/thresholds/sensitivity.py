@@ -24,7 +24,7 @@ from .assumptions import has_history
 from .differentiability import jumps_in
 from .error_estimates import rate_and_error, unseen_error, value_and_error
 from .estimate import Estimate, Threshold
-from .faults import Fault, flag, refuse_faults
+from .faults import Fault, flag, raise_faults
 from .host_loops import as_argument
 from .invasion import Invasion, Solution, invasions
 from .method_choice import ChosenMethod, Method, follows_start
@@ -36,7 +36,7 @@ from .solving import (
     contenders,
     prepared,
     weakest_method,
-    with_second_choice,
+    with_fallback,
 )
 
 if TYPE_CHECKING:
@@ -144,11 +144,11 @@ def sensitivity(
     model = prepared(model)
     names = [names] if isinstance(names, str) else names
     stream = as_stream(key)
-    found = with_second_choice(lambda m: solve_slopes(model, names, m, stream)[:2], model, method)
-    return refuse_faults(*found)
+    found = with_fallback(lambda m: solve_derivatives(model, names, m, stream)[:2], model, method)
+    return raise_faults(*found)
 
 
-def solve_slopes(
+def solve_derivatives(
     model: Model,
     names: Sequence[str] | None,
     method: Method,

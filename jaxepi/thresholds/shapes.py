@@ -11,8 +11,6 @@ Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Infected = Float[Array, " infected"]
 RegimeMatrices = Float[Array, "regimes infected infected"]
-ByRegime = Float[Array, " regimes"]
-Generator = Float[Array, "regimes regimes"]
 ByBlock = Float[Array, " blocks"]
 Samples = Float[Array, "samples paths"]
 

@@ -15,7 +15,7 @@ from ..model import Model, as_model
 from .assumptions import not_linear
 from .differentiability import guard_tie, guard_totals
 from .error_estimates import rate_and_error, resolutions_differ
-from .estimate import REACH, Estimate, Threshold
+from .estimate import DECISIVE_ERRORS, Estimate, Threshold
 from .faults import Fault, flag, is_of_method
 from .host_loops import as_argument
 from .invasion import Invasion, Solution, invasions
@@ -51,10 +51,10 @@ def prepared(model: Model) -> Model:
 
 def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Faults]:
     """λ, and the bits of any faults."""
-    return with_second_choice(lambda each: combined(*tabulate(model, each, stream)), model, method)
+    return with_fallback(lambda each: combined(*tabulate(model, each, stream)), model, method)
 
 
-def with_second_choice(
+def with_fallback(
     run: Callable[[Method], tuple[T, Faults]], model: Model, method: Method
 ) -> tuple[T, Faults]:
     """`run(method)`, or by a method that assumes less if its faults are known and call for one."""
@@ -142,7 +142,7 @@ def largest(values: ByBlock, errors: ByBlock, watch_ties: bool = True) -> tuple[
 def contenders(values: ByBlock, errors: ByBlock) -> Bool[Array, " blocks"]:
     """Which of the values could be the largest."""
     top = jnp.argmax(values)
-    return values + REACH * errors >= values[top] - REACH * errors[top]
+    return values + DECISIVE_ERRORS * errors >= values[top] - DECISIVE_ERRORS * errors[top]
 
 
 def weakest_method(pairs: list[tuple[Invasion, ChosenMethod]]) -> str:

@@ -7,7 +7,7 @@ from ..model import Model
 from ..modules import replaced
 from .differentiability import guard_kink
 from .estimate import Threshold
-from .faults import refuse_faults
+from .faults import raise_faults
 from .method_choice import Method
 from .refinement import refine
 from .solving import prepared, solve
@@ -34,4 +34,4 @@ def threshold(
     rate, faults = solve(model, method, stream)
     if is_traced(rate):
         rate = replaced(rate, value=guard_kink(rate.value, faults))
-    return refuse_faults(rate, faults)
+    return raise_faults(rate, faults)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._backends.compiling import traced_once
-from .._numerics.types import Regime, Scalar, ScalarLike
+from .._numerics.types import SCALAR_ZERO, Regime, Scalar, ScalarLike
 from ..model import Model
 from ..model.equations import incidence_matrix
 from ..modules import stop_gradient
@@ -49,7 +49,9 @@ def named(model: Model, state: Vector) -> Amounts:
 
 
 @traced_once
-def flow_rates(model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0) -> _Rates:
+def flow_rates(
+    model: Model, state: Vector, regime: Regime = 0, time: Scalar = SCALAR_ZERO
+) -> _Rates:
     """The rate of each flow, limited at empty compartments."""
     system = System(model, regime, origin=time)
     amounts = dict(zip(model.state_names, jnp.unstack(state), strict=True))

@@ -20,7 +20,7 @@ from ..solvers.layout import infected_groups
 from .error_estimates import with_error
 from .estimate import Estimate, Threshold
 from .events import without_seeding
-from .faults import Fault, refuse_faults
+from .faults import Fault, raise_faults
 from .invasion import disease_free_start
 from .linearisation import kinked_terms
 from .method_choice import Method
@@ -90,7 +90,7 @@ def measured_slope(model: Model, stream: Stream) -> Estimate:
         slope, faults = jit(_measure, Effort.SOME)(in_working_precision(model), stream.child(2**29))
     # The first of these shows in the error, and λ itself warns of the second.
     faults = int(faults) & ~int(Fault.DRIFTING | Fault.LIMITED)
-    return refuse_faults(in_working_precision(slope), faults)
+    return raise_faults(in_working_precision(slope), faults)
 
 
 def _measure(model: Model, stream: Stream) -> tuple[Estimate, Faults]:

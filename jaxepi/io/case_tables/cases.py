@@ -10,13 +10,13 @@ import pandas as pd
 
 from ...errors import DataError, suggestion
 from .cells import as_cell, as_list, is_number, name_key
-from .clock import DAYS_IN, Interval, TimeAxis, time_axis_of_dates, time_axis_of_numbers
 from .cumulative import increments, is_called_cumulative, looks_cumulative
 from .dates import Conventions, Dates, part_named, read_dates
 from .layout import open_sheet
 from .numerals import read_numbers
 from .selection import filtered, holds_dates, is_interval, series_columns, time_columns, time_order
 from .sheet import Rowwise, Sheet
+from .time_axis import DAYS_IN, Interval, TimeAxis, time_axis_of_dates, time_axis_of_numbers
 
 
 def read_cases(

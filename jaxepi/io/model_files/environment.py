@@ -25,7 +25,7 @@ from ...environments import (
     Weibull,
 )
 from ...environments.base import check_regime_count, regime_names
-from ...environments.holding_times import AbstractHoldingLaw
+from ...environments.holding_times import AbstractHoldingTime
 from ...errors import ModelError, suggestion
 from ...expressions.places import Place, about, error_about, excerpt, place_of
 from ..values import Table
@@ -75,7 +75,7 @@ _KINDS = {
     ),
     "averaged": _Kind(Averaged, ("weights",), ("seasons", "names"), _averaged),
 }
-_DISTRIBUTIONS: dict[str, type[AbstractHoldingLaw]] = {
+_DISTRIBUTIONS: dict[str, type[AbstractHoldingTime]] = {
     cls.__name__.lower(): cls for cls in (Exponential, Gamma, Weibull, LogNormal, Fixed)
 }
 _NUMERIC_KEYS = ("generator", "transitions", "signal", "times", "period", "weights")
@@ -186,7 +186,7 @@ def _check_form(key: str, value: object) -> None:
         raise error_about(place, f"{key} must be {form}, not {excerpt(value)}.")
 
 
-def _distribution(table: Table, at: int, evaluate: _Evaluate) -> AbstractHoldingLaw:
+def _distribution(table: Table, at: int, evaluate: _Evaluate) -> AbstractHoldingTime:
     place = (*_HERE, "holding", at)
     cls = _DISTRIBUTIONS[_choice(table, "law", _DISTRIBUTIONS, place)]
     keys = [field.name for field in dataclasses.fields(cls)]

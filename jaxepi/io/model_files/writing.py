@@ -13,7 +13,7 @@ from ...checks import is_traced
 from ...environments.base import is_label
 from ...errors import ModelError
 from ...expressions.places import Place
-from ...model.base import AbstractModel, followed
+from ...model.base import AbstractModel, with_formulas_applied
 from ...model.declaration import Declaration
 from ..files import cannot_write, write_atomically
 from .covariates import covariate_table
@@ -88,7 +88,7 @@ def _check_savable(model: AbstractModel, *labels: str) -> None:
         raise ModelError("This is a batch of models. Save them one at a time.")
     if not all(map(is_label, labels)):
         raise ModelError("title and time_unit must each be one line of at most 200 characters.")
-    pairs = zip(jax.tree.leaves(model), jax.tree.leaves(followed(model)), strict=True)
+    pairs = zip(jax.tree.leaves(model), jax.tree.leaves(with_formulas_applied(model)), strict=True)
     if model.formulas and not all(np.allclose(*pair, rtol=1e-4, atol=0) for pair in pairs):
         raise ModelError(
             "Some values of this model no longer agree with their formulas, since its leaves "

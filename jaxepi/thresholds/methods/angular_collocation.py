@@ -14,12 +14,12 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from ..._numerics import linalg
-from ..._numerics.types import Scalar
+from ..._numerics.types import PerRegime, Scalar
 from ...expressions.evaluation import divide
 from ..disease_free import equilibrium
 from ..invasion import Invasion, Solution
 from ..perron import leading_pair
-from ..shapes import ByRegime, Floats, Matrix, RegimeMatrices
+from ..shapes import Floats, Matrix, RegimeMatrices
 
 _Nodes = Float[Array, " nodes"]
 _Points = Float[Array, "points 1"]
@@ -69,7 +69,7 @@ def by_angular_collocation(invasion: Invasion, rough: bool) -> Solution:
     return Solution(jnp.where(apart, larger, value), floor, dfe.faults, dfe)
 
 
-def _balanced(matrices: RegimeMatrices, occupancy: ByRegime) -> RegimeMatrices:
+def _balanced(matrices: RegimeMatrices, occupancy: PerRegime) -> RegimeMatrices:
     """The matrices in units that make the two compartments alike in size."""
     mean = jax.lax.stop_gradient(jnp.tensordot(occupancy, matrices, 1))
     coupled = (mean[0, 1] > 0) & (mean[1, 0] > 0)

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..._numerics.types import Count, Scalar
+from ..._numerics.types import Count, PerRegime, Scalar
 from ...environments import environment_of
 from ...errors import ThresholdError
 from ..invasion import Invasion
-from ..shapes import ByRegime, Vector
+from ..shapes import Vector
 from ..vector_field import declared_rates, net_change, noise_directions
 
 _MOST_CONTROLS = 96
@@ -36,7 +36,7 @@ class SampledState(NamedTuple):
 
     state: Vector
     """The disease-free compartments, and then the infected in any unit."""
-    regime: Count | ByRegime
+    regime: Count | PerRegime
     """Its index, or under `Filtered` the posterior."""
     remaining: Scalar
     """The time until the next switch."""

@@ -6,14 +6,13 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._numerics import linalg
-from ..._numerics.types import Flag
+from ..._numerics.types import Flag, RegimeMatrix
 from ...modules import stop_gradient
 from ..disease_free import equilibrium, relative_error
 from ..faults import Fault, flag
 from ..invasion import Invasion, Solution
 from ..linear_equilibrium import growth_rate, linear_equilibrium
 from ..perron import is_repeated, leading_eigenvalue
-from ..shapes import Generator
 from ..vector_field import Field, field
 
 
@@ -72,14 +71,14 @@ def by_moments(invasion: Invasion) -> Solution:
 
 
 def mean_matrix(
-    matrices: Float[Array, "regimes n n"], generator: Generator
+    matrices: Float[Array, "regimes n n"], generator: RegimeMatrix
 ) -> Float[Array, "regimes*n regimes*n"]:
     """The matrix that drives the mean in each regime, for x' = matrices[regime] x."""
     coupling = jnp.kron(generator, jnp.eye(matrices.shape[1]))
     return jax.scipy.linalg.block_diag(*matrices) + coupling
 
 
-def _mean_grows(local: Field, backwards: Generator) -> Flag:
+def _mean_grows(local: Field, backwards: RegimeMatrix) -> Flag:
     matrix = mean_matrix(local.jacobian, backwards)
     rounding = 256 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix)).max()
     return growth_rate(matrix, rounding) > 0

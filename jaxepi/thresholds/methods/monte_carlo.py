@@ -220,7 +220,7 @@ def _sample(
         stretch, lag, score = path.weighting
         sample = SampledState(
             state=jnp.stack(amounts[:count] + shares, axis=1),
-            regime=path.environment.felt,
+            regime=path.environment.effective_regime,
             remaining=jnp.nan_to_num(path.environment.until_switch.left, posinf=0) * stretch,
             time=path.end + lag,
         )
