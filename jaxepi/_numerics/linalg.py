@@ -52,7 +52,7 @@ def eigenvectors(matrix: Matrix) -> tuple[Complex[Array, " rows"], Complex[Array
 
 def left_singular_pairs(matrix: Matrix) -> tuple[Float[Array, "rows rows"], Float[Array, " rank"]]:
     """The left singular vectors and the singular values, with no derivative."""
-    return _one_at_a_time(lambda m: jnp.linalg.svd(m)[:2])(_finite(matrix))
+    return _one_at_a_time(lambda m: tuple(jnp.linalg.svd(m)))(_finite(matrix))[:2]
 
 
 def qr(matrix: Matrix) -> tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]:

@@ -22,7 +22,7 @@ PerRegime = Float[Array, " regimes"]
 RegimeMatrix = Float[Array, "regimes regimes"]
 
 SCALAR_ZERO: Any = 0.0
-"""The default of a `Scalar`. An array would fix its precision on import."""
+"""The default of a `Scalar`. An array would start JAX's backend on import."""
 
 Regime = Count | int | PerRegime
 """The number of a regime, or weights over all of them."""

@@ -26,7 +26,7 @@ from ..modules import replaced
 from ..solvers import underflow
 from ..solvers.base import AbstractStepper, Attempt, Status, select
 from ..solvers.discrete.counts import as_reals
-from ..solvers.flux_limiter import NOT_LIMITED
+from ..solvers.flux_limiter import NOT_LIMITED, at_least_zero
 from ..solvers.layout import layout_of
 from ..solvers.overdraft import repaid
 from ..solvers.system import Amounts, State, System
@@ -170,11 +170,10 @@ class Engine(eqx.Module):
         result = select(kept, moved, select(moving, retry, path))
         own = select(kept, moved.solver_state, retry.solver_state)
         result = result._replace(solver_state=self.stepper.carried(moving, own, path.solver_state))
-        if path.events is not None or attempt.duration is not None:
-            # These fail at the end of a step, which is then the time to report.
-            late = status >= (
-                Status.BAD_ACTION if attempt.duration is None else Status.NEGATIVE_RATE
-            )
+        if path.events is not None or attempt.fails_at_end is not None:
+            # The end of the step is then the time to report.
+            late = status >= Status.BAD_ACTION
+            late |= False if attempt.fails_at_end is None else attempt.fails_at_end
             clock = select(moving & late, moved.until_output, result.until_output)
             result = result._replace(until_output=clock)
         return result._replace(steps=path.steps + moving, status=status)
@@ -192,9 +191,7 @@ class Engine(eqx.Module):
             longest = jnp.where(sharp < self.stepper.dt, jnp.minimum(longest, sharp), longest)
         longest = jax.lax.stop_gradient(longest)
 
-        def reaches(wait: Scalar, step: Scalar) -> Flag:
-            return wait <= step + self.stepper.slack(step, path.end, context.duration)
-
+        reaches = functools.partial(self.stepper.reaches, end=path.end, duration=context.duration)
         nearest = jnp.minimum(longest, until_output)
         switches = reaches(until_switch, nearest) if self.model.switches else jnp.array(False)
         step = jnp.where(reaches(until_output, longest), until_output, longest)
@@ -208,13 +205,15 @@ class Engine(eqx.Module):
             step = jnp.where(free, step, jnp.where(free, 0, crossing.wait) / stretch)
         elif not self.stepper.is_adaptive:
             step = jax.lax.stop_gradient(step)
-        step -= jax.lax.stop_gradient(jnp.where(step < 0, step, 0))
-        step = step if self.stepper.is_discrete else fusion_barrier(step)
+        if self.stepper.is_discrete:
+            step = at_least_zero(step)
+        else:
+            step = fusion_barrier(step - jax.lax.stop_gradient(jnp.where(step < 0, step, 0)))
         switches = free & (until_switch <= step) & self.model.switches
         arrives = free & ~switches & (until_output <= step)
-        if self.stepper.is_discrete:
+        if self.stepper.is_discrete and (self.model.switches or crossing is not None):
             # No transition may come after the output that it is shown at.
-            step = jnp.minimum(step, jnp.maximum(until_output, 0))
+            step = jnp.minimum(step, at_least_zero(until_output))
         return _Stop(step, longest, switches, arrives, crossing), path
 
     def _evolved(

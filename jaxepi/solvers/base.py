@@ -56,6 +56,8 @@ class Attempt(NamedTuple):
     """How far it got, if it may stop short of the step that was offered."""
     gradual: Flag | bool = True
     """Whether the change is spread over the step, and not at its end."""
+    fails_at_end: Flag | None = None
+    """Whether it met a failure at its end. Any other is met before it starts."""
 
 
 class AbstractStepper(eqx.Module):
@@ -115,9 +117,9 @@ class AbstractStepper(eqx.Module):
         """Its own state once an event has changed the amounts."""
         return solver_state
 
-    def slack(self, step: Scalar, end: Scalar, duration: Scalar) -> Scalar:
-        """How far past a step a stop may lie and still be taken, which spares a sliver after it."""
-        return step * (1e-4 if is_single() else 1e-9)
+    def reaches(self, wait: Scalar, step: Scalar, end: Scalar, duration: Scalar) -> Flag:
+        """Whether a stop is within a step, or so little past it that a sliver would be left."""
+        return wait <= step + step * (1e-4 if is_single() else 1e-9)
 
 
 def status_of(failures: dict[Status, Flag]) -> Count:

@@ -66,7 +66,7 @@ def flow_rates(
 
 
 @traced_once
-def field(model: Model, state: Vector, regime: Regime = 0, time: ScalarLike = 0.0) -> Field:
+def field(model: Model, state: Vector, regime: Regime = 0, time: Scalar = SCALAR_ZERO) -> Field:
     """The drift of a model, from its `flow_rates`."""
     with_slopes = jax.jacfwd(lambda x: (flow_rates(model, x, regime, time),) * 2, has_aux=True)
     slopes, values = with_slopes(state)

@@ -21,7 +21,7 @@ from ...model import Flow, Model
 from ...model.derivatives import object_to_jumps, watched
 from ...model.equations import incidence_matrix
 from ...model.rate_checks import may_be_negative
-from ..base import Status
+from ..base import Status, status_of
 from ..flux_limiter import NOT_LIMITED
 from ..layout import layout_of
 from ..system import Amounts
@@ -127,9 +127,8 @@ class Propensities(NamedTuple):
             if flow.source in layout.drainable:
                 blocked = ~self.is_open(flow) & (asked > 0)
                 limited = jnp.where(blocked, model.state_names.index(flow.source), limited)
-        status = jnp.where(negative, Status.NEGATIVE_RATE, Status.MOVING)
-        status = jnp.where(jnp.isfinite(total(values)), status, Status.NOT_FINITE)
-        return Rates(values, status.astype(jnp.int32), limited)
+        failures = {Status.NEGATIVE_RATE: negative, Status.NOT_FINITE: ~jnp.isfinite(total(values))}
+        return Rates(values, status_of(failures), limited)
 
     def is_possible(self, flow: Flow) -> Flag | bool:
         """False if the flow cannot happen at any time, until a count changes."""

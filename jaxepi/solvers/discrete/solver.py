@@ -1,5 +1,6 @@
 """Steps of a finite population: one transition at a time, or many in a leap."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
@@ -77,9 +78,10 @@ class DiscreteSteps(AbstractStepper):
         # The words are drawn again for each interval.
         return new._replace(window=select(moving, new.window, old.window))
 
-    def slack(self, step: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+    def reaches(self, wait: Scalar, step: Scalar, end: Scalar, duration: Scalar) -> Flag:
         rounding = 2 * jnp.finfo(end.dtype).eps * jnp.abs(end) + 1e-11 * duration
-        return jnp.minimum(rounding, 1e-4 * duration)
+        # The first test lets XLA drop the second, where nothing limits the step.
+        return (step == jnp.inf) | (wait <= step + jnp.minimum(rounding, 1e-4 * duration))
 
     def longest(self, system: System, state: State, solver_state: DiscreteState) -> Scalar:
         if not system.model.equations.drifting:
@@ -103,14 +105,14 @@ class DiscreteSteps(AbstractStepper):
         draws = itertools.chain(solver_state.words, itertools.chain.from_iterable(later))
         move = self._move(system, propensities, state, solver_state.window, step, draws)
 
-        status = jnp.where(self._overflows(system, state, move), Status.TOO_MANY, Status.MOVING)
+        status = status_of({Status.TOO_MANY: self._overflows(system, state, move)})
         status = jnp.where(move.status != Status.MOVING, move.status, status)
         halted = self._is_halted(system, state)
         after = _changed(system, state, move.moved)
         normals = noise.normals(Purpose.NOISE, position, len(system.model.equations.noise))
         after.amounts.update(propensities.variables_after(move.step, normals))
-        # Thinning meets a faulty rate at the end of its step, so that is the time to report.
-        met = 0 if move.window is None else jnp.where(move.gradual, 0, move.step)
+        # Thinning looks at the rates at the end of its step.
+        late = (move.status != Status.MOVING) & jnp.logical_not(move.gradual)
         return Attempt(
             state=after,
             solver_state=DiscreteState(noise.words(Purpose.EVENT, position + 1), move.window),
@@ -119,8 +121,9 @@ class DiscreteSteps(AbstractStepper):
             if system.layout.drainable
             else move.limited,
             status=jnp.where(halted, Status.ARRIVED, status).astype(jnp.int32),
-            duration=jnp.where(move.status == Status.MOVING, move.step, met),
+            duration=move.step,
             gradual=move.gradual,
+            fails_at_end=None if move.window is None else late,
         )
 
     def _move(
@@ -152,7 +155,7 @@ class DiscreteSteps(AbstractStepper):
         """A leap is tried in floats, which cannot wrap around. One event has room to spare."""
         after = state if self.reach is None else _changed(system, *as_reals((state, move.moved)))
         counts = [*(after.amounts[n] for n in system.model.compartments), *after.inflows.values()]
-        return total(jnp.int32(count > largest_count()) for count in counts) > 0
+        return functools.reduce(jnp.logical_or, (count > largest_count() for count in counts))
 
     def _is_halted(self, system: System, state: State) -> Flag:
         if self.most_infections is None:
