@@ -10,7 +10,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi.solvers.discrete.draws import binomial, poisson
 from jaxepi.solvers.discrete.gillespie import next_event
-from jaxepi.solvers.discrete.propensities import Situation
+from jaxepi.solvers.discrete.propensities import Propensities
 
 PATHS = 8192
 
@@ -103,7 +103,7 @@ def test_bounds_hold_every_function_and_close_in():
     @jax.jit
     @jax.vmap
     def both(start, end, time):
-        bounds = Situation(model, jnp.int32(0), start, model.initial).rate_bounds(end)
+        bounds = Propensities(model, jnp.int32(0), start, model.initial).rate_bounds(end)
         values = model.evaluate(model.equations.expressions, time, model.initial, 0)
         return *jnp.array(bounds).T, jnp.array(values)
 
@@ -140,9 +140,9 @@ def test_draws_have_their_laws_at_every_size(float32):
 
 def test_a_rare_flow_is_not_lost_beside_a_common_one(float32):
     model = je.Model({"X": 0}, ["-> X: 1", "-> X: 1e-8"])
-    situation = Situation(model, jnp.int32(0), jnp.zeros(()), model.initial)
+    propensities = Propensities(model, jnp.int32(0), jnp.zeros(()), model.initial)
     # The last flow holds its tickets near the top, so every one of those is tried.
     dithers, tickets = np.meshgrid(np.arange(128), 2**32 - 4 * np.arange(1, 4097))
     words = (2**31 + dithers.ravel()).astype(np.uint32), tickets.ravel().astype(np.uint32)
-    rare = jax.jit(jax.vmap(lambda words: next_event(situation, jnp.inf, words).moved[1]))(words)
+    rare = jax.jit(jax.vmap(lambda words: next_event(propensities, jnp.inf, words).moved[1]))(words)
     assert int(rare.sum()) / 128 / 2**30 == pytest.approx(1e-8, rel=1e-3, abs=0)

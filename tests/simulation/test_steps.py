@@ -11,7 +11,7 @@ import jaxepi as je
 from jaxepi._numerics.summation import Countdown
 from jaxepi._numerics.while_loop import while_loop
 from jaxepi.solvers import underflow
-from jaxepi.solvers.discrete.propensities import Situation
+from jaxepi.solvers.discrete.propensities import Propensities
 from jaxepi.solvers.discrete.tau_leap import leap
 from jaxepi.solvers.flux_limiter import NOT_LIMITED, limit_fluxes
 from jaxepi.solvers.system import Increment, System
@@ -59,11 +59,11 @@ def test_a_step_is_heuns_on_the_flows_and_exact_on_geometric_noise():
 
 def test_a_leap_shares_binomial_losses_among_the_exits():
     model = je.Model({"X": 1000, "Y": 0}, ["X -> : X", "X -> Y: 3 * X", "-> Y: 200"])
-    situation = Situation(model, jnp.int32(0), jnp.zeros(()), model.initial)
+    propensities = Propensities(model, jnp.int32(0), jnp.zeros(()), model.initial)
 
     def moved(words):
-        now = situation.rates(situation.time)
-        return leap(situation, model.initial, now, jnp.array(0.025), iter(words)).moved
+        now = propensities.rates(propensities.time)
+        return leap(propensities, model.initial, now, jnp.array(0.025), iter(words)).moved
 
     words = np.random.default_rng(0).integers(2**32, size=(20_000, 3), dtype=np.uint32)
     draws = np.transpose(jax.jit(jax.vmap(moved))(words))

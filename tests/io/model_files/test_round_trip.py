@@ -80,7 +80,7 @@ def test_a_file_of_format_1_keeps_its_meaning():
     assert numbers == {"size": 1000, "beta": [0.5, 0.2], "gamma": 0.25, "sigma": 0.1, "rho": 0.5}
     rates = model.evaluate(model.equations.expressions, 0.0, model.initial, 0)
     assert_allclose(rates, [0.5 * 1.25 * 9.9, 2.5, 1])
-    assert [(seen.name, seen.law) for seen in model.equations.observations] == [
+    assert [(seen.name, seen.distribution) for seen in model.equations.observations] == [
         ("cases", "poisson")
     ]
     expected = je.SemiMarkov(SWAP, [je.Gamma(2, 0.5), je.Fixed(30)], 1, ["wet", "dry"])
