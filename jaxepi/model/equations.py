@@ -113,7 +113,7 @@ class Equations:
     observations: tuple[Observation, ...]
     infections: tuple[tuple[str, tuple[Flow, ...]], ...] = ()
     """Each entry that the user gave for the new infections, with the flows that it names."""
-    magnified: tuple[tuple[str, ...], ...] = ()
+    rescaled: tuple[tuple[str, ...], ...] = ()
     """The sets that are followed below the smallest float, if not just those of the infected."""
     variables: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()

@@ -15,7 +15,7 @@ class RunLike(Protocol):
     """A `Run`."""
 
     model: Model
-    over: dict[str, Array] | None
+    over: dict[str, Float[Array, " sets"]] | None
     ts: Float[Array, " times"]
     regime: Int[Array, "*sets paths times"]
     posterior: Float[Array, "*sets paths times regimes"] | None

@@ -49,7 +49,7 @@ class Path(NamedTuple):
 
     state: State
     exponents: tuple[Count, ...]
-    """For each infected group, how many times it has been magnified against underflow."""
+    """For each infected group, how many times it has been rescaled against underflow."""
     environment: EnvironmentState
     events: EventState | None
     solver_state: PyTree

@@ -1,4 +1,4 @@
-"""Reads quantities, and measures them on paths whose infected may be stored magnified."""
+"""Reads quantities, and measures them on paths whose infected may be stored rescaled."""
 
 import functools
 from collections.abc import Sequence

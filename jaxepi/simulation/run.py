@@ -64,7 +64,7 @@ class Run(eqx.Module):
     """
 
     model: Model
-    over: dict[str, Float[Array, "sets ..."]] | None
+    over: dict[str, Float[Array, " sets"]] | None
     ts: Times
     dt: Float[Array, "*sets"]
     method: str = eqx.field(static=True)
@@ -213,7 +213,11 @@ class Run(eqx.Module):
 
 @jit
 def _measured(
-    model: Model, over: dict[str, Array] | None, expression: Expr, saved: Snapshot, ts: Times
+    model: Model,
+    over: dict[str, Float[Array, " sets"]] | None,
+    expression: Expr,
+    saved: Snapshot,
+    ts: Times,
 ) -> Values:
     if over is not None:
         return jax.vmap(

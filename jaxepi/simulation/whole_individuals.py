@@ -24,7 +24,7 @@ from ..solvers.step_size import ACCURATE_REACH, STABLE_REACH, default_step, forc
 
 
 def check_discrete(
-    model: Model, over: Mapping[str, Array], ts: Times, method: str, **given: object
+    model: Model, over: Mapping[str, Float[Array, " sets"]], ts: Times, method: str, **given: object
 ) -> Times:
     """The times, provided that the method can follow this model with the arguments `given`."""
     if noise := [term for term in model.equations.noise if term.ends[0] not in model.variables]:

@@ -94,16 +94,14 @@ class AbstractStepper(eqx.Module):
         """The model, with guards for the discontinuities that this stepper must stop at."""
         moving = moving_states(model.equations)
         # A trace of infection that is rescaled for ever has no true size to compare with a level.
-        rescaled = (
-            model.infected if model.equations.is_linearised or model.equations.magnified else ()
-        )
-        untracked = moving if model.is_noisy else rescaled
+        traces = model.infected if model.equations.is_linearised or model.equations.rescaled else ()
+        untracked = moving if model.is_noisy else traces
         guarded = with_guards(model, [n for n in moving if n not in untracked], untracked)
         if guarded is model:
             return model
         # Results are read with the groups of the model as declared.
         groups = layout_of(model.equations).groups
-        return replaced(guarded, equations=dataclasses.replace(guarded.equations, magnified=groups))
+        return replaced(guarded, equations=dataclasses.replace(guarded.equations, rescaled=groups))
 
     def restarted(self, solver_state: PyTree, noise: Stream) -> PyTree:
         """Its own state at the start of an output interval, for a batch of paths."""

@@ -47,7 +47,7 @@ class Layout:
     """The facts about a set of equations that are worked out once, before tracing."""
 
     groups: tuple[tuple[str, ...], ...]
-    """The sets of compartments that are magnified together against underflow."""
+    """The sets of compartments that are rescaled together against underflow."""
     imports: tuple[tuple[Expr, ...], ...]
     """For each group, the rates that may change it while it is empty."""
     denominators: tuple[tuple[Expr, ...], ...]
@@ -72,7 +72,7 @@ class Layout:
     """Whether it is worth compiling for longer, to get a faster step."""
 
     def exponent_of(self, name: str, exponents: Sequence[T]) -> T | None:
-        """How often a compartment has been magnified, if it can be. Counts have no `exponents`."""
+        """How often a compartment has been rescaled, if it can be. Counts have no `exponents`."""
         group = self.group_of(name)
         return exponents[group] if exponents and group is not None else None
 
@@ -85,7 +85,7 @@ class Layout:
 def layout_of(equations: Equations) -> Layout:
     """Analyse a set of equations."""
     names, flows = equations.state_names, equations.flows
-    groups = equations.magnified or infected_groups(equations)
+    groups = equations.rescaled or infected_groups(equations)
     noise = tuple(_noise(term, sum(groups, ()), equations.variables) for term in equations.noise)
     outflows = {name: [flow.rate for flow in flows if flow.source == name] for name in names}
     inflows = {name: [flow.rate for flow in flows if flow.target == name] for name in names}
@@ -200,14 +200,14 @@ def _keeps_sign(rate: Expr, compartments: set[Symbol], varying: set[Symbol]) -> 
     )
 
 
-def _noise(term: BrownianTerm, magnified: tuple[str, ...], variables: tuple[str, ...]) -> Noise:
+def _noise(term: BrownianTerm, rescaled: tuple[str, ...], variables: tuple[str, ...]) -> Noise:
     factors, intensity = [], term.rate
     for name in (end for end in term.ends if end not in variables):
         if (quotient := per_capita(intensity, name)) is not None:
             factors.append(name)
             intensity = quotient
-    if set(term.ends) & set(magnified) and not set(factors) & set(magnified):
-        # The move must be measured in the magnified units.
+    if set(term.ends) & set(rescaled) and not set(factors) & set(rescaled):
+        # The move must be measured in the rescaled units.
         factors, intensity = [], term.rate
     if len(factors) == 2:
         # The logit of the target's share has this intensity.

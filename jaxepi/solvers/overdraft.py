@@ -52,7 +52,7 @@ def overdrawn(equations: Equations) -> tuple[str, ...]:
 def repaid(equations: Equations, amounts: Amounts) -> Amounts:
     """The amounts as they are shown, with none below zero."""
     amounts, terms = dict(amounts), equations.flows + equations.noise
-    # The infected may be stored magnified, but are then too few to be the largest.
+    # The infected may be stored rescaled, but are then too few to be the largest.
     for name in overdrawn(equations):
         groups = components(
             equations.compartments, lambda a, b: any(t.ends == (a, b) for t in terms), "weak"

@@ -35,7 +35,7 @@ _Vector = Float[Array, " states"]
 
 def fastest_rate(system: System, state: State) -> Scalar:
     """The largest per-capita rate of loss, gain or variance in any compartment."""
-    # A magnified group is small enough as it is, and its true amounts may have underflowed.
+    # A rescaled group is small enough as it is, and its true amounts may have underflowed.
     system = replaced(system, scales=())
     layout, regime, amounts = system.layout, system.regime, dict(state.amounts)
     for name in layout.drainable:

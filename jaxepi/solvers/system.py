@@ -24,7 +24,7 @@ Amounts = dict[str, Entries]
 """One array for each compartment or variable."""
 Transfers = list[tuple[Entries, Entries]]
 """For each flow, what it takes from its source and what it gives to its target. The two differ
-only in their units, while one end is magnified against underflow."""
+only in their units, while one end is rescaled against underflow."""
 
 
 class State(NamedTuple):
@@ -74,10 +74,10 @@ class System(eqx.Module):
         group: int | None = None,
         amplitudes: bool = False,
     ) -> list[Entries]:
-        """Expressions at the true amounts, but for one `group` that stays magnified.
+        """Expressions at the true amounts, but for one `group` that stays rescaled.
 
-        A magnified group is still so small that its equations are linear, so its own rates come
-        out magnified by the same factor.
+        A rescaled group is still so small that its equations are linear, so its own rates come
+        out multiplied by the same factor.
         """
         true = {
             name: value if self.layout.group_of(name) == group else value * self.scale(name)

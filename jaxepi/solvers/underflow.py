@@ -29,7 +29,7 @@ _Values = Float[Array, "*batch"]
 
 
 class _Band(NamedTuple):
-    """Binary exponents: a magnified group's total stays between 2^low and 2^high."""
+    """Binary exponents: a rescaled group's total stays between 2^low and 2^high."""
 
     low: int
     high: int
@@ -75,7 +75,7 @@ def true_logarithm(stored: _Values, exponent: _Exponents | None) -> _Values:
 
 
 def faintest() -> float:
-    """An amount in the middle of the range in which magnified groups are kept."""
+    """An amount in the middle of the range in which rescaled groups are kept."""
     band = _band(jnp.result_type(float))
     return 2.0 ** ((band.low + band.high) // 2)
 
@@ -87,7 +87,7 @@ def rebalance(
     exponents: tuple[Count, ...],
     holds_shares: Flag | None = None,
 ) -> tuple[Amounts, tuple[Count, ...]]:
-    """Magnify groups that have sunk, and restore those that recover or receive imported cases.
+    """Rescale groups that have sunk, and restore those that recover or receive imported cases.
 
     With `holds_shares`, the first group is the infected of a linearised model. Those can be stored
     at any size, which leaves room for a small share. One that is too small even so is held up or
@@ -151,7 +151,7 @@ def _limited(amount: Entries, total: Scalar, held: Flag) -> Entries:
 
 
 def is_lost(system: System, amounts: Amounts) -> Flag:
-    """Whether a group is about to underflow while too large a share to be magnified."""
+    """Whether a group is about to underflow while too large a share to be rescaled."""
     info, lost = jnp.finfo(jnp.result_type(float)), jnp.array(False)
     for at, group in enumerate(system.layout.groups):
         if system.layout.denominators[at]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import sympy
@@ -11,7 +11,16 @@ from sympy import Expr
 
 from .._numerics.types import Scalar
 from ..errors import ThresholdError
-from ..expressions.symbols import TIME, Choice, at_zero, mentions, symbols_in, symbols_of
+from ..expressions.symbols import (
+    TIME,
+    Choice,
+    at_zero,
+    mentions,
+    parts_of,
+    substituted,
+    symbols_in,
+    symbols_of,
+)
 from ..model import Equations, Model, Term
 from ..model.equations import Assignment, Event
 from ..model.events import passed
@@ -53,7 +62,8 @@ def while_rare(equations: Equations) -> tuple[Events, Events]:
                     f"λ cannot be computed: the event {event.text!r} compares infected "
                     "compartments with one another, however few they hold. Compare with a level."
                 )
-        rare = dataclasses.replace(event, counter=substituted(event.counter, infected, _TRACE))
+        counter = substituted(event.counter, dict.fromkeys(infected, _TRACE))
+        rare = dataclasses.replace(event, counter=counter)
         sets_variables = all(
             isinstance(action, Assignment)
             and action.target in equations.variables
@@ -73,15 +83,7 @@ def while_rare(equations: Equations) -> tuple[Events, Events]:
 
 def choice_gaps(expression: Expr) -> list[Expr]:
     """The difference between the two sides of each comparison in it."""
-    choices: Any = expression.atoms(Choice)
-    return [choice.args[0] - choice.args[1] for choice in choices]
-
-
-def substituted(expression: Expr, symbols: Iterable[Expr], value: object) -> Expr:
-    """The expression with one value in place of each of these."""
-    result = expression.xreplace(dict.fromkeys(symbols, value))
-    assert isinstance(result, Expr)
-    return result
+    return [sympy.Add(a, -b) for a, b, *_ in map(parts_of, expression.atoms(Choice))]
 
 
 def _is_one_signed(gap: Expr) -> bool:

@@ -14,12 +14,12 @@ from sympy import Expr, Symbol
 from .._numerics import linalg
 from .._numerics.types import SCALAR_ZERO, Count, PerRegime, Regime, Scalar, ScalarLike
 from ..environments import AbstractRenewal, Filtered, Markov, environment_of
-from ..expressions.symbols import Faint
+from ..expressions.symbols import Faint, substituted
 from ..model import BrownianTerm, Equations, Model, Term
 from ..model.equations import incidence_matrix
 from ..model.seasons import with_quadrature
 from ..modules import replaced
-from .events import as_flows, periods_of, substituted, variables_at_start
+from .events import as_flows, periods_of, variables_at_start
 from .forcing import averaged, count_regimes, is_forced, schedule_of
 from .linearisation import blocks, origins
 from .shapes import Faults, Infected, Matrix, RegimeMatrices, Vector
@@ -189,7 +189,7 @@ class Invasion(eqx.Module):
         """
         model, flows = self.model, self.structure.infected_flows
         # Slopes that depend on the direction of the infected are taken where those are equal.
-        even = [substituted(f.rate, f.rate.atoms(Faint), Faint(1, 1)) for f in flows]
+        even = [substituted(f.rate, dict.fromkeys(f.rate.atoms(Faint), Faint(1, 1))) for f in flows]
 
         def column(regime: Count, unit: Infected) -> Float[Array, " flows"]:
             amounts = dict(zip(model.state_names, [*state, *unit], strict=True))
@@ -237,11 +237,11 @@ class Invasion(eqx.Module):
         equations = dataclasses.replace(self.model.equations, **terms)
         return Invasion(replaced(self.model, equations=equations))
 
-    def magnified(self, infected: bool = True) -> Model:
+    def with_rescaling(self, infected: bool = True) -> Model:
         """The model, or its disease-free process, with residents rescaled against underflow."""
         model, groups = self.model if infected else self.disease_free, self.structure.residents
         groups = (model.infected, *groups) if infected else groups
-        return replaced(model, equations=dataclasses.replace(model.equations, magnified=groups))
+        return replaced(model, equations=dataclasses.replace(model.equations, rescaled=groups))
 
     def starting_from(self, state: Vector, infected: Infected | None = None) -> "Invasion":
         """The same from another disease-free state, and with other infected amounts if given."""

@@ -6,9 +6,17 @@ import functools
 import sympy
 from sympy import Expr
 
-from ..expressions.symbols import at_zero, growth_order, is_affine, mentions, per_capita, symbols_of
+from ..expressions.symbols import (
+    at_zero,
+    growth_order,
+    is_affine,
+    mentions,
+    per_capita,
+    substituted,
+    symbols_of,
+)
 from ..model import BrownianTerm, Equations, Flow, Term
-from .events import as_flows, events_within, substituted, within
+from .events import as_flows, events_within, within
 from .populations import SHARES, coupled, residents
 
 
@@ -63,7 +71,7 @@ def structure_of(block: Equations) -> Structure:
     noise, growth = tuple(within(block.noise, infected)), None
     if len(infected) == 1:
         drift = sympy.Add(block.drift(infected[0]), *(-(term.rate**2) / 2 for term in noise))
-        growth = substituted(drift, symbols_of(infected), sympy.S.One)
+        growth = substituted(drift, dict.fromkeys(symbols_of(infected), sympy.S.One))
     return Structure(
         disease_free=alone,
         transient=transient,

@@ -99,7 +99,7 @@ def _measure(model: Model, stream: Stream) -> tuple[Estimate, Faults]:
     start = disease_free_start(model) | declared
     # A ratio of infected compartments is only right while all of them are scaled alike.
     groups = (model.infected,) if kinked_terms(equations) else infected_groups(equations)
-    equations = dataclasses.replace(equations, magnified=groups + residents(equations))
+    equations = dataclasses.replace(equations, rescaled=groups + residents(equations))
     model = seeded(replaced(model, equations=equations, initial_values=tuple(start.values())))
 
     count = _PATHS if model.is_random else 1

@@ -184,7 +184,7 @@ def test_a_whole_population_that_dies_out_keeps_its_prevalence_or_says_so():
 
 
 @pytest.mark.slow
-def test_noise_into_a_magnified_compartment_is_not_lost():
+def test_noise_into_a_rescaled_compartment_is_not_lost():
     model = seir(0.15, noise=["S -> E: 1.5 * S * I"]).with_initial(S=1)
     with pytest.warns(je.LimitWarning):
         runs = [

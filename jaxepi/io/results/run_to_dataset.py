@@ -26,7 +26,7 @@ class SavableRun(Protocol):
     """What is saved of a `Run`. A run saves itself, so its class is not imported here."""
 
     model: Model
-    over: dict[str, Array] | None
+    over: dict[str, Float[Array, " sets"]] | None
     ts: Float[Array, " times"]
     dt: Float[Array, "*sets"]
     request: Request

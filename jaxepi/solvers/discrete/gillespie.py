@@ -39,7 +39,9 @@ def next_event(propensities: Propensities, room: Scalar, words: Words) -> Transi
     """The next event, unless it is more than `room` away, at rates that do not depend on time."""
     rates = propensities.rates(propensities.time)
     ceiling = _padded(total(rates.values), len(rates.values))
-    step = fusion_barrier(jnp.minimum(exponential(words[0]) / ceiling, room))
+    wait = exponential(words[0]) / ceiling
+    # On a CPU this is one instruction, and `jnp.minimum` several, since that passes NaN on.
+    step = fusion_barrier(jnp.where(wait < room, wait, room))
     moved = _choose(rates.values, ceiling, words, step < room)
     return Transitions(step, moved, None, rates.status, rates.limited)
 

@@ -180,7 +180,7 @@ def _sample(
 
     def simulated(leading: Flag) -> Model:
         paused = started if alone or steady else started.at_pace(jnp.where(leading, 0.0, 1.0))
-        return paused.magnified(infected=not alone)
+        return paused.with_rescaling(infected=not alone)
 
     model = simulated(jnp.array(False))
     coarseness = jnp.where(rough, 2.0, 1.0)
@@ -214,7 +214,7 @@ def _sample(
     ) -> tuple[SampledState, tuple[Floats, ...], Int[Array, " paths"]]:
         assert path.weighting is not None
         assert before.weighting is not None
-        # A population that is magnified is too small to matter either way, and keeps its shares.
+        # A population that is rescaled is too small to matter either way, and keeps its shares.
         amounts = [path.state.amounts[name] for name in model.state_names]
         shares = [jnp.ones(paths)] if alone else [x / sum(amounts[count:]) for x in amounts[count:]]
         stretch, lag, score = path.weighting

@@ -77,7 +77,7 @@ def by_time_average(invasion: Invasion, rough: Flag, stream: Stream) -> Solution
         slow = fastest_at_start(invasion.disease_free) if invasion.names else 0
         pace = slow / fastest_at_start(seeded(invasion.model))
         pace = power_of_two_below(jnp.clip(pace, 1e-3, 1))
-    model = seeded(invasion.at_pace(pace).magnified())
+    model = seeded(invasion.at_pace(pace).with_rescaling())
     stepper = choose_stepper(model, jnp.zeros(()), jnp.ones(()), longest_step(model))
     stepper = replaced(stepper, tolerance=tolerance)
     # The phase of a cycle with corners drifts with the parameters, so samples must drift with it.
@@ -229,20 +229,20 @@ def _influential(model: Model) -> list[str]:
 def _divides(model: Model) -> Bool[np.ndarray, " names"]:
     """Which of those belong to a resident, and are more than factors in a rate of infection."""
     rates = [term.rate for term in model.equations.touching(model.infected)]
-    magnified = sum(model.equations.magnified, ())
+    rescaled = sum(model.equations.rescaled, ())
     names = _influential(model)
-    divides = [n in magnified and any(degree(r, [n]) == np.inf for r in rates) for n in names]
+    divides = [n in rescaled and any(degree(r, [n]) == np.inf for r in rates) for n in names]
     return np.array(divides, bool)
 
 
 def _infected(model: Model) -> list[int]:
-    """The indices of the magnified groups that are infected."""
+    """The indices of the rescaled groups that are infected."""
     groups = layout_of(model.equations).groups
     return [at for at, group in enumerate(groups) if group[0] in model.infected]
 
 
 def log_growth(model: Model, before: Path, after: Path, group: int) -> Float[Array, " paths"]:
-    """The change in the logarithm of a magnified group's total."""
+    """The change in the logarithm of a rescaled group's total."""
     names = layout_of(model.equations).groups[group]
     totals = (sum(path.state.amounts[name] for name in names) for path in (after, before))
     rescaling = underflow.log_scale(after.exponents[group] - before.exponents[group])
