@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 
 import sympy
-from sympy import Basic, Expr, Symbol
+from sympy import Expr, Symbol
 
 from ..environments import environment_of
 from ..errors import AccuracyWarning
@@ -113,11 +113,11 @@ def functions_with_state_jumps(model: AbstractModel) -> list[str]:
     return sorted(found)
 
 
-def _calls(model: AbstractModel) -> Iterator[tuple[str, Callable, tuple[Basic, ...]]]:
+def _calls(model: AbstractModel) -> Iterator[tuple[str, Callable, tuple[Expr, ...]]]:
     """The name, the function and the arguments of each call of a user's function."""
     for call in (node for node in branches(model.equations) if type(node) is Call):
-        name = str(call.args[0])
-        yield name, scalar_function(name, model.functions[name]), call.args[2:]
+        name = call.callee
+        yield name, scalar_function(name, model.functions[name]), call.arguments
 
 
 def warn_of_hidden_jumps(model: AbstractModel) -> None:

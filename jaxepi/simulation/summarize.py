@@ -133,12 +133,16 @@ def _as_quantities(model: Model, names: Sequence[str] | None) -> list[Quantity]:
     return [_as_quantity(model, text) for text in texts]
 
 
+@functools.lru_cache(maxsize=256)
+def _usual_quantities(names: tuple[str, ...]) -> dict[str, Quantity]:
+    """Stores know these by one spelling, and no function of the user's hides them."""
+    forms = (x for name in names for x in (Symbol(name), sympy.log(Symbol(name)), inflow(name)))
+    return {canonical(str(form)): Quantity(str(form), form) for form in forms}
+
+
 def _as_quantity(model: Model, text: str) -> Quantity:
-    # Stores know these forms by one spelling, and no function of the user's hides them.
-    forms = (x for n in model.state_names for x in (Symbol(n), sympy.log(Symbol(n)), inflow(n)))
-    spelling = canonical("".join(str(text).split()))
-    if usual := [form for form in forms if canonical(str(form)) == spelling]:
-        return Quantity(str(usual[0]), usual[0])
+    if usual := _usual_quantities(model.state_names).get(canonical("".join(str(text).split()))):
+        return usual
     quantity = read_quantity(model, text)
     if mentions([quantity.expression], [TIME]) or quantity.expression.find(is_jump):
         raise ValueError(
