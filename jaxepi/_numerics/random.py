@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 from scipy.special import erfinv
 
-from .._backends.fusion import fusion_barrier
+from .._backends.fusion import fusion_barrier, pair_barrier
 from ..checks import is_single
+from .elementary import polynomial
 from .types import Count, Key, ScalarLike, Word
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -74,10 +75,17 @@ class Stream(NamedTuple):
         """The two words at an address."""
         return self.bits(position, (int(purpose) << 24) + slot)
 
+    def pair(self, purpose: Purpose, position: ArrayLike, slot: int = 0) -> tuple[Word, Word]:
+        """The same words, for a step that uses both."""
+        return pair_barrier(*self.words(purpose, position, slot))
+
     def normals(self, purpose: Purpose, position: ArrayLike, count: int) -> list[_Draw]:
         """`count` independent standard normals."""
-        pairs = (self.words(purpose, position, slot) for slot in range((count + 1) // 2))
-        return [normal(word) for pair in pairs for word in pair][:count]
+        found = []
+        for slot in range((count + 1) // 2):
+            pair = tuple(map(_single_normal, self.words(purpose, position, slot)))
+            found += pair_barrier(*pair) if len(found) + 1 < count else pair[:1]
+        return [each.astype(float) for each in found]
 
 
 def as_stream(key: Key) -> Stream:
@@ -117,16 +125,16 @@ def exponential(word: Word) -> _Draw:
 
 def normal(word: Word) -> _Draw:
     """A standard normal, with single-precision digits. Its tails end at ±5.42."""
+    return _single_normal(word).astype(float)
+
+
+def _single_normal(word: Word) -> _Draw:
     odd = 2 * _upper_bits(word, 24) - (2**24 - 1)
     level = fusion_barrier(odd.astype(jnp.float32) * 2.0**-24)
     depth = fusion_barrier(-jnp.log((1 - level) * (1 + level)))
     (offset, scale), terms = _quantile_series()
-    power = offset + scale * jnp.sqrt(depth + _SHIFT)
-    # Estrin's scheme, whose short chains of operations overlap in the processor.
-    while len(terms) > 1:
-        terms = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=True)]
-        power = power * power
-    return fusion_barrier(level * terms[0]).astype(float)
+    ratio = polynomial(terms, offset + scale * jnp.sqrt(depth + _SHIFT))
+    return fusion_barrier(level * ratio)
 
 
 @functools.cache

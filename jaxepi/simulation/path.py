@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from .._backends.fusion import fusion_barrier
 from .._numerics.summation import Countdown, RunningIntegral
 from .._numerics.types import Count, Flag, Scalar
 from ..environments import EnvironmentState
@@ -73,7 +74,7 @@ class Path(NamedTuple):
             model,
             regime=self.environment.effective_regime,
             origin=self.time if self.weighting is None else self.time + self.weighting.lag,
-            scales=tuple(map(underflow.scale, self.exponents)),
+            scales=fusion_barrier(tuple(map(underflow.scale, self.exponents))),
             modes={} if self.events is None else self.events.modes,
             sliding={} if self.events is None else self.events.sliding,
         )

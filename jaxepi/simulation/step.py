@@ -119,7 +119,6 @@ class Engine(eqx.Module):
         context = _Context(streams, streams.child(number), paths.steps, duration)
         paths = paths._replace(
             state=State(paths.state.amounts, jax.tree.map(jnp.zeros_like, paths.state.inflows)),
-            solver_state=self.stepper.restarted(paths.solver_state, context.noise),
             end=jnp.where(alive, end, paths.end),
             until_output=select(alive, Countdown.of(duration), paths.until_output),
             limited=jnp.full_like(paths.limited, NOT_LIMITED),
@@ -168,8 +167,6 @@ class Engine(eqx.Module):
         status = fusion_barrier(jnp.where(moving, status, path.status).astype(jnp.int32))
         kept = moving & accepted & (status <= Status.ARRIVED)
         result = select(kept, moved, select(moving, retry, path))
-        own = select(kept, moved.solver_state, retry.solver_state)
-        result = result._replace(solver_state=self.stepper.carried(moving, own, path.solver_state))
         if path.events is not None or attempt.fails_at_end is not None:
             # The end of the step is then the time to report.
             late = status >= Status.BAD_ACTION

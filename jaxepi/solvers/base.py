@@ -103,14 +103,6 @@ class AbstractStepper(eqx.Module):
         groups = layout_of(model.equations).groups
         return replaced(guarded, equations=dataclasses.replace(guarded.equations, rescaled=groups))
 
-    def restarted(self, solver_state: PyTree, noise: Stream) -> PyTree:
-        """Its own state at the start of an output interval, for a batch of paths."""
-        return solver_state
-
-    def carried(self, moving: Flag, new: PyTree, old: PyTree) -> PyTree:
-        """Its own state after a step, which a path that is not `moving` only pretends to take."""
-        return select(moving, new, old)
-
     def after_event(self, solver_state: PyTree) -> PyTree:
         """Its own state once an event has changed the amounts."""
         return solver_state

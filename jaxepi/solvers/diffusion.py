@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from .._backends.fusion import fusion_barrier
+from .._numerics.elementary import exp
 from .._numerics.entries import any_entry
 from .._numerics.types import Count, Entries, Flag, Scalar, ScalarLike, Time
 from ..expressions.evaluation import divide, root
@@ -94,13 +96,13 @@ def _move(system: System, noise: Noise, state: State, distance: Entries) -> tupl
     limited = jnp.int32(NOT_LIMITED)
     if len(noise.factors) == 2:
         source, target = _true_amounts(system, noise, state)
-        growth = jnp.exp(distance)
+        growth = fusion_barrier(exp(distance))
         shrink = _ratio(source + target, source + target * growth, otherwise=1)
         amounts[noise.factors[0]] *= shrink
         amounts[noise.factors[1]] *= growth * shrink
         gain = target * (growth * shrink - 1)
     elif len(term.ends) == len(noise.factors):
-        amounts[noise.factors[0]] *= jnp.exp(distance)
+        amounts[noise.factors[0]] *= fusion_barrier(exp(distance))
         return State(amounts, state.inflows), limited
     else:
         lead = _lead(system, noise)

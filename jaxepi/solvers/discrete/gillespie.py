@@ -106,10 +106,13 @@ def _choose(rates: list[Scalar], ceiling: Scalar, words: Words, happens: Flag) -
     Each flow holds a whole number of tickets, since a running sum in float32 would swallow a rare
     flow. Spare bits round that number at random, which keeps chances right down to 10⁻¹¹.
     """
-    scale, dither = fusion_barrier(_TICKETS / ceiling), (words[0] & 127).astype(float) / 128
-    edges = itertools.accumulate((rate * scale + dither).astype(jnp.int32) for rate in rates)
-    ticket = (words[1] >> 2).astype(jnp.int32)
+    scale, dither = (
+        fusion_barrier(_TICKETS / ceiling),
+        (words[0] & 127).astype(jnp.int32).astype(float) / 128,
+    )
+    edges = itertools.accumulate(as_counts(jnp.floor(rate * scale + dither)) for rate in rates)
+    ticket = as_counts((words[1] >> 2).astype(jnp.int32))
     chosen = fusion_barrier(
-        jnp.where(happens, total(jnp.int32(ticket >= edge) for edge in edges), -1)
+        jnp.where(happens, total(as_counts(ticket >= edge) for edge in edges), -1)
     )
     return [as_counts(chosen == at) for at in range(len(rates))]

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -18,7 +18,7 @@ from ..flux_limiter import NOT_LIMITED
 from ..step_size import ACCURATE_REACH, shortened
 from ..system import State, System
 from .counts import Individuals, as_counts, as_reals, is_whole, largest_count
-from .gillespie import Transitions, Words, next_candidate, next_event
+from .gillespie import Transitions, next_candidate, next_event
 from .propensities import Propensities, total
 from .tau_leap import leap
 
@@ -29,17 +29,11 @@ INFECTIONS = "new infections"
 _FEWEST_IN_A_LEAP = 1
 
 
-class DiscreteState(NamedTuple):
-    """What `DiscreteSteps` carries from one step to the next."""
-
-    words: Words
-    """Those of the next step. Drawn a step ahead, they get full vectors of their own."""
-    window: Scalar | None
-    """How far ahead to bound rates that change between transitions."""
-
-
 class DiscreteSteps(AbstractStepper):
-    """Gillespie's method, or tau-leaping wherever a leap would hold several transitions."""
+    """Gillespie's method, or tau-leaping wherever a leap would hold several transitions.
+
+    Its own state is the window: how far ahead to bound any rates that change between transitions.
+    """
 
     dt: Scalar
     """The longest leap, and the longest time for which a rate with no bound goes unseen."""
@@ -67,23 +61,16 @@ class DiscreteSteps(AbstractStepper):
         )
         rates = [flow.rate for flow in model.equations.transitions]
         varies = model.depends_on_time(rates) or model.equations.drifting
-        own = DiscreteState((jnp.uint32(0),) * 2, self.dt if varies else None)
+        window = self.dt if varies else None
         state = State(state.amounts | counts, as_counts(state.inflows))
-        return Attempt(state, own, True, jnp.int32(NOT_LIMITED), status)
-
-    def restarted(self, solver_state: DiscreteState, noise: Stream) -> DiscreteState:
-        return solver_state._replace(words=noise.words(Purpose.EVENT, 0))
-
-    def carried(self, moving: Flag, new: DiscreteState, old: DiscreteState) -> DiscreteState:
-        # The words are drawn again for each interval.
-        return new._replace(window=select(moving, new.window, old.window))
+        return Attempt(state, window, True, jnp.int32(NOT_LIMITED), status)
 
     def reaches(self, wait: Scalar, step: Scalar, end: Scalar, duration: Scalar) -> Flag:
         rounding = 2 * jnp.finfo(end.dtype).eps * jnp.abs(end) + 1e-11 * duration
         # The first test lets XLA drop the second, where nothing limits the step.
         return (step == jnp.inf) | (wait <= step + jnp.minimum(rounding, 1e-4 * duration))
 
-    def longest(self, system: System, state: State, solver_state: DiscreteState) -> Scalar:
+    def longest(self, system: System, state: State, solver_state: Scalar | None) -> Scalar:
         if not system.model.equations.drifting:
             return jnp.full((), jnp.inf, float)
         return shortened(self.dt, jnp.array(ACCURATE_REACH), system, as_reals(state))
@@ -92,7 +79,7 @@ class DiscreteSteps(AbstractStepper):
         self,
         system: System,
         state: State,
-        solver_state: DiscreteState,
+        solver_state: Scalar | None,
         step: Scalar,
         noise: Stream,
         position: Count,
@@ -101,9 +88,9 @@ class DiscreteSteps(AbstractStepper):
         propensities = Propensities(
             system.model, system.regime, system.origin, amounts, system.modes
         )
-        later = (noise.words(Purpose.EVENT, position, slot) for slot in itertools.count(1))
-        draws = itertools.chain(solver_state.words, itertools.chain.from_iterable(later))
-        move = self._move(system, propensities, state, solver_state.window, step, draws)
+        pairs = (noise.pair(Purpose.EVENT, position, slot) for slot in itertools.count())
+        draws = itertools.chain.from_iterable(pairs)
+        move = self._move(system, propensities, state, solver_state, step, draws)
 
         status = status_of({Status.TOO_MANY: self._overflows(system, state, move)})
         status = jnp.where(move.status != Status.MOVING, move.status, status)
@@ -115,7 +102,7 @@ class DiscreteSteps(AbstractStepper):
         late = (move.status != Status.MOVING) & jnp.logical_not(move.gradual)
         return Attempt(
             state=after,
-            solver_state=DiscreteState(noise.words(Purpose.EVENT, position + 1), move.window),
+            solver_state=move.window,
             accepted=~halted,
             limited=jnp.where(move.step > 0, move.limited, NOT_LIMITED)
             if system.layout.drainable
