@@ -1,5 +1,6 @@
 from . import systems as systems
 from ._backends.compiling import cache_compiled_code as cache_compiled_code
+from ._backends.gpu import configure_gpu as configure_gpu
 from .analysis import Brackets as Brackets
 from .analysis import Equilibria as Equilibria
 from .analysis import Equilibrium as Equilibrium

@@ -26,6 +26,11 @@ def concrete(value: object) -> np.ndarray | None:
     return None if isinstance(value, Tracer) else np.asarray(value)
 
 
+def on_host(tree: T) -> T:
+    """Arrays in NumPy unless any is traced, where JAX would compile each small operation."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,7 +1,7 @@
 """`jit` with compiler settings that suit the work.
 
 XLA takes settings only for the outermost `jit`, so inside a user's own transformation these are
-plain `jit`s. The settings are for CPUs, and any that this version of XLA lacks are left out.
+plain `jit`s. Efforts are for CPUs, and any setting that this version of XLA lacks is left out.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from jaxtyping import PyTree
 
 from ..checks import is_traced
 from ..compat import has_compiler_option
+from . import gpu
+from .fusion import barrier_p
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,10 +45,14 @@ class Effort(enum.Enum):
     """For a little arithmetic, where compiling is all the cost. It takes a third of the time."""
     SOME = (("xla_cpu_use_fusion_emitters", False),)
     """For work that takes about as long as compiling it."""
-    MOST = (("xla_cpu_use_fusion_emitters", True), ("xla_cpu_prefer_vector_width", 512))
+    MOST = (
+        ("xla_cpu_use_fusion_emitters", True),
+        ("xla_cpu_prefer_vector_width", 512),
+        ("xla_backend_optimization_level", 2),
+    )
     """For the loop over steps."""
     BRIEF = (*MOST, ("xla_backend_optimization_level", 1))
-    """For the same loop, run for seconds. It compiles in half the time, and is a third slower."""
+    """For the same loop, run briefly. It compiles sooner, and is up to a third slower."""
 
 
 _loop_effort = contextvars.ContextVar("loop_effort", default=Effort.MOST)
@@ -59,7 +65,7 @@ def loop_effort() -> Effort:
 
 @contextlib.contextmanager
 def brief_jobs(brief: bool = True) -> Iterator[None]:
-    """Within this, the jobs that this thread starts are short, and will not be repeated."""
+    """Within this, the jobs that this thread starts are short."""
     token = _loop_effort.set(Effort.BRIEF if brief else Effort.MOST)
     try:
         yield
@@ -67,16 +73,18 @@ def brief_jobs(brief: bool = True) -> Iterator[None]:
         _loop_effort.reset(token)
 
 
-def options(effort: Effort) -> dict[str, int] | None:
-    """The `compiler_options` for this effort."""
-    if jax.default_backend() != "cpu":
-        return None
-    return dict(option for option in effort.value if has_compiler_option(*option))
+def options(effort: Effort, whole: bool = False) -> dict[str, Any]:
+    """The `compiler_options` for this effort, for a program whose loop may be compiled `whole`."""
+    if gpu.is_in_use():
+        return gpu.options()
+    # The newer emitters would then get only the little that is outside the loop, and are slow.
+    wanted = effort.value + Effort.SOME.value * whole
+    return dict(option for option in wanted if has_compiler_option(*option))
 
 
 def is_transformed(tree: PyTree) -> bool:
     """Whether work on `tree` must be traced, as even work on constants is inside `jit`."""
-    return is_traced(tree) or is_traced(jax.lax.add(np.int32(0), np.int32(0)))
+    return is_traced(tree) or is_traced(barrier_p.bind(np.int32(0)))
 
 
 def jit(function: Callable[P, T], effort: Effort = Effort.LEAST) -> Callable[P, T]:
@@ -85,7 +93,7 @@ def jit(function: Callable[P, T], effort: Effort = Effort.LEAST) -> Callable[P, 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
         chosen = None if is_transformed((arguments, keywords)) else effort
-        return _jitted(function, chosen)(*arguments, **keywords)
+        return _jitted(function, chosen and tuple(options(chosen).items()))(*arguments, **keywords)
 
     return call
 
@@ -140,5 +148,5 @@ def cache_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path:
 
 
 @functools.cache
-def _jitted(function: Callable[P, T], effort: Effort | None) -> Callable[P, T]:
-    return _filter_jit(in_full_precision(function), compiler_options=effort and options(effort))
+def _jitted(function: Callable[P, T], settings: tuple | None) -> Callable[P, T]:
+    return _filter_jit(in_full_precision(function), compiler_options=dict(settings or ()) or None)

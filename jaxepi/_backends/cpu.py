@@ -20,6 +20,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Float, Int, PyTree
 
 from ..compat import SMALL_CALLS, subjaxprs
+from . import gpu
 
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def _in_blocks(
 ) -> T:
     count = len(jax.tree.leaves(paths)[0])
     size = count if count <= block else math.gcd(count, block)
-    supported = jax.default_backend() == "cpu" and SMALL_CALLS
+    supported = SMALL_CALLS and not gpu.is_in_use()
     arrays, static = eqx.partition(shared, eqx.is_array)
     packable = [jnp.result_type(kind) for kind in (float, jnp.float32, jnp.int32, jnp.uint32, bool)]
     supported &= all(leaf.dtype in packable for leaf in jax.tree.leaves((arrays, paths)))
@@ -76,6 +77,11 @@ def _in_blocks(
         # This steps all the blocks together, from the loop that is already traced.
         results = jax.vmap(jitted, (None, 0))(arrays, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
+
+
+def is_compiled_whole(lowered: jax.stages.Lowered) -> bool:
+    """Whether a program has a loop with the mark."""
+    return "xla_cpu_small_call" in lowered.as_text()
 
 
 def _is_plain(jaxpr: Jaxpr) -> bool:

@@ -11,6 +11,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float32, UInt32
 
+from . import gpu
+
 T = TypeVar("T")
 _Words = UInt32[Array, "*batch"] | Float32[Array, "*batch"]
 
@@ -22,7 +24,7 @@ def fusion_barrier(tree: T) -> T:
     into that loop, which multiplies the work of a step by five. Code for any other device has no
     trace of the barrier.
     """
-    return jax.tree.map(lambda value: _barrier_p.bind(jnp.asarray(value)), tree)
+    return jax.tree.map(lambda value: barrier_p.bind(jnp.asarray(value)), tree)
 
 
 def pair_barrier(x: _Words, y: _Words) -> tuple[_Words, _Words]:
@@ -31,7 +33,7 @@ def pair_barrier(x: _Words, y: _Words) -> tuple[_Words, _Words]:
     A loop has one result, so they leave it as the bits of a complex number. Each is then recovered
     from both parts, since LLVM does not finish a loop in vectors if it skips every other word.
     """
-    if jax.default_backend() != "cpu":
+    if gpu.is_in_use():
         return x, y
     cast, kind = jax.lax.bitcast_convert_type, x.dtype
     x, y = cast(x, jnp.uint32), cast(y, jnp.uint32)
@@ -52,10 +54,10 @@ def _identity_map(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir
     return [mapped.result]
 
 
-_barrier_p = Primitive("fusion_barrier")
-_barrier_p.def_impl(lambda value: value)
-_barrier_p.def_abstract_eval(lambda value: value)
-ad.deflinear2(_barrier_p, lambda cotangent, _: [_barrier_p.bind(cotangent)])
-batching.defvectorized(_barrier_p)
-mlir.register_lowering(_barrier_p, lambda _, value: [value])
-mlir.register_lowering(_barrier_p, _identity_map, platform="cpu")
+barrier_p = Primitive("fusion_barrier")
+barrier_p.def_impl(lambda value: value)
+barrier_p.def_abstract_eval(lambda value: value)
+ad.deflinear2(barrier_p, lambda cotangent, _: [barrier_p.bind(cotangent)])
+batching.defvectorized(barrier_p)
+mlir.register_lowering(barrier_p, lambda _, value: [value])
+mlir.register_lowering(barrier_p, _identity_map, platform="cpu")

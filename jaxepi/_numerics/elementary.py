@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._backends import gpu
 from .types import ScalarLike
 
 _Values = Float[Array, "*batch"]
@@ -34,7 +35,7 @@ def exp(x: _Values) -> _Values:
 
     It underflows below e^−708.7, and overflows above e^709.4.
     """
-    if x.dtype != jnp.float64 or jax.default_backend() != "cpu":
+    if x.dtype != jnp.float64 or gpu.is_in_use():
         return jnp.exp(x)
     x = jnp.where(x > 710, 710, x)
     x = jnp.where(x < -709, -709, x)
@@ -54,4 +55,4 @@ def _exp_series() -> list[float]:
     reach, taylor = math.log(2) / 2, [1 / math.factorial(k + 1) for k in range(16)]
     series = np.polynomial.Polynomial(taylor).convert([-reach, reach], np.polynomial.Chebyshev)
     dropped = series - series.truncate(11)
-    return (taylor - dropped.convert(kind=np.polynomial.Polynomial).coef)[:11].tolist()
+    return np.subtract(taylor, dropped.convert(kind=np.polynomial.Polynomial).coef)[:11].tolist()

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
+from .._backends import gpu
+from . import schur
 from .types import Count, Flag
 
 T = TypeVar("T")
 Matrix = Float[Array, "rows columns"]
 _Columns = Float[Array, "rows *columns"]
 
-_LARGEST_SMALL = 8
+_LARGEST_SMALL, _LARGEST_BATCHED = 8, 16
 
 
 @jax.jit
@@ -42,11 +44,15 @@ def inverse(matrix: Matrix) -> Matrix:
 
 def eigenvalues(matrix: Matrix) -> Complex[Array, " rows"]:
     """The eigenvalues, with no derivative. Entries that are not finite count as zero."""
+    if _is_small_on_gpu(matrix):
+        return schur.eig(_finite(matrix))[0]
     return _one_at_a_time(jnp.linalg.eigvals)(_finite(matrix))
 
 
 def eigenvectors(matrix: Matrix) -> tuple[Complex[Array, " rows"], Complex[Array, "rows rows"]]:
     """The same, with the right eigenvectors as columns."""
+    if _is_small_on_gpu(matrix):
+        return schur.eig(_finite(matrix))
     return _one_at_a_time(lambda m: jnp.linalg.eig(m)[:2])(_finite(matrix))
 
 
@@ -83,8 +89,11 @@ def _finite(matrix: Matrix) -> Matrix:
 
 
 def _one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+    return function if gpu.is_in_use() else jax.custom_batching.sequential_vmap(function)
+
+
+def _is_small_on_gpu(matrix: Matrix) -> bool:
+    return gpu.is_in_use() and 0 < len(matrix) <= _LARGEST_BATCHED
 
 
 @jax.jit

@@ -75,7 +75,9 @@ class Stream(NamedTuple):
         """The two words at an address."""
         return self.bits(position, (int(purpose) << 24) + slot)
 
-    def pair(self, purpose: Purpose, position: ArrayLike, slot: int = 0) -> tuple[Word, Word]:
+    def pair(
+        self, purpose: Purpose, position: ArrayLike, slot: Count | int = 0
+    ) -> tuple[Word, Word]:
         """The same words, for a step that uses both."""
         return pair_barrier(*self.words(purpose, position, slot))
 

@@ -55,14 +55,14 @@ class RunningIntegral(NamedTuple):
 
     latest: Scalar
     area: Scalar
-    residue: Scalar
+    residue: Scalar | None
     peak: Scalar
     peak_time: Scalar
 
     @classmethod
     def of(cls, value: Scalar, time: Scalar) -> "RunningIntegral":
         """An integral that has just begun."""
-        return cls(value, jnp.zeros(()), jnp.zeros(()), value, time)
+        return cls(value, jnp.zeros(()), jnp.zeros(()) if is_single() else None, value, time)
 
     def after(
         self, step: Scalar, value: Scalar, time: Scalar, gradual: Flag | bool = True
@@ -73,11 +73,10 @@ class RunningIntegral(NamedTuple):
         strip = jnp.where(
             step > 0, step * jnp.where(gradual, (earlier + value) / 2, self.latest), 0
         )
-        area, residue = add(self.area, self.residue, strip)
-        return RunningIntegral(
-            latest=value,
-            area=area,
-            residue=jnp.where(jnp.isfinite(area), residue, 0),
-            peak=jnp.maximum(value, self.peak),
-            peak_time=jnp.where(value > self.peak, time, self.peak_time),
-        )
+        area, residue = self.area + strip, None
+        if self.residue is not None:
+            area, residue = add(self.area, self.residue, strip)
+            residue = jnp.where(jnp.isfinite(area), residue, 0)
+        higher = value > self.peak
+        peak = jnp.where(higher, value, self.peak)
+        return RunningIntegral(value, area, residue, peak, jnp.where(higher, time, self.peak_time))

@@ -5,6 +5,7 @@ reverse pass is written out: it replays the loop from checkpoints, in memory tha
 the number of steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, PyTree, Shaped
 
+from .._backends import gpu
 from .._backends.compiling import full_precision
 from .linalg import any_in_batch
 from .linear_map import linear_map
@@ -52,7 +54,7 @@ def while_loop(
         return unfinished(jax.tree.unflatten(structure, leaves))
 
     # The jit lets every copy of the step in a derivative share one trace.
-    loop = _Loop(jax.jit(flat_step), flat_unfinished)
+    loop = _Loop(jax.jit(flat_step), flat_unfinished, gpu.steps_per_wait())
     return jax.tree.unflatten(
         structure, (_run if differentiable else _plain_run)(loop, leaves, fixed)[0]
     )
@@ -61,13 +63,20 @@ def while_loop(
 class _Loop(NamedTuple):
     step: Callable[[_Leaves, _Leaves], _Leaves]
     unfinished: Callable[[_Leaves], _Flags]
+    steps_per_test: int
 
 
 def _plain_run(loop: _Loop, state: _Leaves, fixed: _Leaves) -> tuple[_Leaves, Count]:
-    """The last state, and the number of steps."""
+    """The last state, and the number of steps, which may include some that changed nothing."""
+    steps = loop.steps_per_test
+
+    def step(state: _Leaves) -> _Leaves:
+        return loop.step(state, fixed)
+
+    turn = step if steps == 1 else functools.partial(_advance, step, steps=steps)
     state, count = jax.lax.while_loop(
         lambda carry: any_in_batch(loop.unfinished(carry[0])),
-        lambda carry: (loop.step(carry[0], fixed), carry[1] + 1),
+        lambda carry: (turn(carry[0]), carry[1] + steps),
         (state, jnp.int32(0)),
     )
     # Under vmap, a value that the loop leaves alone must be batched just as its tangent is.
@@ -100,7 +109,9 @@ def _run_jvp(
         return after + change
 
     def forward(point: _Leaves, vector: _Leaves) -> _Leaves:
-        tangent_loop = _Loop(tangent_step, lambda pair: loop.unfinished(pair[:size]))
+        tangent_loop = loop._replace(
+            step=tangent_step, unfinished=lambda pair: loop.unfinished(pair[:size])
+        )
         pair, constants = (
             point[:size] + vector[: len(floats)],
             point[size:-1] + vector[len(floats) :],
@@ -154,7 +165,7 @@ def _rewind(
     return jax.lax.fori_loop(0, blocks, rewind_block, carry)
 
 
-def _advance(step: Callable[[_Leaves], _Leaves], state: _Leaves, steps: Count) -> _Leaves:
+def _advance(step: Callable[[_Leaves], _Leaves], state: _Leaves, steps: Count | int) -> _Leaves:
     return jax.lax.fori_loop(0, steps, lambda _, state: step(state), state)
 
 

@@ -21,7 +21,8 @@ from ..errors import SimulationError
 from ..model import Model
 from ..model.quantities import Quantity
 from ..modules import replaced
-from ..parallel.chunks import Tiling, default_chunk, run_chunks
+from ..parallel.chunks import Tiling, run_chunks
+from ..parallel.devices import Devices
 from ..simulation.failures import LastState, explain
 from ..simulation.path import OutputInterval, Path
 from ..simulation.planning import choose_stepper
@@ -125,7 +126,7 @@ class Ensemble:
         ends = times if model.period is None else times % float(model.period)
         clock = (part.astype(jnp.result_type(float)) for part in (durations, ends))
         own = self.paths, self.streams, *clock
-        chunks = Tiling.of([count], [default_chunk(count)])
+        chunks = Tiling.of([count], [Devices.here().chunk_for(count)])
         items = [jax.tree.map(operator.itemgetter(rows), own) for rows in chunks]
         expressions = tuple(quantity.expression for quantity in self.quantities)
         shared = self.engine, expressions, np.asarray(self.intervals, np.int32)

@@ -40,6 +40,8 @@ class Sojourn(NamedTuple):
     duration: Scalar
     score: Scalar
     """The log-probability of the draws that `duration` is not a smooth function of."""
+    rejected: Flag | bool = False
+    """Whether this attempt at drawing it failed."""
 
 
 class EnvironmentState(NamedTuple):
@@ -51,6 +53,8 @@ class EnvironmentState(NamedTuple):
     until_switch: Countdown
     posterior: PerRegime | None
     """If the regime is hidden, its distribution given what has been observed."""
+    rejections: Count | None = None
+    """If the next sojourn comes from a rejection method, the attempts at it that have failed."""
 
     @property
     def effective_regime(self) -> Count | PerRegime:
@@ -79,6 +83,11 @@ class AbstractEnvironment(eqx.Module):
     @property
     def mixes_seasons(self) -> bool:
         """Whether they are also averaged over the model's period."""
+        return False
+
+    @property
+    def may_reject(self) -> bool:
+        """Whether `next_sojourn` can need more than one attempt."""
         return False
 
     @property
@@ -119,20 +128,19 @@ class AbstractEnvironment(eqx.Module):
         """What is left of the sojourn that is under way when a path starts at `time`."""
 
     @abc.abstractmethod
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
-        """The sojourn after sojourn `number`. Any value will do where it is not `needed`."""
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
+        """The sojourn after sojourn `number`, at an `attempt` that counts from 0."""
 
     def begin(self, stream: Stream, time: Scalar) -> tuple[EnvironmentState, Sojourn]:
         """The state of a path that starts at `time`, and what is left of its first sojourn."""
         first = self.first_sojourn(stream, time)
-        return _entered(first, self.prior()), first
+        return _entered(first, self.prior(), self.may_reject), first
 
-    def jump(
-        self, state: EnvironmentState, stream: Stream, needed: Flag
-    ) -> tuple[EnvironmentState, Sojourn]:
-        """The state after a switch, and the sojourn that it opens."""
-        sojourn = self.next_sojourn(stream, state.sojourn, state.regime, needed)
-        return _entered(sojourn, state.posterior), sojourn
+    def jump(self, state: EnvironmentState, stream: Stream) -> tuple[EnvironmentState, Sojourn]:
+        """The state after a switch, and the sojourn that it opens, unless that is `rejected`."""
+        attempt = jnp.int32(0) if state.rejections is None else state.rejections
+        sojourn = self.next_sojourn(stream, state.sojourn, state.regime, attempt)
+        return _entered(sojourn, state.posterior, self.may_reject), sojourn
 
     def evolve(
         self, state: EnvironmentState, step: Scalar, noise: Stream, position: Count
@@ -179,7 +187,7 @@ class AbstractSteady(AbstractEnvironment):
     def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         return endless_sojourn()
 
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
         return endless_sojourn()
 
 
@@ -205,10 +213,9 @@ def environment_of(model: _HasEnvironment) -> AbstractEnvironment:
 _CONSTANT = Constant()
 
 
-def _entered(sojourn: Sojourn, posterior: PerRegime | None) -> EnvironmentState:
-    return EnvironmentState(
-        sojourn.number, sojourn.regime, Countdown.of(sojourn.duration), posterior
-    )
+def _entered(sojourn: Sojourn, posterior: PerRegime | None, may_reject: bool) -> EnvironmentState:
+    clock, rejections = Countdown.of(sojourn.duration), jnp.int32(0) if may_reject else None
+    return EnvironmentState(sojourn.number, sojourn.regime, clock, posterior, rejections)
 
 
 def check_regime_count(size: int) -> None:

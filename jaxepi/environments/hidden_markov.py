@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._numerics.random import Purpose, Stream
-from .._numerics.types import Count, Flag, Numbers, PerRegime, Scalar
+from .._numerics.types import Count, Numbers, PerRegime, Scalar
 from ..checks import as_floats
 from ..errors import ModelError
 from ..expressions.evaluation import root
@@ -71,8 +71,8 @@ class Filtered(AbstractEnvironment):
     def first_sojourn(self, stream: Stream, time: Scalar) -> Sojourn:
         return self.markov.first_sojourn(stream, time)
 
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
-        return self.markov.next_sojourn(stream, number, regime, needed)
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
+        return self.markov.next_sojourn(stream, number, regime, attempt)
 
     def timing(self) -> Markov:
         return self.markov

@@ -1,6 +1,7 @@
 """Distributions of the time that an environment holds a regime."""
 
 import abc
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +19,25 @@ from ..checks import as_positive, as_scalar
 from ..modules import replaced
 from ..printing import as_call
 
-_Draw = tuple[Scalar, Scalar]
 _Rule = tuple[Float[Array, " nodes"], Float[Array, " nodes"]]
 _Parameters = dict[str, float]
 _Points = Float[np.ndarray, "*points"]
 
 
+class Draw(NamedTuple):
+    """One attempt at a random number."""
+
+    value: Scalar
+    score: Scalar | float = 0.0
+    """See `Sojourn.score`."""
+    rejected: Flag | bool = False
+
+
 class AbstractHoldingTime(eqx.Module):
     """The distribution of a positive duration."""
+
+    may_reject: ClassVar[bool] = False
+    """Whether an unbiased `draw` can need more than one attempt."""
 
     @abc.abstractmethod
     def mean(self) -> Scalar:
@@ -36,8 +48,8 @@ class AbstractHoldingTime(eqx.Module):
         """The distribution of the duration divided by `speed`."""
 
     @abc.abstractmethod
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
-        """An exact draw, and its `Sojourn.score`.
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
+        """A draw that is exact at the first `attempt`, from 0 on, that is not rejected.
 
         A `biased` draw is weighted by its length, as is the sojourn that covers a given time.
         """
@@ -78,10 +90,10 @@ class Exponential(AbstractFamily):
     def faster(self, speed: Scalar) -> "Exponential":
         return replaced(self, rate=self.rate * speed)
 
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
         first, second = stream.words(Purpose.HOLDING, position)
         standard = exponential(first) + exponential(second) if biased else exponential(first)
-        return standard / self.rate, jnp.zeros(())
+        return Draw(standard / self.rate)
 
     def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(jnp.ones(()), nodes)
@@ -102,6 +114,8 @@ class Gamma(AbstractFamily):
     shape: Scalar
     rate: Scalar
 
+    may_reject: ClassVar[bool] = True
+
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape = as_positive(shape, "The shape of a Gamma distribution")
         self.rate = as_positive(rate, "The rate of a Gamma distribution")
@@ -112,9 +126,9 @@ class Gamma(AbstractFamily):
     def faster(self, speed: Scalar) -> "Gamma":
         return replaced(self, rate=self.rate * speed)
 
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
-        log, score = _log_gamma(self.shape + biased, stream, position, needed)
-        return jnp.exp(log) / self.rate, score
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
+        log = _log_gamma(self.shape + biased, stream, position, attempt)
+        return log._replace(value=jnp.exp(log.value) / self.rate)
 
     def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(self.shape, nodes)
@@ -150,13 +164,12 @@ class Weibull(AbstractFamily):
     def faster(self, speed: Scalar) -> "Weibull":
         return replaced(self, scale=self.scale / speed)
 
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
         if biased:
-            log, score = _log_gamma(1 + 1 / self.shape, stream, position, needed)
+            log = _log_gamma(1 + 1 / self.shape, stream, position, attempt)
         else:
-            log = jnp.log(exponential(stream.words(Purpose.HOLDING, position)[0]))
-            score = jnp.zeros(())
-        return self.scale * jnp.exp(log / self.shape), score
+            log = Draw(jnp.log(exponential(stream.words(Purpose.HOLDING, position)[0])))
+        return log._replace(value=self.scale * jnp.exp(log.value / self.shape))
 
     def quadrature(self, nodes: int) -> _Rule:
         logs, weights = _log_gamma_quadrature(jnp.ones(()), nodes)
@@ -195,9 +208,9 @@ class LogNormal(AbstractFamily):
     def faster(self, speed: Scalar) -> "LogNormal":
         return replaced(self, mu=self.mu - jnp.log(speed))
 
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
         standard = normal(stream.words(Purpose.HOLDING, position)[0])
-        return jnp.exp(self.mu + self.sigma * (standard + biased * self.sigma)), jnp.zeros(())
+        return Draw(jnp.exp(self.mu + self.sigma * (standard + biased * self.sigma)))
 
     def quadrature(self, nodes: int) -> _Rule:
         standard = jnp.linspace(-9, 9, nodes)
@@ -228,36 +241,29 @@ class Fixed(AbstractHoldingTime):
     def faster(self, speed: Scalar) -> "Fixed":
         return replaced(self, duration=self.duration / speed)
 
-    def draw(self, stream: Stream, position: Count, needed: Flag, biased: bool = False) -> _Draw:
-        return self.duration, jnp.zeros(())
+    def draw(self, stream: Stream, position: Count, attempt: Count, biased: bool = False) -> Draw:
+        return Draw(self.duration)
 
     def quadrature(self, nodes: int) -> _Rule:
         return jnp.full(nodes, self.duration), jnp.full(nodes, 1 / nodes)
 
 
-def _log_gamma(shape: Scalar, stream: Stream, position: Count, needed: Flag) -> _Draw:
+def _log_gamma(shape: Scalar, stream: Stream, position: Count, attempt: Count) -> Draw:
     """The logarithm of a standard gamma variate, and its log-density as a function of `shape`.
 
-    Marsaglia and Tsang's rejection method draws with shape + 1; a power of a uniform then brings
-    the shape down, which covers shapes below 1. Unlike `jax.random.gamma`, only the paths that
-    need a draw keep the batch waiting.
+    Marsaglia and Tsang's method draws with shape + 1, and rejects under 5% of its attempts. A power
+    of a uniform then brings the shape down, which covers shapes below 1.
     """
     fixed = jax.lax.stop_gradient(shape)
     mode = fixed + 2 / 3
-
-    def attempt(state: tuple[Count, Scalar, Flag]) -> tuple[Count, Scalar, Flag]:
-        first, second = stream.words(Purpose.HOLDING, position, state[0])
-        standard = normal(first)
-        root = 1 + standard / jnp.sqrt(9 * mode)
-        log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1))
-        bound = standard**2 / 2 + mode * (log_cube - jnp.expm1(log_cube))
-        return state[0] + 1, log_cube, (root <= 0) | (-exponential(second) >= bound)
-
-    start = (jnp.int32(1), jnp.zeros(()), jnp.asarray(needed))
-    _, log_cube, _ = jax.lax.while_loop(lambda state: state[2], attempt, start)
+    first, second = stream.pair(Purpose.HOLDING, position, attempt + 1)
+    standard = normal(first)
+    root = 1 + standard / jnp.sqrt(9 * mode)
+    log_cube = 3 * jnp.log(jnp.where(root > 0, root, 1))
+    bound = standard**2 / 2 + mode * (log_cube - jnp.expm1(log_cube))
     lowering = jnp.log(uniform(stream.words(Purpose.HOLDING, position)[0])) / fixed
     log = jnp.log(mode) + log_cube + lowering
-    return log, shape * log - gammaln(shape)
+    return Draw(log, shape * log - gammaln(shape), (root <= 0) | (-exponential(second) >= bound))
 
 
 def _log_gamma_quadrature(shape: Scalar, nodes: int) -> _Rule:

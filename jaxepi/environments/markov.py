@@ -2,17 +2,19 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from .._numerics import linalg
 from .._numerics.random import Purpose, Stream, exponential, uniform
-from .._numerics.types import Count, Flag, Numbers, PerRegime, RegimeMatrix, Scalar
+from .._numerics.types import Count, Numbers, PerRegime, RegimeMatrix, Scalar
 from ..checks import error_if
 from ..errors import ModelError
 from ..modules import replaced
@@ -27,7 +29,7 @@ from .base import (
     regime_names,
 )
 from .chains import as_chain, balanced, choose, choose_next, off_diagonal, stationary_distribution
-from .holding_times import AbstractHoldingTime, Exponential
+from .holding_times import AbstractHoldingTime, Draw, Exponential
 
 _Rules = tuple[Float[Array, "regimes nodes"], Float[Array, "regimes nodes"]]
 
@@ -125,7 +127,7 @@ class Markov(AbstractRenewal):
         duration = exponential(length) * pick(self.mean_holding(), regime)
         return Sojourn(jnp.int32(0), regime, duration, score)
 
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
         which, length = stream.words(Purpose.SWITCH, number + 1)
         regime, score = choose_next(self.jump_chain(), regime, which)
         duration = exponential(length) * pick(self.mean_holding(), regime)
@@ -178,6 +180,10 @@ class SemiMarkov(AbstractRenewal):
         self.names = regime_names(names, len(chain))
         self.start = None if start is None else jnp.int32(regime_index(start, self.names))
 
+    @property
+    def may_reject(self) -> bool:
+        return any(each.may_reject for each in self.holding)
+
     def own_parameters(self) -> dict[str, Parameter]:
         holding = {
             f"holding[{regime}].{field.name}": getattr(each, field.name)
@@ -214,13 +220,15 @@ class SemiMarkov(AbstractRenewal):
         which, share = stream.words(Purpose.SWITCH, 0)
         regime, score = choose(self.starting_law(), which)
         stationary = self.start is None
-        first = self._sojourn(stream, jnp.int32(0), regime, score, jnp.array(True), stationary)
-        return first._replace(duration=first.duration * uniform(share)) if stationary else first
+        drawn = self._accepted(stream, jnp.int32(0), regime, biased=stationary)
+        duration = drawn.value * uniform(share) if stationary else drawn.value
+        return Sojourn(jnp.int32(0), regime, duration, score + drawn.score)
 
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
         which, _ = stream.words(Purpose.SWITCH, number + 1)
         regime, score = choose_next(self.jump_chain(), regime, which)
-        return self._sojourn(stream, number + 1, regime, score, needed, biased=False)
+        drawn = self._attempt(stream, number + 1, regime, attempt, biased=False)
+        return Sojourn(number + 1, regime, drawn.value, score + drawn.score, drawn.rejected)
 
     def test_functions(self, regime: Count | PerRegime, remaining: Scalar) -> TestFunctions:
         # Each function relaxes from a regime's indicator to the value that it is expected to have
@@ -237,22 +245,24 @@ class SemiMarkov(AbstractRenewal):
             rates.append(change / scales[regime])
         return jnp.concatenate(values), jnp.concatenate(rates)
 
-    def sojourn_length(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Scalar:
+    def sojourn_length(self, stream: Stream, number: Count, regime: Count) -> Scalar:
         """The duration that `next_sojourn` gives to the sojourn with this number and regime."""
-        return self._sojourn(stream, number, regime, jnp.zeros(()), needed, biased=False).duration
+        return self._accepted(stream, number, regime, biased=False).value
 
-    def _sojourn(
-        self,
-        stream: Stream,
-        number: Count,
-        regime: Count,
-        score: Scalar,
-        needed: Flag,
-        biased: bool,
-    ) -> Sojourn:
-        duration = own_score = jnp.zeros(())
+    def _accepted(self, stream: Stream, number: Count, regime: Count, biased: bool) -> Draw:
+        fixed = jax.lax.stop_gradient(self)
+        attempt = jax.lax.while_loop(
+            lambda attempt: fixed._attempt(stream, number, regime, attempt, biased).rejected,
+            lambda attempt: attempt + 1,
+            jnp.int32(0),
+        )
+        return self._attempt(stream, number, regime, attempt, biased)
+
+    def _attempt(
+        self, stream: Stream, number: Count, regime: Count, attempt: Count, biased: bool
+    ) -> Draw:
+        chosen = Draw(jnp.zeros(()), jnp.zeros(()), jnp.array(False))
         for index, holding in enumerate(self.holding):
-            drawn, drawn_score = holding.draw(stream, number, needed & (regime == index), biased)
-            duration = jnp.where(regime == index, drawn, duration)
-            own_score = jnp.where(regime == index, drawn_score, own_score)
-        return Sojourn(number, regime, duration, score + own_score)
+            drawn = holding.draw(stream, number, attempt, biased)
+            chosen = jax.tree.map(functools.partial(jnp.where, regime == index), drawn, chosen)
+        return chosen

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from .._numerics.random import Stream
-from .._numerics.types import Count, Flag, Numbers, PerRegime, Regime, Scalar
+from .._numerics.types import Count, Numbers, PerRegime, Regime, Scalar
 from ..checks import as_positive, as_times, concrete, error_if, is_traced
 from ..errors import ModelError
 from ..modules import replaced
@@ -90,7 +90,7 @@ class Schedule(AbstractEnvironment):
             number, self.regimes[number], self._edges()[number + 1] - phase, jnp.zeros(())
         )
 
-    def next_sojourn(self, stream: Stream, number: Count, regime: Count, needed: Flag) -> Sojourn:
+    def next_sojourn(self, stream: Stream, number: Count, regime: Count, attempt: Count) -> Sojourn:
         number = (number + 1) % len(self.regimes)
         return Sojourn(number, self.regimes[number], self.durations()[number], jnp.zeros(()))
 

@@ -130,7 +130,7 @@ def loglik(
     else:
         each = [Stream(*words) for words in zip(*jax.device_get(streams), strict=True)]
         label = "Filtering" if progress else None
-        passes = joined(run_chunks(_filtered, (observer, particles), each, label))
+        passes = joined(run_chunks(_filtered, (observer, particles), each, label, particles))
     return as_likelihood(observer, passes, None, throw)
 
 

@@ -48,7 +48,7 @@ def _memoryless(environment: Markov, one: Particles, stream: Stream) -> Particle
 def _metropolis(environment: SemiMarkov, one: Particles, stream: Stream) -> Particles:
     """Propose a whole sojourn, and accept it if it would still be under way."""
     now = one.paths.environment
-    length = environment.sojourn_length(stream, now.sojourn, now.regime, jnp.array(True))
+    length = environment.sojourn_length(stream, now.sojourn, now.regime)
     return _switching_in(
         jnp.where(length > one.ages, length - one.ages, now.until_switch.left), one
     )
@@ -59,7 +59,7 @@ def _age(
 ) -> Scalar:
     now = after.paths.environment
     switched = now.sojourn != before.paths.environment.sojourn
-    length = environment.sojourn_length(stream, now.sojourn, now.regime, switched)
+    length = environment.sojourn_length(stream, now.sojourn, now.regime)
     return jnp.where(switched, length - now.until_switch.left, before.ages + duration)
 
 

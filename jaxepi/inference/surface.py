@@ -54,7 +54,7 @@ class Surface:
             (Stream(*key), swarm.astype(real, copy=False), np.asarray(walk_sd, real))
             for key, swarm in zip(keys, swarms, strict=True)
         ]
-        return run_chunks(_filter, self.observer, items)
+        return run_chunks(_filter, self.observer, items, paths=self.particles)
 
 
 def exact_pass_at(point: Point, observer: Observer) -> Pass:
@@ -64,7 +64,7 @@ def exact_pass_at(point: Point, observer: Observer) -> Pass:
 
 def _exact_chunks(observer: Observer, points: Points) -> Iterator[tuple[_Totals, Pass]]:
     points, chunks = points.astype(jnp.result_type(float)), Tiling.of([len(points)], [_CHUNK])
-    return run_chunks(_exact, observer, [points[rows] for rows in chunks])
+    return run_chunks(_exact, observer, [points[rows] for rows in chunks], paths=_CHUNK)
 
 
 def _failed(passes: Pass) -> Bool[Array, " passes"]:

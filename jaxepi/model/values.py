@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from sympy import Dummy
 
 from .._numerics.types import Numbers, Scalar, ScalarLike
-from ..checks import as_floats, as_scalar, error_if
+from ..checks import as_floats, as_scalar, error_if, on_host
 from ..environments import AbstractEnvironment, Series
 from ..environments.base import Parameter
 from ..errors import ModelError
@@ -36,7 +36,7 @@ def initial_value(name: str, value: object, is_variable: bool = False) -> Scalar
     with about("initial", name):
         array = as_scalar(value, label)
         message = f"{label} is negative; a compartment cannot be."
-        return array if is_variable else error_if(array, array < 0, message)
+        return array if is_variable else error_if(array, on_host(array) < 0, message)
 
 
 def covariate_value(name: str, series: object) -> Series:

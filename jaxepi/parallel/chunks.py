@@ -1,4 +1,4 @@
-"""Splitting work into chunks of a size that suits the backend."""
+"""Splitting work into chunks, and joining their results."""
 
 import dataclasses
 import math
@@ -9,32 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree, UInt32
 
+from .devices import Devices
 from .job import Job, Piece, run_job
-from .machine import cores
 
 T = TypeVar("T")
 
 Chunk = tuple[UInt32[np.ndarray, " _size"], ...]
 """For each axis of a `Tiling`, the numbers that a chunk holds."""
-
-_FEWEST, _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024, 2**17
-
-
-def power_of_two_above(count: float) -> int:
-    """Sizes are rounded this way so that few of them are ever compiled."""
-    return 1 << (max(-int(-count // 1), 1) - 1).bit_length()
-
-
-def largest_chunk() -> int:
-    """The paths to step together: as many as fit a CPU's cache, or as keep an accelerator busy."""
-    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-
-
-def default_chunk(paths: int) -> int:
-    """The size of a chunk that shares these paths among the cores or the devices."""
-    workers = max(cores() if jax.default_backend() == "cpu" else 1, jax.local_device_count())
-    share = max(paths / workers, min(paths, _FEWEST))
-    return min(power_of_two_above(share), largest_chunk())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +43,10 @@ class Tiling(Sequence[Chunk]):
             np.minimum(span[0] + np.arange(size), span[-1]).astype(np.uint32)
             for span, size in zip(self._covered(at), self.shape, strict=True)
         )
+
+    def filled(self, at: int) -> tuple[int, ...]:
+        """The shape of a chunk without its spare places."""
+        return tuple(map(len, self._covered(at)))
 
     def split(self, shape: tuple[int, ...]) -> list["Tiling"]:
         """Each chunk as a tiling by smaller ones."""
@@ -111,19 +96,29 @@ def joined(results: Iterable[T]) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def across_devices(items: Piece) -> list[Piece]:
-    """The items in pieces that give one to each local device."""
-    width = jax.local_device_count()
-    return [items[at : at + width] for at in range(0, len(items), width)]
+def in_pieces(items: Piece, length: int) -> list[Piece]:
+    """The items, so many at a time."""
+    return [items[at : at + length] for at in range(0, len(items), length)]
 
 
 def run_chunks(
-    function: Callable[[PyTree, PyTree], T], shared: PyTree, items: Piece, label: str | None = None
+    function: Callable[[PyTree, PyTree], T],
+    shared: PyTree,
+    items: Piece,
+    label: str | None = None,
+    paths: int | None = None,
+    brief: bool = False,
 ) -> Iterator[T]:
-    """`function(shared, item)` for each item in turn, computed ahead on threads and devices."""
-    for results in run_job(Job(function, shared, _as_they_are), across_devices(items), label):
+    """`function(shared, item)` for each item in turn, computed ahead on threads and devices.
+
+    Given the number of `paths` in an item, a GPU takes as many items at once as fill it.
+    """
+    here = Devices.here()
+    width = 1 if paths is None else here.width_for(len(items), paths)
+    job = Job(function, shared, _as_they_are, width, brief)
+    for results in run_job(job, in_pieces(items, width * here.number), label):
         yield from results
 
 
-def _as_they_are(shared: PyTree, items: Piece, results: list[T]) -> list[T]:
-    return results
+def _as_they_are(shared: PyTree, items: Piece, results: Iterator[T]) -> list[T]:
+    return list(results)

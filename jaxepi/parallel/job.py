@@ -14,11 +14,12 @@ import jax
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from .._backends.compiling import Effort, loop_effort
 from ..checks import is_single
 from ..compat import enable_x64
 from ..progress import is_watched
+from .devices import Devices, power_of_two_above
 from .kernels import Function, Kernel
-from .machine import cores
 from .store import Store
 
 if TYPE_CHECKING:
@@ -38,12 +39,19 @@ class Job(NamedTuple, Generic[P]):
 
     function: Function
     shared: PyTree
-    finish: Callable[[PyTree, P, list[PyTree]], PyTree]
+    finish: Callable[[PyTree, P, Iterator[PyTree]], PyTree]
     """From `shared`, a piece and the results of its items, to the result of the piece."""
+    width: int = 1
+    """How many items each device should take at once."""
+    brief: bool = False
+    """Whether compiling is likely to take longer than computing."""
 
     def kernel(self, piece: Piece) -> Kernel:
         """The compiled function, on as many devices as a piece like this can use."""
-        return Kernel(self.function, self.shared, piece[0], _device_count(piece))
+        width = min(self.width, power_of_two_above(len(piece)))
+        devices = min(-(-len(piece) // width), jax.local_device_count())
+        effort = Effort.BRIEF if self.brief else loop_effort()
+        return Kernel(self.function, self.shared, piece[0], devices, width, effort)
 
 
 def run_job(
@@ -57,8 +65,6 @@ def run_job(
 
     With a `label` there is a progress bar, in a terminal or a notebook.
     """
-    if client is not None and not hasattr(client, "nthreads"):
-        raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
     stored = {at for at in range(len(pieces)) if store is not None and store.has(at)}
     wanted = [piece for at, piece in enumerate(pieces) if at not in stored]
     if not wanted:
@@ -90,17 +96,14 @@ def run_job(
             yield result
 
 
-def _device_count(piece: Piece) -> int:
-    return min(len(piece), jax.local_device_count())
-
-
 def _compute(job: Job, kernel: Kernel, piece: Piece, stop: threading.Event | None = None) -> PyTree:
-    results = []
-    for at in range(0, len(piece), kernel.devices):
-        if stop is not None and stop.is_set():
-            return None
-        results += kernel(piece[at : at + kernel.devices])
-    return job.finish(job.shared, piece, results)
+    def results() -> Iterator[PyTree]:
+        for at in range(0, len(piece), kernel.size):
+            if stop is not None and stop.is_set():
+                raise concurrent.futures.CancelledError
+            yield from kernel(piece[at : at + kernel.size])
+
+    return job.finish(job.shared, piece, results())
 
 
 def _in_order(
@@ -124,8 +127,7 @@ def _in_order(
 
 def _on_threads(job: Job, kernel: Kernel, pieces: Sequence[Piece]) -> Generator[PyTree, None, None]:
     stop = threading.Event()
-    # On an accelerator, one thread computes while the other finishes its piece.
-    threads = -(-cores() // kernel.devices) if jax.default_backend() == "cpu" else 2
+    threads = Devices.here().threads
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         yield from _in_order(

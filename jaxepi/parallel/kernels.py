@@ -1,6 +1,7 @@
 """Compiled functions that run on every local device."""
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -9,9 +10,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from .._backends.compiling import Effort, in_full_precision, loop_effort, options
+from .._backends.compiling import Effort, in_full_precision, options
+from .._backends.cpu import is_compiled_whole
 from ..checks import is_single
 from ..compat import enable_x64
+from .devices import Devices, fitting
 
 Function = Callable[[PyTree, PyTree], PyTree]
 """From what all the items of a job share, and one item, to that item's result."""
@@ -20,27 +23,40 @@ _ITEMS = "items"
 
 
 class Kernel:
-    """`function(shared, item)`, compiled for items like `example`.
+    """`function(shared, item)`, compiled for launches of items like `example`.
 
-    It keeps the precision in force when it was made, which new threads do not inherit.
+    A launch gives each of so many `devices` up to `width` items, or fewer if those would not fit in
+    its memory. The kernel keeps the precision in force when it was made, which new threads do not
+    inherit.
     """
 
-    def __init__(self, function: Function, shared: PyTree, example: PyTree, devices: int) -> None:
+    def __init__(
+        self,
+        function: Function,
+        shared: PyTree,
+        example: PyTree,
+        devices: int,
+        width: int,
+        effort: Effort,
+    ) -> None:
         arrays, static = eqx.partition(shared, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         self._arrays = arrays if devices == 1 else jax.device_get(arrays)
-        self.devices, self._double = devices, not is_single()
-        self._compiled = (
-            _jitted(function, devices, loop_effort())
-            .lower((structure, tuple(leaves)), self._arrays, _stacked([example] * devices))
-            .compile()
-        )
+        self._double = not is_single()
+        while True:
+            self.size = devices * width
+            traced = _jitted(function, devices).trace(
+                (structure, tuple(leaves)), self._arrays, _stacked([example] * self.size)
+            )
+            self.compiled = _compiled(traced, effort)
+            if width == (width := _fitting(self.compiled, width)):
+                return
 
     def __call__(self, items: Sequence[PyTree]) -> list[PyTree]:
-        """The result of each item, in NumPy. There may be as many items as devices."""
-        padded = [*items, *[items[-1]] * (self.devices - len(items))]
+        """The result of each of up to `size` items, in NumPy."""
+        padded = [*items, *[items[-1]] * (self.size - len(items))]
         with enable_x64(self._double):
-            results = jax.device_get(self._compiled(self._arrays, _stacked(padded)))
+            results = jax.device_get(self.compiled(self._arrays, _stacked(padded)))
         return [jax.tree.map(lambda leaf, at=at: leaf[at], results) for at in range(len(items))]
 
 
@@ -48,13 +64,35 @@ def _stacked(items: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
 
+def _fitting(compiled: jax.stages.Compiled, width: int) -> int:
+    if width == 1 or (needs := compiled.memory_analysis()) is None:
+        return width
+    here, each = Devices.here(), (needs.temp_size_in_bytes + needs.output_size_in_bytes) / width
+    return fitting(width, here.threads * each, here.memory)
+
+
+# The entry goes when JAX forgets the trace.
+_is_whole: weakref.WeakKeyDictionary[object, bool] = weakref.WeakKeyDictionary()
+
+
+def _compiled(traced: jax.stages.Traced, effort: Effort) -> jax.stages.Compiled:
+    """The options depend on the program, so `jit` cannot be given them beforehand."""
+    lowered, program = traced.lower(), traced.jaxpr.jaxpr
+    if program not in _is_whole:
+        _is_whole[program] = is_compiled_whole(lowered)
+    return lowered.compile(options(effort, _is_whole[program]))
+
+
 @functools.cache
-def _jitted(function: Function, devices: int, effort: Effort) -> jax.stages.Wrapped:
+def _jitted(function: Function, devices: int) -> jax.stages.Wrapped:
     @in_full_precision
     def call(static: tuple, arrays: PyTree, items: PyTree) -> PyTree:
         def on_device(arrays: PyTree, items: PyTree) -> PyTree:
-            shared = eqx.combine(arrays, jax.tree.unflatten(*static))
-            result = function(shared, jax.tree.map(lambda leaf: leaf[0], items))
+            each = functools.partial(function, eqx.combine(arrays, jax.tree.unflatten(*static)))
+            if len(jax.tree.leaves(items)[0]) > 1:
+                return jax.vmap(each)(items)
+            # Batching over a single item would only make the loops inside it slower.
+            result = each(jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: leaf[None], result)
 
         if devices == 1:
@@ -68,4 +106,4 @@ def _jitted(function: Function, devices: int, effort: Effort) -> jax.stages.Wrap
             check_vma=False,
         )(arrays, items)
 
-    return jax.jit(call, static_argnums=0, compiler_options=options(effort))
+    return jax.jit(call, static_argnums=0)

@@ -9,7 +9,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..io.values import Table
 
 FORMAT = 1
 _MANIFEST = "job.json"
-_INEXACT = ("code", "probes")
+_INEXACT = ("code", "probes", "piece size")
 
 
 def fingerprint(values: Numbers) -> str:
@@ -40,6 +40,10 @@ class Store:
         identity: all that decides the results, as JSON. It must equal the stored one exactly, but
             that its "code" maps versions to hashes, which are compared where the version is shared.
         probes: computed numbers that must agree with the stored ones to rounding.
+        piece_size: the shape of the pieces, if the store is new.
+
+    Attributes:
+        piece_size: the shape with which the store was begun, on whatever device that was.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class Store:
         folder: str | os.PathLike[str],
         identity: Mapping[str, object],
         probes: Float[np.ndarray, "..."],
+        piece_size: Sequence[int],
     ) -> None:
         if not isinstance(folder, str | os.PathLike) or folder == "":
             raise StoreError(f"store must be the path of a folder, not {folder!r}.")
@@ -54,10 +59,12 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise StoreError(f"store must be a folder, but {self.folder} is a file.")
         self.folder.mkdir(parents=True, exist_ok=True)
+        self.piece_size = tuple(piece_size)
         manifest = {"format": FORMAT, **identity, "probes": probes.ravel().tolist()}
+        manifest["piece size"] = piece_size if len(piece_size) > 1 else piece_size[0]
         text = json.dumps(manifest, indent=1)
         if (self.folder / _MANIFEST).exists():
-            self._check(json.loads(text), float(np.finfo(probes.dtype).eps) ** 0.75)
+            self._check(json.loads(text), np.finfo(probes.dtype))
         elif any(path.suffix != DRAFT_SUFFIX for path in self.folder.iterdir()):
             raise StoreError(
                 f"{self.folder} has other files, and no {_MANIFEST}. Use a new folder."
@@ -89,21 +96,23 @@ class Store:
     def _path(self, number: int) -> Path:
         return self.folder / f"piece-{number}.npz"
 
-    def _check(self, ours: Table, rounding: float) -> None:
+    def _check(self, ours: Table, precision: np.finfo) -> None:
         path = self.folder / _MANIFEST
         try:
             theirs = json.loads(path.read_bytes())
             newer, probes = theirs["format"] > FORMAT, np.array(theirs.get("probes", []), float)
-            code = dict(theirs.get("code", {}))
+            code, sizes = dict(theirs.get("code", {})), np.ravel(theirs.get("piece size", 0))
         except (ValueError, KeyError, TypeError, RecursionError):
             raise StoreError(f"{path} is damaged, or is not jaxepi's. Use a new folder.") from None
         if newer:
             raise StoreError(f"{path} has format {theirs['format']}, which needs a newer jaxepi.")
         changed = [name for name in ours if name not in _INEXACT and theirs.get(name) != ours[name]]
+        # A CPU flushes numbers below `tiny` to zero, and a GPU keeps them.
+        rounding, least = float(precision.eps) ** 0.75, float(precision.tiny / precision.eps)
         if not changed and not (
             all(code.get(version, own) == own for version, own in ours["code"].items())
             and probes.shape == np.shape(ours["probes"])
-            and np.allclose(probes, ours["probes"], rtol=rounding, atol=0, equal_nan=True)
+            and np.allclose(probes, ours["probes"], rtol=rounding, atol=least, equal_nan=True)
         ):
             changed = ["functions"]
         if changed:
@@ -111,3 +120,6 @@ class Store:
                 f"The store {self.folder} was made for another job, which differs in: "
                 f"{', '.join(changed)}. Repeat the first call to resume it, or use a new folder."
             )
+        if sizes.dtype.kind != "i" or sizes.shape != (len(self.piece_size),) or sizes.min() < 1:
+            raise StoreError(f"{path} is damaged, or is not jaxepi's. Use a new folder.")
+        self.piece_size = tuple(sizes.tolist())

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from sympy import Expr, Symbol
 
+from .._backends.compiling import jit
 from .._numerics.types import Numbers, Scalar
+from ..checks import on_host
 from ..errors import ModelError
 from ..expressions.parsing import parse
 from ..expressions.symbols import TIME, mentions
@@ -38,6 +41,17 @@ class Box(eqx.Module):
 
     def parameters(self, point: Vector) -> dict[str, Floats]:
         """The controls at a point of the unit box, shaped as in the model."""
+        controls = jit(Box._parameters)(self, point)
+        return {name: controls[name] for name in self.names}
+
+    def gradient(self, slopes: dict[str, Floats]) -> Vector:
+        """A gradient in the controls, as one in the point."""
+        return jit(Box._gradient)(self, slopes)
+
+    def _gradient(self, slopes: dict[str, Floats]) -> Vector:
+        return jax.vjp(self._parameters, jnp.zeros(self.size))[1](slopes)[0]
+
+    def _parameters(self, point: Vector) -> dict[str, Floats]:
         shares = jnp.split(point, np.cumsum([low.size for low in self.lows])[:-1].tolist())
         controls = {}
         for at, (low, high) in enumerate(zip(self.lows, self.highs, strict=True)):
@@ -48,9 +62,10 @@ class Box(eqx.Module):
 
     def locate(self, parameters: Mapping[str, Floats]) -> HostVector:
         """The point that has these controls."""
+        parameters, lows, highs = on_host((parameters, self.lows, self.highs))
         parts = [
             np.ravel((parameters[name] - low) / np.where(high > low, high - low, 1))[: low.size]
-            for name, low, high in zip(self.names, self.lows, self.highs, strict=True)
+            for name, low, high in zip(self.names, lows, highs, strict=True)
         ]
         return np.clip(np.concatenate(parts), 0, 1)
 
@@ -65,11 +80,11 @@ class Box(eqx.Module):
 
     def tied(self) -> "Box | None":
         """The policies that are the same in every regime, if those are fewer but do exist."""
-        lows = tuple(low.max() for low in self.lows)
-        highs = tuple(high.min() for high in self.highs)
+        lows = tuple(low.max() for low in on_host(self.lows))
+        highs = tuple(high.min() for high in on_host(self.highs))
         if self.size == len(lows) or any(low > high for low, high in zip(lows, highs, strict=True)):
             return None
-        return Box(self.names, self.shapes, lows, highs)
+        return Box(self.names, self.shapes, *jax.device_put((lows, highs)))
 
 
 def as_box(model: Model, controls: Mapping[str, Numbers]) -> Box:
@@ -114,14 +129,18 @@ class CostFunction(eqx.Module):
     def of(self, parameters: dict[str, Floats]) -> Scalar:
         """The cost of these controls."""
         if isinstance(self.cost, Expr):
-            model = set_parameters(self.model, parameters)
-            return averaged(model, seasons=True).evaluate([self.cost], 0.0, {}, 0)[0]
+            return _mean_cost(self.model, self.cost, parameters)
         cost = jnp.asarray(self.cost(parameters), float)
         if cost.shape:
             raise ModelError(
                 f"cost must return one number, not shape {cost.shape}. Sum over the regimes."
             )
         return cost
+
+
+@jit
+def _mean_cost(model: Model, cost: Expr, parameters: dict[str, Floats]) -> Scalar:
+    return averaged(set_parameters(model, parameters), seasons=True).evaluate([cost], 0.0, {}, 0)[0]
 
 
 def _check_seasons(model: Model, box: Box, cost: Expr, text: str) -> None:

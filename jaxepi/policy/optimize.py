@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .._numerics.random import Stream, as_stream
 from .._numerics.types import Key, Numbers, Scalar
-from ..checks import as_scalar
+from ..checks import as_scalar, on_host
 from ..errors import AccuracyWarning, ModelError, PolicyError, ThresholdError
 from ..model import Model, as_model
 from ..model.parameter_sets import describe_parameters
@@ -112,13 +112,16 @@ def optimize(
     """
     if budget is not None and margin is not None:
         raise ValueError("Give a margin (least cost) or a budget (lowest λ), not both.")
-    limit = as_scalar(budget, "budget") if budget is not None else -as_scalar(margin or 0, "margin")
+    limit = on_host(
+        as_scalar(margin or 0, "margin") if budget is None else as_scalar(budget, "budget")
+    )
+    limit = np.asarray(-limit if budget is None else limit)
     if budget is None and limit > 0:
         raise ValueError(f"margin is a rate of decline, and cannot be negative ({margin}).")
     model = as_model(model)
     box = as_box(model, controls)
     for corner in (0, 1):
-        prepared_at(model, box.parameters(jnp.full(box.size, corner, float)))
+        prepared_at(model, box.parameters(jnp.asarray(np.full(box.size, corner, float))))
     goal = Goal(CostFunction(model, box, cost), limit, limits_cost=budget is not None)
     tied = box.tied()
     with counting(f"Gradients of λ ({method_for(model, method)})", progress) as count:
@@ -196,10 +199,10 @@ class _Search:
     def evaluate(self, box: Box, point: HostVector, stream: Stream | None = None) -> Evaluation:
         if not np.isfinite(point).all():
             raise ModelError("The cost or its gradient is not finite everywhere within the bounds.")
-        parameters, pull_back = jax.vjp(box.parameters, jnp.asarray(point))
+        parameters = box.parameters(jnp.asarray(point))
         problem = Problem(self.model, self.method, stream or self.stream)
         solver = compiled(_gradient, self.model, self.method)
-        gradient, (estimate, faults, jumps) = solver(parameters, problem)
+        gradient, (estimate, faults, jumps) = on_host(solver(parameters, problem))
         if is_refused(faults):
             raise _Refusal(faults)
         for name in (name for name, jump in jumps.items() if jump.any()):
@@ -210,7 +213,7 @@ class _Search:
                 "Move its bound off that value, or add the births or waning that the model lacks."
             )
         self.count()
-        parts = (estimate.value, estimate.error, pull_back(gradient)[0])
+        parts = (estimate.value, estimate.error, box.gradient(gradient))
         if not all(np.isfinite(part).all() for part in parts):
             raise PolicyError(f"λ has no finite gradient at {describe_parameters(parameters)}.")
         return Evaluation(point, *map(np.asarray, (*parts, faults)))
@@ -264,8 +267,9 @@ class _Search:
     def policy(self, found: _Found) -> Policy:
         """The policy, with its λ measured afresh."""
         seen, parameters = found.evaluation, found.parameters
-        unseen = self.stream.child(2**30)
-        fresh = self.evaluate(found.box, seen.point, unseen) if self.sampled else seen
+        fresh = seen
+        if self.sampled:
+            fresh = self.evaluate(found.box, seen.point, self.stream.child(2**30))
         method = method_for(self.model, self.method)
         threshold = Threshold(jnp.asarray(fresh.value), jnp.asarray(fresh.error), method)
         agrees = fresh.value - seen.value <= DECISIVE_ERRORS * np.hypot(fresh.error, seen.error)

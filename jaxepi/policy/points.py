@@ -1,7 +1,8 @@
 """λ at many parameter sets of a model, in compiled chunks."""
 
+import math
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,20 +14,21 @@ from jaxtyping import Float, Shaped
 from .._backends.compiling import is_transformed
 from .._numerics.random import Stream
 from .._numerics.types import Numbers
-from ..checks import as_floats, concrete
+from ..checks import as_floats, concrete, on_host
 from ..errors import ModelError
 from ..model import Model
 from ..model.identity import as_json, identity, probes
 from ..model.parameter_sets import at_parameters, count_rows, row, rows_to_check
 from ..model.references import checked, find_reference, set_parameters
-from ..parallel.chunks import Tiling, across_devices, joined, power_of_two_above
+from ..parallel.chunks import Tiling, in_pieces, joined
+from ..parallel.devices import Devices, power_of_two_above
 from ..parallel.job import Job, Piece, run_job
 from ..parallel.kernels import Function
-from ..parallel.machine import cores
 from ..parallel.store import Store, fingerprint
 from ..thresholds.estimate import Threshold
 from ..thresholds.faults import is_of_method, is_refused, raise_faults
 from ..thresholds.method_choice import METHODS, Method
+from ..thresholds.methods.sampling_plan import MonteCarlo
 from ..thresholds.shapes import Floats
 from ..thresholds.solving import (
     Problem,
@@ -41,8 +43,14 @@ from ..thresholds.solving import (
 if TYPE_CHECKING:
     from distributed import Client
 
-# Each point of a collocation holds a large matrix, and one of Monte Carlo is a batch already.
-_LARGEST_CHUNK = {"exact": 1024, "collocation": 8, "time-average": 1, "monte-carlo": 1}
+# The most points in a chunk, and as how many paths each counts when chunks fill a GPU. A point of
+# a collocation holds a large matrix, and one of Monte Carlo is a batch already.
+_CHUNKS = {
+    "exact": (1024, 4),
+    "collocation": (8, 1024),
+    "time-average": (1, 256),
+    "monte-carlo": (1, 2048),
+}
 
 _SHARES = 64
 
@@ -56,7 +64,7 @@ def as_bounds(model: Model, name: str, bounds: object) -> tuple[Floats, Floats]:
     if isinstance(bounds, str) or not isinstance(bounds, Collection) or len(bounds) != 2:
         raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), not {bounds!r}.")
     low, high = (as_floats(bound, f"A bound of {name!r}") for bound in bounds)
-    known = concrete(low > high)
+    known = concrete(on_host(low) > on_host(high))
     if known is not None and known.any():
         raise ModelError(f"The lower bound of {name!r} is above its upper bound: {bounds!r}.")
     return low, high
@@ -84,23 +92,28 @@ def thresholds_at(
         )
     models = [prepared_at(model, parameters) for parameters in rows_to_check(model, table)]
     name, count = method_for(models[0], method), count_rows(table)
-    # The pieces of a store must not depend on the number of cores.
-    here = client is None and store is None
-    shares = max(cores(), jax.local_device_count()) if here else _SHARES
-    size = min(_LARGEST_CHUNK[name], power_of_two_above(count / shares))
-    chunks = [row(table, at) for (at,) in Tiling.of([count], [size])]
-    pieces, tiling = across_devices(chunks), Tiling.of([count], [size * jax.local_device_count()])
+    devices, (largest, paths) = Devices.of(client), _CHUNKS[name]
+    shares = devices.number * devices.threads if client is None and store is None else _SHARES
+    size = largest if devices.is_gpu else power_of_two_above(count / shares)
+    size = min(size, largest, power_of_two_above(count))
+    if name == "monte-carlo" and isinstance(method, MonteCarlo):
+        paths = method.paths
+    width = devices.width_for(-(-count // size), size * paths)
+    rows = size * width * devices.number
 
     problem, kept = Problem(model, method, stream), None
     if store is not None:
         about = identity(model) | {"method": as_json(method), "key": as_json(tuple(stream))}
         about["points"] = [[name, fingerprint(values)] for name, values in table.items()]
-        about["piece size"] = size * jax.local_device_count()
-        kept = Store(store, {"job": "sweep", **about}, probes(model))
+        kept = Store(store, {"job": "sweep", **about}, probes(model), [rows])
+        (rows,) = kept.piece_size
+        size = math.gcd(size, rows)
+    chunks = [row(table, at) for (at,) in Tiling.of([count], [size])]
+    pieces, tiling = in_pieces(chunks, rows // size), Tiling.of([count], [rows])
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
         return tiling.assembled(
-            run_job(Job(function, problem, _piece), pieces, label, client, store)
+            run_job(Job(function, problem, _piece, width), pieces, label, client, store)
         )
 
     if name == "monte-carlo":
@@ -123,7 +136,7 @@ def thresholds_at(
     return Threshold(jnp.asarray(found["threshold"]), jnp.asarray(found["error"]), name)
 
 
-def _piece(problem: Problem, piece: Piece, results: list[_Columns]) -> _Columns:
+def _piece(problem: Problem, piece: Piece, results: Iterator[_Columns]) -> _Columns:
     return joined(results)
 
 

@@ -38,13 +38,13 @@ class Goal(NamedTuple):
     """Keep λ (or else the cost) at most `limit`, and make the other as small as possible."""
 
     cost: CostFunction
-    limit: Scalar
+    limit: _HostScalar
     limits_cost: bool
 
     def excess(self, seen: Evaluation) -> float:
         """By how much a point misses the limit."""
         limited = self.cost(jnp.asarray(seen.point)) if self.limits_cost else seen.value
-        return float(limited - self.limit)
+        return float(np.asarray(limited) - self.limit)
 
     def has_slack(self, seen: Evaluation, tolerance: float) -> bool:
         """Whether the limit is not reached, and moving one control towards it would gain much."""

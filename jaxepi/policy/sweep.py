@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray
 
 from .._numerics.random import as_stream
 from .._numerics.types import Key, Numbers
@@ -17,6 +16,7 @@ from ..thresholds.method_choice import Method
 from .points import thresholds_at
 
 if TYPE_CHECKING:
+    import xarray
     from distributed import Client
 
 
@@ -29,7 +29,7 @@ def sweep(
     client: "Client | None" = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> xarray.Dataset:
+) -> "xarray.Dataset":
     """λ at every combination of the values given, as `threshold` and `error`. See `plot_sweep`.
 
     Args:
@@ -42,6 +42,8 @@ def sweep(
         store: a folder that keeps finished points. The same call resumes from it.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
+    import xarray
+
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError('The grid must map at least one name to its values, as in {"q": [0, 1]}.')
     axes = {}

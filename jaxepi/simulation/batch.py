@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._backends import cpu
 from .._backends.compiling import full_precision, is_transformed
@@ -16,7 +17,8 @@ from .._numerics.types import Count, Entries, Times
 from ..checks import as_count, is_traced
 from ..compat import enable_x64
 from ..environments import environment_of
-from ..parallel.chunks import Chunk, Tiling, default_chunk, power_of_two_above, run_chunks
+from ..parallel.chunks import Chunk, Tiling, run_chunks
+from ..parallel.devices import Devices, power_of_two_above
 from ..parallel.machine import check_fits_in_memory
 from ..solvers.base import Status
 from ..solvers.discrete.counts import NO_COUNT
@@ -32,6 +34,7 @@ from .step import Engine
 _MOST_PATHS = 2**32
 # Chunks wait to be copied into place, and each array is copied once more on its way to JAX.
 _COPIES = 1.5
+_BRIEF_PATHS, _BRIEF_STEPS = 1024, 2e7
 
 
 class ChunkResult(NamedTuple):
@@ -55,22 +58,27 @@ class Batch:
         """The saved values, shaped (paths, times) for each set, and how each path ended."""
         sets = self.plan.sets
         plan, traced = self.plan.with_engine(counted=counted), is_transformed(self.plan)
+        here, each = Devices.here(), bytes_per_path(self.plan if traced else plan)
         check_fits_in_memory(
-            _COPIES * sets * self.paths * bytes_per_path(self.plan if traced else plan),
+            _COPIES * sets * self.paths * each,
             f"Keeping {sets * self.paths:,} paths at {len(plan.ts):,} times",
             "Use summarize, which does not keep the paths, or ask for fewer times.",
         )
-        shape = chunk_shape(sets, self.paths, self.chunk or default_chunk(sets * self.paths))
+        shape = chunk_shape(sets, self.paths, self.chunk or here.chunk_for(sets * self.paths, each))
         chunks = Tiling.of((sets, self.paths), shape)
         if traced:
             with full_precision():
                 found = _simulate_traced(plan, chunks)
         else:
-            found = chunks.assembled(run_chunks(simulate_chunk, plan, chunks, label))
+            brief = is_brief(plan, self.paths)
+            found = chunks.assembled(run_chunks(simulate_chunk, plan, chunks, label, brief=brief))
+        # What would crowd a GPU stays with the host.
+        crowds = here.is_gpu and not traced and 2 * sets * self.paths * each > here.memory
+        device = jax.local_devices(backend="cpu")[0] if crowds else None
         leaves, structure = jax.tree.flatten((found.saved, found.last))
         del found
         for at, leaf in enumerate(leaves):
-            leaves[at] = jax.device_put(leaf if plan.over is not None else leaf[0])
+            leaves[at] = jax.device_put(leaf if plan.over is not None else leaf[0], device)
         return jax.tree.unflatten(structure, leaves)
 
     def inflows(self) -> Amounts:
@@ -143,6 +151,16 @@ def as_path_count(paths: int) -> int:
     if as_count(paths, "paths") > _MOST_PATHS:
         raise ValueError(f"paths may be at most {_MOST_PATHS:,} for one key, not {paths:,}.")
     return int(paths)
+
+
+def is_brief(plan: Plan, paths: int) -> bool:
+    """Whether compiling is likely to take longer than the steps."""
+    stepper, ts = plan.engine.stepper, np.asarray(plan.ts)
+    steps = max((ts[-1] - ts[0]) / np.asarray(stepper.dt).min(), len(ts))
+    if stepper.is_discrete:
+        steps += sum(map(float, jax.device_get(plan.model.initial).values()))
+    paths *= plan.sets
+    return paths <= _BRIEF_PATHS and max(paths, cpu.BLOCK) * steps < _BRIEF_STEPS
 
 
 def chunk_shape(sets: int, paths: int, size: int) -> tuple[int, int]:

@@ -18,7 +18,16 @@ from .._backends.compiling import jit
 from .._backends.unrolled import Unrolled
 from .._numerics.random import Stream, as_stream
 from .._numerics.types import Count, Key, Numbers, Scalar, Times
-from ..checks import as_count, as_positive, as_times, concrete, error_if, is_single, is_traced
+from ..checks import (
+    as_count,
+    as_positive,
+    as_times,
+    concrete,
+    error_if,
+    is_single,
+    is_traced,
+    on_host,
+)
 from ..environments import environment_of
 from ..errors import AccuracyWarning, SimulationError, suggestion
 from ..expressions.symbols import covariates_in
@@ -108,7 +117,8 @@ def make_plan(
         if method != "continuous":
             engine = Engine(model, discrete_stepper(model, ts, method, dt), budget)
             return engine, ts, _fewest_steps(model, ts, jnp.array(jnp.inf, float))
-        stepper, times = choose_stepper(model, ts[0], ts[-1], dt, solver, tolerance), ts
+        start, end = on_host(ts)[0], on_host(ts)[-1]
+        stepper, times = choose_stepper(model, start, end, dt, solver, tolerance), ts
         if is_traced((model, ts)):
             model, times = guarded(model, ts, fixed_steps=not stepper.is_adaptive)
         return Engine(model, stepper, budget), times, _fewest_steps(model, ts, stepper.dt)
@@ -124,7 +134,7 @@ def make_plan(
     if is_single() and not is_traced((model, ts)):
         _warn_of_lost_pulses(model, ts)
     if throw:
-        ts = _within_budget(ts, needed.max(), engine.stepper.dt.min(), max_steps)
+        ts = _within_budget(ts, on_host(needed).max(), on_host(engine.stepper.dt).min(), max_steps)
     return Plan(model, over, engine, stream, ts)
 
 
@@ -184,7 +194,7 @@ def choose_stepper(
             solver = Unrolled(solver)
         tolerance = as_positive(usual_tolerance() if tolerance is None else tolerance, "tolerance")
         longest = jax.lax.stop_gradient(forcing_step(model, end - start)) if step is None else step
-        return AdaptiveSteps(longest, solver, tolerance)
+        return AdaptiveSteps(jnp.asarray(longest), solver, tolerance)
     if tolerance is not None:
         raise ValueError(
             "tolerance applies to a model without Brownian noise and a solver that estimates its "

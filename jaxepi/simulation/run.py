@@ -1,6 +1,7 @@
 """The result of a simulation."""
 
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +88,7 @@ class Run(eqx.Module):
                 and (name := str(quantity.expression)) in self._amounts
             ):
                 return as_shown(underflow.true_amount(*self._stored(name)), self._amounts)
-            stored = self._amounts, self._exponents, self._all_inflows() if quantity.inflows else {}
+            stored = self._amounts, self._exponents, self._inflows_of(quantity.inflows)
             saved = Snapshot(*stored, self.regime, self.posterior, self._shortages)
             return _measured(self.model, self.over, quantity.expression, saved, self.ts)
 
@@ -99,7 +100,7 @@ class Run(eqx.Module):
     def new(self, name: str) -> Values:
         """What flowed into a compartment since the previous time; zero at the first time."""
         name = lookup(name, self.model.state_names, "compartment")
-        inflows = self._all_inflows()
+        inflows = self._inflows_of([name])
         with self._own_precision():
             return as_shown(inflows[name], inflows) if name in inflows else 0 * self[name]
 
@@ -177,9 +178,14 @@ class Run(eqx.Module):
         return enable_x64(self.ts.dtype == np.float64)
 
     def _all_inflows(self) -> dict[str, Values]:
+        return self._inflows_of(self.model.equations.targets)
+
+    def _inflows_of(self, names: Sequence[str]) -> dict[str, Values]:
+        """Those of these compartments that have any, and perhaps others."""
         if self._batch is None:
             return self._inflows
-        inflows = self._batch.inflows()
+        missing = set(names).intersection(self.model.equations.targets).difference(self._inflows)
+        inflows = self._batch.inflows() if missing else self._inflows
         if self.method != "continuous" and not is_traced((inflows, self.failed)):
             lost = (~(np.asarray(values)[..., -1] >= 0) for values in inflows.values())
             if any(np.any(paths & ~np.asarray(self.failed)) for paths in lost):

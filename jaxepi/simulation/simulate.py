@@ -1,16 +1,19 @@
 """Batches of paths."""
 
 import warnings
+from collections.abc import Sequence
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._backends.compiling import is_transformed
 from .._numerics.types import Key, Numbers
-from ..checks import as_count, error_if, is_traced
+from ..checks import as_count, error_if, is_traced, on_host
 from ..errors import LimitWarning, SimulationError
 from ..model import Model
+from ..model.names import as_strings, lookup
 from ..solvers.base import Status
 from .batch import Batch, as_path_count
 from .failures import explain_among
@@ -32,6 +35,7 @@ def simulate(
     tolerance: ArrayLike | None = None,
     max_steps: int = 10**8,
     chunk_size: int | None = None,
+    new: Sequence[str] = (),
     throw: bool = True,
     progress: bool = True,
 ) -> Run:
@@ -56,6 +60,8 @@ def simulate(
             1e-10 in float64 and 1e-6 in float32.
         max_steps: the step budget of each path. Under "gillespie" each event is a step.
         chunk_size: how many paths are stepped together. It changes only the speed.
+        new: compartments whose inflow to add up now. For any other, the first `run.new`
+            simulates the paths again.
         throw: whether a failed path raises `SimulationError`, or is marked in `run.failed`.
         progress: whether a long job shows a progress bar, in a terminal or a notebook.
     """
@@ -65,10 +71,11 @@ def simulate(
     # Adding up inflows costs a fifth more time and doubles the memory, so it waits until they are
     # asked for. Under a transformation there is no later, but XLA drops what goes unused.
     traced = is_transformed(plan)
-    counted = plan.model.equations.targets if traced else ()
+    asked = {lookup(name, plan.model.state_names, "compartment") for name in as_strings(new, "new")}
+    counted = tuple(name for name in plan.model.equations.targets if traced or name in asked)
     saved, last = batch.run(counted, label="Simulating" if progress else None)
 
-    failed = last.status != Status.ARRIVED
+    failed = jax.device_put(on_host(last.status) != Status.ARRIVED)
     if throw:
         message = (
             "A path failed. Run simulate outside jit and vmap to see why, or pass throw=False."
@@ -84,7 +91,7 @@ def simulate(
         dt=plan.engine.stepper.dt,
         method=method,
         request=Request(
-            key=jnp.stack(plan.stream),
+            key=jnp.asarray(on_host(plan.stream)),
             dt=None if dt is None else jnp.asarray(dt, float),
             tolerance=None if tolerance is None else jnp.asarray(tolerance, float),
             method=method,

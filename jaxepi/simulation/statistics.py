@@ -1,6 +1,6 @@
 """What `summarize` measures on each piece of its paths, and how the pieces add up."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float, Int
 from ..compat import enable_x64
 from ..errors import SimulationError
 from ..model.quantities import Quantity
-from ..parallel.chunks import Chunk, Tiling
+from ..parallel.chunks import Chunk, Tiling, run_chunks
 from ..solvers.base import Status
 from ..solvers.flux_limiter import NOT_LIMITED
 from .batch import simulate_chunk
-from .failures import LastState, explain_among
+from .failures import explain_among
 from .planning import Plan
-from .quantile_sketch import QuantileSketch
+from .quantile_sketch import QuantileSketch, Reduction
 from .quantities import measure_paths, require_finite
 
 TOTALS = ("time_average", "peak", "peak_time")
@@ -35,7 +35,10 @@ class SummaryPlan(eqx.Module):
     compared: tuple[Quantity, ...] = eqx.field(static=True)
     """The quantities whose chance of being below one of the `levels` is wanted."""
     levels: Float[np.ndarray, " levels"]
-    points: Int[np.ndarray, ""]
+    watched: tuple[int, ...] = eqx.field(static=True)
+    thresholds: Float[np.ndarray, " levels"]
+    """For each level, which of the `quantities` is in fact compared, and with what."""
+    points: int = eqx.field(static=True)
     """The most samples that a piece keeps for quantiles."""
 
     @classmethod
@@ -47,13 +50,16 @@ class SummaryPlan(eqx.Module):
         points: int,
     ) -> "SummaryPlan":
         """A plan for these quantities, and for any others that the comparisons need."""
-        wanted = tuple(dict.fromkeys([*quantities, *(_comparable(plan, *b)[0] for b in below)]))
+        judged = [_comparable(plan, *pair) for pair in below]
+        wanted = tuple(dict.fromkeys([*quantities, *(each for each, _ in judged)]))
         plan = plan.with_engine(
             counted=tuple(dict.fromkeys(name for each in wanted for name in each.inflows)),
             integrated=tuple(each.expression for each in wanted if not each.inflows),
         )
         compared, levels = tuple(each for each, _ in below), np.array([x for _, x in below])
-        return cls(plan, wanted, compared, levels, np.array(points))
+        watched = tuple(wanted.index(each) for each, _ in judged)
+        thresholds = np.array([x for _, x in judged], plan.ts.dtype)
+        return cls(plan, wanted, compared, levels, watched, thresholds, points)
 
     def comparisons(self) -> list[str]:
         """Such as "I < 1"."""
@@ -61,12 +67,13 @@ class SummaryPlan(eqx.Module):
 
 
 class Measurements(NamedTuple):
-    """What is measured on the paths of a chunk."""
+    """All that a device sends back about a chunk. None of it grows with the number of paths."""
 
-    values: Float[Array, "sets paths quantities times+3"]
-    """The values at the times, and then the `TOTALS`."""
-    limited: Bool[Array, "sets paths"]
-    last: LastState
+    values: Reduction
+    """Shaped (sets, quantities, times + 3): the values at the times, and then the `TOTALS`."""
+    below: Int[Array, "sets levels times"]
+    limited: Int[Array, " sets"]
+    failed: Bool[Array, ""]
 
 
 class Statistics(NamedTuple):
@@ -85,12 +92,36 @@ class Statistics(NamedTuple):
         sketch = QuantileSketch(*(arrays[name] for name in QuantileSketch._fields))
         return cls(sketch, arrays["shape"], arrays["below"], arrays["limited"])
 
-    def plus(self, other: "Statistics") -> "Statistics":
-        """What is kept of both sets of paths."""
-        sketch = self.sketch.plus(other.sketch)
-        return Statistics(
-            sketch, self.shape, self.below + other.below, self.limited + other.limited
-        )
+    def as_arrays(self) -> dict[str, np.ndarray]:
+        """That form."""
+        counts = {"shape": self.shape, "below": self.below, "limited": np.asarray(self.limited)}
+        return self.sketch._asdict() | counts
+
+    @classmethod
+    def merged(cls, parts: Iterable["Statistics"]) -> "Statistics":
+        """What is kept of all their paths."""
+        shape = below = limited = np.array(0)
+
+        def sketches() -> Iterator[QuantileSketch]:
+            nonlocal shape, below, limited
+            for part in parts:
+                shape, below, limited = part.shape, below + part.below, limited + part.limited
+                yield part.sketch
+
+        return cls(QuantileSketch.merged(sketches()), shape, below, limited)
+
+    @classmethod
+    def stacked(cls, groups: Sequence["Statistics"]) -> "Statistics":
+        """What is kept of the same paths for all their sets."""
+        if len(groups) == 1:
+            return groups[0]
+        sketches, shapes, below, limited = zip(*groups, strict=True)
+        rows = {
+            name: np.concatenate([getattr(sketch, name) for sketch in sketches])
+            for name in ("bottomless", "mean", "squares", "points")
+        }
+        shape = np.array([sum(shape[0] for shape in shapes), *shapes[0][1:]])
+        return cls(sketches[0]._replace(**rows), shape, np.concatenate(below), np.sum(limited))
 
     def tables(self, levels: Sequence[float]) -> dict[str, np.ndarray]:
         """Each statistic, with the set along the first axis."""
@@ -137,30 +168,50 @@ def measure_chunk(summary: SummaryPlan, chunk: Chunk) -> Measurements:
             integral = integrals[plan.engine.integrated.index(quantity.expression)]
             totals = integral.area / span, integral.peak, integral.peak_time
         rows.append(jnp.concatenate([own, jnp.stack(totals, axis=-1)], axis=-1))
-    return Measurements(jnp.stack(rows, 2), jnp.any(saved.limited != NOT_LIMITED, axis=-1), last)
+    table = jnp.stack(rows, 1).swapaxes(2, 3)
+    # Spare places repeat the last path.
+    counts = jnp.append(True, chunk[1][1:] != chunk[1][:-1])
+    watched = table[:, np.array(summary.watched, int), : -len(TOTALS)]
+    levels = summary.thresholds[:, None, None]
+    return Measurements(
+        values=Reduction.of(table, counts, summary.points),
+        below=jnp.sum((watched < levels) & counts, axis=-1),
+        limited=jnp.sum(jnp.any(saved.limited != NOT_LIMITED, axis=-1) & counts, axis=-1),
+        failed=jnp.any(last.status != Status.ARRIVED),
+    )
 
 
 def sketch_piece(
-    summary: SummaryPlan, piece: Tiling, results: list[Measurements]
+    summary: SummaryPlan, piece: Tiling, results: Iterator[Measurements]
 ) -> dict[str, np.ndarray]:
     """The `Statistics` of the chunks of a piece, as arrays."""
-    values, limited, last = piece.assembled(results)
-    results.clear()
-    if np.any(last.status != Status.ARRIVED):
-        plan = summary.plan
+
+    def statistics(at: int) -> Statistics:
+        found, (sets, _) = next(results), piece.filled(at)
+        if found.failed:
+            raise SimulationError(_explain(summary.plan, piece, at))
+        shape = np.array([sets, *found.values.centre.shape[1:]])
+        # The sketch allows for −∞, the logarithm of an empty compartment.
+        require_finite(summary.quantities, np.isfinite(found.values.centre).swapaxes(1, 2))
+        counts = (np.asarray(x, int)[:sets] for x in (found.below, found.limited))
+        return Statistics(
+            found.values.as_sketch(shape.prod()), shape, next(counts), next(counts).sum()
+        )
+
+    # The chunks of one group of sets come one after another.
+    across = len(piece.spans[1][:: piece.shape[1]])
+    groups = [
+        Statistics.merged(map(statistics, range(first, first + across)))
+        for first in range(0, len(piece), across)
+    ]
+    whole = Statistics.stacked(groups)
+    return whole._replace(sketch=whole.sketch.thinned(summary.points)).as_arrays()
+
+
+def _explain(plan: Plan, piece: Tiling, at: int) -> str:
+    """Why a chunk failed. Its paths never left the device, so they are simulated again."""
+    chunk = piece.split(piece.shape)[at]
+    with enable_x64(plan.ts.dtype == np.float64):
+        last = chunk.assembled(found.last for found in run_chunks(simulate_chunk, plan, chunk))
         last = last if plan.over is not None else jax.tree.map(lambda leaf: leaf[0], last)
-        with enable_x64(values.dtype == np.float64):
-            raise SimulationError(explain_among(plan, last, *(span[0] for span in piece.spans)))
-    asked = zip(summary.compared, summary.levels, strict=True)
-    judged = [_comparable(summary.plan, *pair) for pair in asked]
-    watched = values[:, :, [summary.quantities.index(quantity) for quantity, _ in judged]]
-    levels = np.array([level for _, level in judged], values.dtype)
-    below = np.sum(watched[..., : -len(TOTALS)] < levels[:, None], axis=1)
-    table = np.moveaxis(np.asarray(values), 1, -1)
-    # The sketch allows for −∞, the logarithm of an empty compartment.
-    require_finite(summary.quantities, np.max(values, axis=-1) < np.inf)
-    sketch = QuantileSketch.of(
-        np.ascontiguousarray(table).reshape(-1, table.shape[-1]), int(summary.points)
-    )
-    shape = np.array(table.shape[:-1])
-    return sketch._asdict() | {"shape": shape, "below": below, "limited": np.array(limited.sum())}
+        return explain_among(plan, last, *(span[0] for span in chunk.spans))

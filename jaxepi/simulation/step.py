@@ -156,7 +156,13 @@ class Engine(eqx.Module):
         # Whole individuals may move before the stop is reached.
         reached = accepted if attempt.duration is None else accepted & (attempt.duration >= step)
         status = jnp.where(reached & stop.arrives, jnp.int32(Status.ARRIVED), Status.MOVING)
-        moved = self._switched(moved, context.switching, moving & reached & stop.switches)
+        moved, again = self._switched(moved, context.switching, moving & reached & stop.switches)
+        if (rejections := path.environment.rejections) is not None:
+            # The same step comes again with the next attempt, since a loop here would stall a GPU.
+            path = path._replace(
+                environment=path.environment._replace(rejections=rejections + again)
+            )
+            moving &= ~again
         moved = self._fired(model, moved._replace(status=status), stop, attempt, reached, draws)
         if path.events is not None or model.depends_on_regime(self.integrated):
             moved = self._integrated(moved, jnp.zeros(()), moved.time)
@@ -251,11 +257,12 @@ class Engine(eqx.Module):
         )
         return self._integrated(path, step, system.origin + step, attempt.gradual)
 
-    def _switched(self, path: Path, stream: Stream, switches: Flag) -> Path:
+    def _switched(self, path: Path, stream: Stream, switches: Flag) -> tuple[Path, Flag]:
+        """The path after any switch, and whether the draw of its next sojourn was rejected."""
         if not self.model.switches:
-            return path
+            return path, jnp.array(False)
         switches = fusion_barrier(switches) if self.stepper.is_discrete else switches
-        environment, sojourn = environment_of(self.model).jump(path.environment, stream, switches)
+        environment, sojourn = environment_of(self.model).jump(path.environment, stream)
         if self.stepper.is_discrete:
             early = path.environment.until_switch.left
             environment = environment._replace(until_switch=Countdown.of(sojourn.duration + early))
@@ -263,7 +270,7 @@ class Engine(eqx.Module):
             stretch=_stretch(sojourn), score=path.weighting.score + sojourn.score
         )
         switched = path._replace(environment=self._timed(environment), weighting=weighting)
-        return select(switches, switched, path)
+        return select(switches, switched, path), fusion_barrier(switches & sojourn.rejected)
 
     def _fired(
         self,

@@ -27,11 +27,12 @@ from ..model.identity import as_json, identity, probes
 from ..model.names import as_strings
 from ..model.parameter_sets import as_coordinates
 from ..model.quantities import Quantity, inflow
-from ..parallel.chunks import Tiling, largest_chunk, power_of_two_above
+from ..parallel.chunks import Tiling
+from ..parallel.devices import CPU_CHUNK, FEWEST, Devices, fitting, power_of_two_above
 from ..parallel.job import Job, run_job
-from ..parallel.machine import check_fits_in_memory, cores
+from ..parallel.machine import check_fits_in_memory, free_memory
 from ..parallel.store import Store, fingerprint
-from .batch import as_path_count, bytes_per_path, chunk_shape
+from .batch import as_path_count, bytes_per_path, chunk_shape, is_brief
 from .planning import make_plan
 from .quantile_sketch import MOST_POINTS, PART_POINTS
 from .quantities import read_quantity
@@ -86,24 +87,26 @@ def summarize(
     if is_transformed(plan):
         raise ValueError("summarize cannot run under jit, grad or vmap. There, use simulate.")
     paths, levels = as_path_count(as_count(paths, "paths", least=2)), _as_levels(quantiles)
-    points = bool(levels) * (paths if paths <= MOST_POINTS else PART_POINTS)
+    points = bool(levels) * (MOST_POINTS if paths <= MOST_POINTS else PART_POINTS)
     summary = SummaryPlan.of(plan, _as_quantities(model, names), _as_below(model, below), points)
-    shape = _piece_shape(summary, paths)
-    pieces = _pieces(plan.sets, paths, shape)
-    kept = None
+    devices, kept = Devices.of(client), None
+    shape = _piece_shape(summary, paths, devices)
     if store is not None:
-        about = _identity(summary, paths, shape) | {"dt": as_json(dt), "solver": repr(solver)}
+        about = _identity(summary, paths) | {"dt": as_json(dt), "solver": repr(solver)}
         about["tolerance"] = as_json(tolerance)
         about |= {} if method == "continuous" else {"method": method}
-        kept = Store(store, about, probes(plan.model, *jax.device_get(plan.ts)[[0, -1]]))
+        kept = Store(store, about, probes(plan.model, *jax.device_get(plan.ts)[[0, -1]]), shape)
+        shape = kept.piece_size[0], kept.piece_size[1]
+    pieces = _pieces(summary, paths, shape, devices)
 
     label = "Summarizing" if progress else None
-    results = run_job(Job(measure_chunk, summary, sketch_piece), pieces, label, client, kept)
+    job = Job(measure_chunk, summary, sketch_piece, brief=is_brief(plan, paths))
+    results = run_job(job, pieces, label, client, kept)
     groups, limited = [], 0
     for first in results:
         # The pieces of one group of sets come one after another.
         parts = itertools.chain([first], itertools.islice(results, -(-paths // shape[1]) - 1))
-        found = functools.reduce(Statistics.plus, map(Statistics.from_arrays, parts))
+        found = Statistics.merged(map(Statistics.from_arrays, parts))
         groups.append(found.tables(levels))
         limited += int(found.limited)
     if limited:
@@ -163,33 +166,46 @@ def _as_below(model: Model, below: Mapping[str, Numbers] | None) -> list[tuple[Q
     return list(dict.fromkeys(pairs))
 
 
-def _piece_shape(summary: SummaryPlan, paths: int) -> tuple[int, int]:
+def _piece_shape(summary: SummaryPlan, paths: int, devices: Devices) -> tuple[int, int]:
     """The sets and paths of a piece. The cores play no part, so that the result is the same."""
-    plan, chunk = summary.plan, largest_chunk()
-    members = plan.sets * paths
-    size = min(power_of_two_above(max(members / 2, 64)), chunk)
-    size = min(max(size, power_of_two_above(members / _PIECES)), _MOST_CHUNKS * chunk)
-    room = _PIECE_BYTES * (chunk // 1024) / bytes_per_path(plan)
-    shape = chunk_shape(plan.sets, paths, min(size, max(power_of_two_above(room), 64)))
+    plan, members = summary.plan, summary.plan.sets * paths
+    if devices.is_gpu:
+        size = min(power_of_two_above(members), devices.number * _largest_chunk(summary, devices))
+    else:
+        size = min(power_of_two_above(max(members / 2, FEWEST)), CPU_CHUNK)
+        size = min(max(size, power_of_two_above(members / _PIECES)), _MOST_CHUNKS * CPU_CHUNK)
+        size = min(size, max(power_of_two_above(_PIECE_BYTES / bytes_per_path(plan)), FEWEST))
 
+    # For each set, the host holds the points so far, a copy, and those of the pieces under way.
     points = min(paths, MOST_POINTS + PART_POINTS) * bool(summary.points)
-    rows = shape[0] * len(summary.quantities) * (len(plan.ts) + len(TOTALS))
-    working = 4 * cores() * shape[0] * shape[1] * bytes_per_path(plan)
+    each = 2 * points + 4 * devices.threads * min(paths, size, summary.points) + 8
+    each *= len(summary.quantities) * (len(plan.ts) + len(TOTALS)) * plan.ts.dtype.itemsize
     check_fits_in_memory(
-        working + 2 * rows * points * plan.ts.dtype.itemsize,
+        each,
         f"Summarizing {len(summary.quantities)} names at {len(plan.ts):,} times",
         "Ask for fewer times or names, or pass quantiles=().",
     )
-    return shape
+    sets, across = chunk_shape(plan.sets, paths, size)
+    return fitting(sets, each, min(devices.host_memory, free_memory())), across
 
 
-def _pieces(sets: int, paths: int, shape: tuple[int, int]) -> list[Tiling]:
+def _largest_chunk(summary: SummaryPlan, devices: Devices) -> int:
+    plan = summary.plan
+    measured = len(summary.quantities) * (len(plan.ts) + len(TOTALS)) * plan.ts.dtype.itemsize
+    return devices.largest_chunk(bytes_per_path(plan) + measured)
+
+
+def _pieces(
+    summary: SummaryPlan, paths: int, shape: tuple[int, int], devices: Devices
+) -> list[Tiling]:
     # Every device gets a chunk of each piece.
-    size = min(largest_chunk(), power_of_two_above(np.prod(shape) / jax.local_device_count()))
-    return Tiling.of((sets, paths), shape).split(chunk_shape(*shape, size))
+    size = min(
+        _largest_chunk(summary, devices), power_of_two_above(np.prod(shape) / devices.number)
+    )
+    return Tiling.of((summary.plan.sets, paths), shape).split(chunk_shape(*shape, size))
 
 
-def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[str, object]:
+def _identity(summary: SummaryPlan, paths: int) -> dict[str, object]:
     plan = summary.plan
     return {
         "job": "summarize",
@@ -198,7 +214,6 @@ def _identity(summary: SummaryPlan, paths: int, shape: tuple[int, int]) -> dict[
         "ts": fingerprint(plan.ts),
         "over": [[name, fingerprint(values)] for name, values in (plan.over or {}).items()],
         "paths": paths,
-        "piece size": shape,
         "names": [each.name for each in summary.quantities],
         "below": summary.comparisons(),
         "quantiles": bool(summary.points),

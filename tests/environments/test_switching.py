@@ -25,7 +25,10 @@ def sojourns(environment):
 
     def two(stream):
         first = environment.first_sojourn(stream, jnp.zeros(()))
-        return first, environment.next_sojourn(stream, first.number, first.regime, jnp.array(True))
+        tries = jax.vmap(
+            lambda at: environment.next_sojourn(stream, first.number, first.regime, at)
+        )(jnp.arange(8, dtype=jnp.int32))
+        return first, jax.tree.map(lambda leaf: leaf[jnp.argmin(tries.rejected)], tries)
 
     return jax.vmap(two)(jax.vmap(as_stream(0).child)(jnp.arange(50_000)))
 

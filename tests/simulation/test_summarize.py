@@ -12,7 +12,7 @@ from common import noisy_sis, sis
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi.simulation.quantile_sketch import QuantileSketch
+from jaxepi.simulation.quantile_sketch import PART_POINTS, QuantileSketch, Reduction
 
 TS = np.linspace(0, 6, 4)
 LEVELS = [0, 0.01, 0.5, 0.9, 1]
@@ -68,12 +68,35 @@ def test_peaks_and_time_averages_look_between_the_times(precision):
     assert not any(np.isnan(values).any() for values in found.values())
 
 
+def sketch_of(samples, spare=5):
+    """As a GPU makes it, from a chunk with spare places."""
+    padded = np.pad(samples, [(0, 0), (0, spare)], mode="edge")
+    counts = np.arange(padded.shape[1]) < samples.shape[1]
+    reduced = jax.jit(Reduction.of, static_argnums=2)(padded, counts, PART_POINTS)
+    return reduced.as_sketch(len(samples))
+
+
+@pytest.mark.parametrize("size", [2, 700, 1023])
+def test_a_chunk_that_is_mostly_spare_keeps_every_sample(size):
+    samples, levels = np.random.default_rng(0).normal(size=(2, size)), [0, 0.3, 0.5, 1]
+    sketch = sketch_of(samples, spare=2048 - size)
+    assert_allclose(sketch.quantiles(levels), np.quantile(samples, levels, axis=1), rtol=1e-12)
+    assert_allclose(sketch.moments(), [samples.mean(1), samples.std(1, ddof=1)], rtol=1e-12)
+
+
+def test_moments_hold_where_single_precision_has_no_squares(float32):
+    scales, offsets = np.array([[1e-28], [1e25], [1]]), np.array([[3], [3], [1e6]])
+    samples = (scales * (offsets + np.random.default_rng(0).normal(size=(3, 2048)))).astype("f4")
+    exact = samples.mean(1, dtype=float), samples.std(1, ddof=1, dtype=float)
+    assert_allclose(sketch_of(samples).moments(), exact, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_thinned_quantiles_err_by_less_than_sampling_does():
     rng, size, levels = np.random.default_rng(0), 2**20, np.array([1e-4, 0.01, 0.3, 0.5, 0.999])
     samples = np.vstack([rng.standard_cauchy((6, size)), 1e7 + rng.normal(size=(6, size))])
-    parts = (QuantileSketch.of(part) for part in np.split(samples, 64, axis=1))
-    digest = functools.reduce(QuantileSketch.plus, parts)
+    parts = map(sketch_of, np.split(samples, 64, axis=1))
+    digest = QuantileSketch.merged(parts)
     assert digest.points.shape[1] <= 17_408
     ranks = np.mean(samples <= digest.quantiles(levels)[..., None], axis=2)
     misses = (ranks.T - levels) / np.sqrt(levels * (1 - levels) / size)
@@ -85,8 +108,8 @@ def test_thinned_quantiles_err_by_less_than_sampling_does():
 def test_thinning_keeps_atoms():
     samples = stats.bernoulli.rvs(0.3, size=(1, 60_003), random_state=1) - 1.0
     samples[samples < 0] = -np.inf
-    parts = (QuantileSketch.of(part) for part in np.split(samples, 3, axis=1))
-    digest = functools.reduce(QuantileSketch.plus, parts)
+    parts = map(sketch_of, np.split(samples, 3, axis=1))
+    digest = QuantileSketch.merged(parts)
     assert digest.quantiles([0.68, 0.72]).ravel().tolist() == [-np.inf, 0]
     assert np.ravel(digest.moments()).tolist() == [-np.inf, np.inf]
 
