@@ -59,6 +59,8 @@ from .policy import uncertainty as uncertainty
 from .report import Findings as Findings
 from .report import Missing as Missing
 from .report import write_report as write_report
+from .report.device_check import DeviceCheck as DeviceCheck
+from .report.device_check import check_device as check_device
 from .simulation import PositiveHeun as PositiveHeun
 from .simulation import Run as Run
 from .simulation import as_diffrax as as_diffrax

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
+from . import gpu
 from .fusion import fusion_barrier
 
 _Time = Float[Array | np.ndarray, ""] | float
@@ -63,6 +64,12 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
     def func(self, terms: diffrax.AbstractTerm, t0: _Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
+
+
+def unrolled(solver: diffrax.AbstractSolver, is_small: bool) -> diffrax.AbstractSolver:
+    """The solver, written out if it can be and the model is small, or if a GPU would wait on it."""
+    wanted = is_small or gpu.is_in_use()
+    return Unrolled(solver) if wanted and isinstance(solver, diffrax.AbstractERK) else solver
 
 
 def _combined(weights: Iterable[float], trees: Sequence[PyTree]) -> PyTree:

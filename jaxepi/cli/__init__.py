@@ -13,7 +13,7 @@ _MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 1 if `verify` fails, and 2 for a mistake."""
+    """Run a command, and return its exit status: 1 if a check fails, and 2 for a mistake."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file is always UTF-8. A console that lacks λ should show an escape, not end the run.
         encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"

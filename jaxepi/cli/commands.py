@@ -65,6 +65,18 @@ def verify(options: Namespace) -> int:
     return int(not check.agrees)
 
 
+def check_device(options: Namespace) -> int:
+    """Check this machine's CPU or GPU against known answers, time it, and fail if any is wrong."""
+    start_jax(no_cache=True)
+    from ..compat import enable_x64
+
+    with enable_x64(not options.float32):
+        check = je.check_device()
+    results = [result._asdict() for result in check.results]
+    emit(options, lambda: repr(check), lambda: {"device": check.device, "results": results})
+    return int(not check.agrees)
+
+
 def report(options: Namespace) -> None:
     """Print all that is known of a model, and write it as a page (default: MODEL.html)."""
     options.out = options.out or [writable(Path(f"{Path(options.models[0]).stem}.html"))]

@@ -28,10 +28,11 @@ def parser() -> ArgumentParser:
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
     def add(command: Callable[[argparse.Namespace], int | None], example: str) -> ArgumentParser:
-        example = f"\n  jaxepi {command.__name__} {example}"
+        name = command.__name__.replace("_", "-")
+        example = f"\n  jaxepi {name} {example}"
         top.epilog = f"{top.epilog}{example}"
         sub = subparsers.add_parser(
-            command.__name__,
+            name,
             help=command.__doc__,
             description=command.__doc__,
             epilog=f"example:{example}",
@@ -105,6 +106,9 @@ def parser() -> ArgumentParser:
     )
     _steps(sub, times=False)
     _output(sub, ".toml", *PICTURES)
+    sub = add(commands.check_device, "--float32")
+    sub.add_argument("--float32", action="store_true", help="work in single precision")
+    _output(sub)
     return top
 
 

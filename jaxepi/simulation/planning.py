@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from sympy import Expr
 
 from .._backends.compiling import jit
-from .._backends.unrolled import Unrolled
+from .._backends.unrolled import unrolled
 from .._numerics.random import Stream, as_stream
 from .._numerics.types import Count, Key, Numbers, Scalar, Times
 from ..checks import (
@@ -190,8 +190,7 @@ def choose_stepper(
     step = None if dt is None else jax.lax.stop_gradient(as_positive(dt, "dt"))
 
     if not noisy and isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        if isinstance(solver, diffrax.AbstractERK) and layout_of(model.equations).is_small:
-            solver = Unrolled(solver)
+        solver = unrolled(solver, layout_of(model.equations).is_small)
         tolerance = as_positive(usual_tolerance() if tolerance is None else tolerance, "tolerance")
         longest = jax.lax.stop_gradient(forcing_step(model, end - start)) if step is None else step
         return AdaptiveSteps(jnp.asarray(longest), solver, tolerance)

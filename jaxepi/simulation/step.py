@@ -305,7 +305,7 @@ class Engine(eqx.Module):
     def _integrated(
         self, path: Path, step: Scalar, time: Scalar, gradual: Flag | bool = True
     ) -> Path:
-        pairs = zip(path.integrals, self._measured(path, time), strict=True)
+        pairs = zip(path.integrals, fusion_barrier(self._measured(path, time)), strict=True)
         return path._replace(integrals=tuple(i.after(step, x, time, gradual) for i, x in pairs))
 
     def _measured(self, path: Path, time: Scalar) -> list[Scalar]:

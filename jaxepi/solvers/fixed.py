@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._backends.fusion import fusion_barrier
+from .._backends.unrolled import unrolled
 from .._numerics.entries import any_entry, sum_entries
 from .._numerics.random import Purpose, Stream
 from .._numerics.types import Count, Flag, Scalar
@@ -76,7 +77,8 @@ class FixedSteps(AbstractStepper):
             )
             solver_state, limited = own._replace(limited=None), own.limited
         else:
-            after, _, solved = fresh_step(self.solver, terms, system, state, step)
+            solver = unrolled(self.solver, system.layout.is_small)
+            after, _, solved = fresh_step(solver, terms, system, state, step)
             after = jax.tree.map(lambda value: jnp.where(solved, value, jnp.nan), after)
             if stratonovich and normals and spread is not step:
                 # The correction to the drift belongs to the noise.
