@@ -72,13 +72,17 @@ class Program:
 
     def __init__(self, text: str) -> None:
         self.computations = {}
-        for name, body in re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S):
+        for name, body in re.findall(
+            r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S
+        ):
             lines = re.findall(r"%[\w.-]+ = (\(.*?\)|\S+) ([\w-]+)\((.*)", body)
             self.computations[name] = [Instruction(*line) for line in lines]
 
     def launched(self, caller: Instruction) -> Iterator[Instruction]:
         """What one turn of a loop launches, with each inner loop of known length written out."""
-        for each in (x for name in caller.called("body", "to_apply") for x in self.computations[name]):
+        for each in (
+            x for name in caller.called("body", "to_apply") for x in self.computations[name]
+        ):
             if each.opcode == "call" or (each.opcode == "while" and not each.waits):
                 yield from [*self.launched(each)] * (each.trips or 1)
             elif each.opcode not in NO_KERNEL:
@@ -90,7 +94,7 @@ class Program:
         return 1 + sum(self.size(each) for lines in inner for each in lines)
 
     def stepping(self, paths: int) -> tuple[float, float]:
-        """Steps per wait and kernels per step, in the largest open-ended loop over so many paths."""
+        """Steps per wait and kernels per step, in the largest open loop over so many paths."""
 
         def holds_paths(loop: Instruction) -> bool:
             shapes = re.findall(r"\[([\d,]+)\]", loop.shape)
@@ -103,7 +107,9 @@ class Program:
             return 0, math.inf
         work = max(self.computations[loop.called("body")[0]], key=self.size)
         steps, launched = work.trips or 1, [*self.launched(loop)]
-        test = [x for x in self.computations[loop.called("condition")[0]] if x.opcode not in NO_KERNEL]
+        test = [
+            x for x in self.computations[loop.called("condition")[0]] if x.opcode not in NO_KERNEL
+        ]
         return steps / (1 + sum(x.waits for x in launched)), len(launched + test) / steps
 
 
@@ -122,7 +128,7 @@ def kernel_of(call: Callable[[], object], skip: int = 0) -> ClosedJaxpr:
         return lower(traced, *arguments, **keywords)
 
     with (
-        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(jax, "default_backend", return_value="gpu"),
         mock.patch.object(jax.stages.Traced, "lower", catch),
     ):
         try:

@@ -54,6 +54,16 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The package believes that it is on one, until `monkeypatch.undo()`."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    je.configure_gpu()
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each kernel holds memory maps, of which a process may have only so many."""

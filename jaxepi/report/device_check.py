@@ -1,4 +1,4 @@
-"""Checks the device at hand against problems whose answers are known in closed form, and times it."""
+"""Checks the device at hand on problems whose answers are known in closed form, and times it."""
 
 import dataclasses
 import time
@@ -122,7 +122,7 @@ def _underflow(paths: int) -> _Outcome:
     # Heun's method multiplies by this in each step, in place of exp(−x).
     x = np.array([0.5, 2.5]) * 2**-6
     bias = _OCCUPANCY @ (np.log(1 - x + x**2 / 2) + x) * 2**6
-    return _mean(run.log("I")[:, -1], 800 * (bias - 1.125), run.steps)
+    return _mean(run.log("I")[:, -1], 800 * (float(bias) - 1.125), run.steps)
 
 
 def _statistics(paths: int) -> _Outcome:
@@ -162,7 +162,9 @@ def _particle_filter(paths: int) -> _Outcome:
     forward = _OCCUPANCY
     for chances in stats.poisson.pmf(cases[:, None], means):
         forward = forward @ linalg.expm(_GENERATOR) * chances
-    return _Outcome(float(found.value), float(found.error), np.log(forward.sum()), count * 2048 * len(cases))
+    return _Outcome(
+        float(found.value), float(found.error), np.log(forward.sum()), count * 2048 * len(cases)
+    )
 
 
 def _eigenvalues(paths: int) -> _Outcome:

@@ -12,8 +12,6 @@ from assertions import assert_allclose
 from common import noisy_sis, python
 
 import jaxepi as je
-from jaxepi._backends import compiling
-from jaxepi.parallel import chunks
 
 WORK = """
 import numpy as np, jaxepi as je
@@ -35,7 +33,7 @@ used, build = [], Kernel.__init__
 
 def spy(kernel, *arguments):
     build(kernel, *arguments)
-    used.append(jax.tree.leaves(kernel._compiled.output_shardings)[0])
+    used.append(jax.tree.leaves(kernel.compiled.output_shardings)[0])
 
 Kernel.__init__ = spy
 np.save(sys.argv[1], work())
@@ -53,14 +51,6 @@ def test_paths_and_points_are_sharded_over_all_devices(tmp_path, request):
     assert_allclose(np.load(saved), names["work"](), rtol=1e-12, atol=1e-15)
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    """Yields a call after which the package believes that it is on one."""
-    jax.clear_caches()
-    yield lambda: monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-
-
 def assert_exports_for_cuda(function, model):
     """`jax.export` refuses any callback to the host."""
 
@@ -70,12 +60,10 @@ def assert_exports_for_cuda(function, model):
     both = jax.jit(lambda model: jax.value_and_grad(of_parameters)(model.parameter_values, model))
     leaves, structure = jax.tree.flatten(model)
     flat = jax.jit(lambda *leaves: both(structure.unflatten(leaves)))
-    # JAX does not promise that a later version can load its GPU routine for eigenvalues.
-    unversioned = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
-    export = jax.export.export(flat, platforms=["cuda"], disabled_checks=unversioned)
+    export = jax.export.export(flat, platforms=["cuda"])
     text = export(*leaves).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search("callback|lapack|xla_cpu", text)
+    assert not re.search("callback|lapack|xla_cpu|stablehlo.map|_eig", text)
     products = [line for line in text.splitlines() if "dot_general %" in line]
     assert all("HIGHEST" in line for line in products)
     return products
@@ -85,7 +73,6 @@ def assert_exports_for_cuda(function, model):
 @pytest.mark.parametrize("example", ["svirs-extinction", "sairs-persistence"])
 def test_paths_and_their_gradients_export_for_cuda(example, float32, as_on_a_gpu):
     model = je.example(example)
-    as_on_a_gpu()
     assert_exports_for_cuda(lambda m: je.simulate(m, [0, 1], key=0, throw=False)["I"].sum(), model)
 
 
@@ -98,17 +85,8 @@ def test_thresholds_and_their_gradients_export_for_cuda(
     example, method, float32, as_on_a_gpu, monkeypatch
 ):
     model = je.example(example) if example else noisy_sis()
-    as_on_a_gpu()
     # The checks before and after the computation give NaN, as under EQX_ON_ERROR=nan.
     for name in ("error_if", "branched_error_if"):
         monkeypatch.setattr(eqx, name, functools.partial(getattr(eqx, name), on_error="nan"))
     products = assert_exports_for_cuda(lambda m: je.threshold(m, method=method).value, model)
     assert products
-
-
-def test_other_backends_get_larger_chunks_and_no_cpu_options(as_on_a_gpu):
-    assert chunks.default_chunk(10**6) == 1024
-    assert compiling.options(compiling.Effort.MOST)
-    as_on_a_gpu()
-    assert chunks.default_chunk(10**6) == 2**17
-    assert compiling.options(compiling.Effort.MOST) is None

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from assertions import assert_allclose
+from common import sis
 
 import jaxepi as je
 
@@ -89,3 +90,17 @@ def test_functions_of_the_users_hide_no_usual_form_from_a_summary():
 def test_a_stationary_distribution_has_no_inflows():
     with pytest.raises(je.ModelError, match="rate of the flow"):
         je.stationary(seir(), quantities=["new(I)"])
+
+
+@pytest.mark.parametrize("method", ["continuous", "gillespie"])
+def test_an_inflow_asked_for_at_first_is_not_simulated_again(method, monkeypatch):
+    later = je.simulate(sis(), [0, 1, 2], key=0, paths=3, method=method)
+    run = je.simulate(sis(), [0, 1, 2], key=0, paths=3, method=method, new=["I"])
+    with monkeypatch.context() as patch:
+        patch.delattr("jaxepi.simulation.batch.Batch.run")
+        cases, reported = run.new("I"), run["0.5 * new(I)"]
+    assert_allclose(cases, later.new("I"), rtol=1e-12)
+    assert_allclose(reported, cases / 2, rtol=1e-12)
+    assert_allclose(run["new(I) - new(S)"][:, 1:], np.diff(run["I"]), rtol=1e-9)
+    with pytest.raises(je.ModelError, match="no compartment 'E'"):
+        je.simulate(sis(), [0, 1], key=0, new=["E"])
