@@ -1,4 +1,4 @@
-"""`simulate` against Numba and against `vmap(diffeqsolve)`."""
+"""`simulate` against C, Numba and `vmap(diffeqsolve)`, and `summarize` against `simulate`."""
 
 import functools
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import jaxepi as je
 from jaxepi.compat import enable_x64
 
-from . import diffrax_peer, numba_peer
+from . import c_peer, diffrax_peer, numba_peer
 from .timing import Timing, print_table, race
 
 EXAMPLE, PATHS, DT, TS = "svirs-extinction", 16_384, 0.01, np.linspace(0, 10, 11)
@@ -20,6 +20,7 @@ TREE_PATHS = 2 * diffrax_peer.CHUNK
 def main() -> None:
     """Print the time of each, and two means that show that they solve the same problem."""
     _batch()
+    _summary()
     _one_path()
 
 
@@ -48,10 +49,12 @@ def _example(double: bool) -> je.Model:
 def _batch() -> None:
     table, exits, initial = numbers()
     unsafe, tree = (diffrax_peer.solver(table, exits[0], initial, TS, DT, t) for t in (False, True))
+    in_c = c_peer.solver(table, exits, initial, TS, DT)
     timings = race(
         {
             "jaxepi": lambda: ours(TS, DT, PATHS),
             "jaxepi, float32": lambda: ours(TS, DT, PATHS, double=False),
+            "C": lambda: in_c(PATHS),
             "Numba": lambda: numba_peer.simulate(table, exits, initial, TS, DT, PATHS),
             "diffrax, UnsafeBrownianPath": lambda: unsafe(PATHS),
         },
@@ -66,10 +69,23 @@ def _batch() -> None:
     rows = [["", *header, "Mean S(10)", "Mean ln I(10)"]]
     for name, (first, median, paths) in timings.items():
         seconds, (S, _, I, _) = median * PATHS / len(paths), paths[:, -1].T
-        ratios = (f"{seconds / timings[own].median:.1f}×" for own in list(timings)[:2])
+        ratios = (f"{seconds / timings[own].median:.2f}×" for own in list(timings)[:2])
         logs = np.log(np.where(I > 0, I, np.nan))
         rows.append([name, f"{seconds:.2f}", *ratios, f"{first:.1f}", mean(S), mean(logs)])
     print_table(f"{EXAMPLE}, {PATHS:,} paths, dt = {DT}, t = 10", rows)
+
+
+def _summary() -> None:
+    model, rows = _example(True), [["Paths", "Times", "simulate, s", "summarize, s", "Ratio"]]
+    for paths, times in ((PATHS, len(TS)), (8 * PATHS, 101)):
+        ts, asked = np.linspace(0, TS[-1], times), {"key": 0, "paths": paths, "dt": DT}
+        tasks = {
+            function.__name__: functools.partial(function, model, ts, **asked)
+            for function in (je.simulate, je.summarize)
+        }
+        kept, summed = (each.median for each in race(tasks, 7 if paths == PATHS else 2).values())
+        rows.append([f"{paths:,}", str(times), f"{kept:.2f}", f"{summed:.2f}", f"{summed / kept:.2f}"])
+    print_table("summarize, with five quantiles of each compartment, on the same paths", rows)
 
 
 def _one_path() -> None:

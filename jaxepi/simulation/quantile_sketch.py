@@ -87,15 +87,17 @@ class QuantileSketch(NamedTuple):
 
     def _sorted(self) -> Iterator[tuple[_Points, _Points, _Points]]:
         """Each row's points in order, with the running sum of their weights, and those."""
-        if np.all(self.weights == 1):
+        # Sorting values is ten times faster than finding their order, unless they come in runs.
+        single = self.weights == 1
+        if single.all():
             ends = np.cumsum(self.weights)
             yield from ((np.sort(points), ends, self.weights) for points in self.points)
             return
-        for points in self.points:
-            # This kind of sort makes use of the runs that are in order already.
+        weights = np.concatenate([self.weights[single], self.weights[~single]])
+        for row in self.points:
+            points = np.concatenate([np.sort(row[single]), row[~single]])
             order = np.argsort(points, kind="stable")
-            weights = self.weights[order]
-            yield points[order], np.cumsum(weights), weights
+            yield points[order], np.cumsum(weights[order]), weights[order]
 
 
 class Reduction(NamedTuple):
