@@ -21,7 +21,9 @@ def solver(
     defined = [f"-D{name}={x.tolist()}".translate(braces) for name, x in numbers.items()]
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_suffix(".c"), f"{folder}/peer.so"
-        subprocess.run(["gcc", "-c", *FLAGS, *defined, source, "-o", f"{folder}/peer.o"], check=True)
+        subprocess.run(
+            ["gcc", "-c", *FLAGS, *defined, source, "-o", f"{folder}/peer.o"], check=True
+        )
         # Linking with -ffast-math would flush subnormal numbers for the whole process.
         linking = ["-shared", "-fopenmp", f"{folder}/peer.o", "-lm", "-lmvec", "-o", library]
         subprocess.run(["gcc", *linking], check=True)

@@ -84,7 +84,9 @@ def _summary() -> None:
             for function in (je.simulate, je.summarize)
         }
         kept, summed = (each.median for each in race(tasks, 7 if paths == PATHS else 2).values())
-        rows.append([f"{paths:,}", str(times), f"{kept:.2f}", f"{summed:.2f}", f"{summed / kept:.2f}"])
+        rows.append(
+            [f"{paths:,}", str(times), f"{kept:.2f}", f"{summed:.2f}", f"{summed / kept:.2f}"]
+        )
     print_table("summarize, with five quantiles of each compartment, on the same paths", rows)
 
 

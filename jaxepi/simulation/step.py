@@ -147,7 +147,10 @@ class Engine(eqx.Module):
 
         system, moved = self._evolved(system, planned, step, draws)
         attempt = self.stepper.attempt(system, path.state, path.solver_state, step, *draws)
-        moved, accepted = self._moved(system, moved, attempt, stop.step), attempt.accepted
+        taken = stop.step if attempt.duration is None else attempt.duration
+        moved, accepted = self._moved(system, moved, attempt, taken), attempt.accepted
+        # The quantities before and after anything that happens at the stop.
+        seen = [(moved, taken, system.origin + taken, attempt.gradual)]
         retry = planned._replace(solver_state=attempt.solver_state)
         if stop.crossing is not None:
             passed, shorter = events.overshoot(system, planned, moved, stop.crossing, step)
@@ -165,7 +168,7 @@ class Engine(eqx.Module):
             moving &= ~again
         moved = self._fired(model, moved._replace(status=status), stop, attempt, reached, draws)
         if path.events is not None or model.depends_on_regime(self.integrated):
-            moved = self._integrated(moved, jnp.zeros(()), moved.time)
+            seen.append((moved, jnp.zeros(()), moved.time, True))
 
         status = jnp.where(accepted, moved.status, Status.MOVING)
         status = jnp.where(path.steps >= self.max_steps, Status.OUT_OF_STEPS, status)
@@ -179,6 +182,8 @@ class Engine(eqx.Module):
             late |= False if attempt.fails_at_end is None else attempt.fails_at_end
             clock = select(moving & late, moved.until_output, result.until_output)
             result = result._replace(until_output=clock)
+        for each in seen:
+            result = self._integrated(result, kept, *each)
         return result._replace(steps=path.steps + moving, status=status)
 
     def _next_stop(self, system: System, path: Path, context: _Context) -> tuple[_Stop, Path]:
@@ -235,7 +240,6 @@ class Engine(eqx.Module):
     def _moved(self, system: System, path: Path, attempt: Attempt, step: Scalar) -> Path:
         """The path at the end of a step, before any switch or event."""
         state, exponents, weighting = attempt.state, path.exponents, path.weighting
-        step = step if attempt.duration is None else attempt.duration
         stretched = step if weighting is None else step * weighting.stretch
         step = jax.lax.stop_gradient(step) if self.follows_events else step
         if exponents:
@@ -246,7 +250,7 @@ class Engine(eqx.Module):
         environment = path.environment
         if system.model.switches:
             environment = environment._replace(until_switch=environment.until_switch.after(step))
-        path = path._replace(
+        return path._replace(
             state=state,
             exponents=exponents,
             environment=environment,
@@ -255,7 +259,6 @@ class Engine(eqx.Module):
             weighting=weighting and weighting._replace(lag=weighting.lag + (stretched - step)),
             limited=jnp.where(attempt.limited == NOT_LIMITED, path.limited, attempt.limited),
         )
-        return self._integrated(path, step, system.origin + step, attempt.gradual)
 
     def _switched(self, path: Path, stream: Stream, switches: Flag) -> tuple[Path, Flag]:
         """The path after any switch, and whether the draw of its next sojourn was rejected."""
@@ -303,10 +306,14 @@ class Engine(eqx.Module):
         return environment._replace(until_switch=jax.lax.stop_gradient(environment.until_switch))
 
     def _integrated(
-        self, path: Path, step: Scalar, time: Scalar, gradual: Flag | bool = True
+        self, path: Path, kept: Flag, seen: Path, step: Scalar, time: Scalar, gradual: Flag | bool
     ) -> Path:
-        pairs = zip(path.integrals, fusion_barrier(self._measured(path, time)), strict=True)
-        return path._replace(integrals=tuple(i.after(step, x, time, gradual) for i, x in pairs))
+        """A step that is not `kept` counts as one of no length, which saves most of the selects."""
+        step, integrals = fusion_barrier(jnp.where(kept, step, 0)), []
+        for integral, value in zip(path.integrals, self._measured(seen, time), strict=True):
+            value = fusion_barrier(jnp.where(kept, value, integral.latest))
+            integrals.append(integral.after(step, value, time, gradual))
+        return path._replace(integrals=tuple(integrals))
 
     def _measured(self, path: Path, time: Scalar) -> list[Scalar]:
         wanted = self.integrated

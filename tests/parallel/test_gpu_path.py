@@ -172,7 +172,9 @@ def test_a_million_paths_at_daily_times_are_cut_to_fit(memory, monkeypatch):
     with on_a_gpu(memory), pytest.raises(InterruptedError) as caught:
         je.summarize(je.example("svirs-extinction"), np.arange(366), key=0, paths=10**6, dt=0.01)
     (needs,) = caught.value.args
-    assert memory / 10 < T4.threads * (needs.temp_size_in_bytes + needs.output_size_in_bytes) < memory
+    assert (
+        memory / 10 < T4.threads * (needs.temp_size_in_bytes + needs.output_size_in_bytes) < memory
+    )
 
 
 def test_memory_is_the_devices_own(monkeypatch):
