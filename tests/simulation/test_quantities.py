@@ -102,5 +102,5 @@ def test_an_inflow_asked_for_at_first_is_not_simulated_again(method, monkeypatch
     assert_allclose(cases, later.new("I"), rtol=1e-12)
     assert_allclose(reported, cases / 2, rtol=1e-12)
     assert_allclose(run["new(I) - new(S)"][:, 1:], np.diff(run["I"]), rtol=1e-9)
-    with pytest.raises(je.ModelError, match="no compartment 'E'"):
+    with pytest.raises(je.ModelError, match="Unknown compartment 'E'"):
         je.simulate(sis(), [0, 1], key=0, new=["E"])
