@@ -51,13 +51,14 @@ def run(program, *arguments):
         return np.asarray(value, variable.aval.dtype)
 
     for equation in jaxpr.eqns:
-        found = apply(equation.primitive, equation.params, *map(read, equation.invars))
+        found = apply(equation, *map(read, equation.invars))
         found = found if equation.primitive.multiple_results else [found]
         known.update(zip(equation.outvars, found, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def apply(primitive, options, *operands):
+def apply(equation, *operands):
+    primitive, options = equation.primitive, equation.params
     match primitive.name:
         case name if name in UFUNCS:
             return UFUNCS[name](*operands)
@@ -86,7 +87,7 @@ def apply(primitive, options, *operands):
                 state = run(options["body_jaxpr"], *of_body, *state)
             return state
         case "scan":
-            return scan(options, operands)
+            return scan(equation, operands)
     # What is left moves numbers about, or works on the environment's.
     return primitive.bind(*operands, **options)
 
@@ -101,9 +102,14 @@ def quotient(numerator, denominator):
     return np.where(inexact, np.copysign(moved, found), found)
 
 
-def scan(options, operands):
+def scan(equation, operands):
+    options = equation.params
     body, order = options["jaxpr"], -1 if options["reverse"] else 1
-    constants, carry, inputs = split(operands, options["num_consts"], options["num_carry"])
+    # Versions of JAX list these counts differently, but what is scanned over has an axis more.
+    unscanned = sum(x.ndim == one.ndim for x, one in zip(operands, body.in_avals, strict=True))
+    results = zip(equation.outvars, body.out_avals, strict=True)
+    carried = sum(x.aval.ndim == one.ndim for x, one in results)
+    constants, carry, inputs = split(operands, unscanned - carried, carried)
     outputs = []
     for at in range(options["length"])[::order]:
         found = run(body, *constants, *carry, *(each[at] for each in inputs))
