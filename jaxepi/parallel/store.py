@@ -93,6 +93,14 @@ class Store:
                 f"{path} is damaged ({error}). Delete it to compute it again."
             ) from None
 
+    def check_piece(self, fits: bool) -> None:
+        """Refuse pieces of another size than the one on record, which would be joined wrongly."""
+        if not fits:
+            raise StoreError(
+                f"The pieces in {self.folder} do not have the size that {_MANIFEST} gives. Use a "
+                "new folder."
+            )
+
     def _path(self, number: int) -> Path:
         return self.folder / f"piece-{number}.npz"
 

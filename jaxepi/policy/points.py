@@ -112,9 +112,11 @@ def thresholds_at(
     pieces, tiling = in_pieces(chunks, rows // size), Tiling.of([count], [rows])
 
     def run(function: Function, label: str | None, store: Store | None) -> _Columns:
-        return tiling.assembled(
-            run_job(Job(function, problem, _piece, width), pieces, label, client, store)
-        )
+        found = list(run_job(Job(function, problem, _piece, width), pieces, label, client, store))
+        if store is not None:
+            for at, piece in enumerate(found):
+                store.check_piece(tiling.filled(at)[0] <= len(piece["threshold"]) <= rows)
+        return tiling.assembled(found)
 
     if name == "monte-carlo":
         # The same step and horizon everywhere keep the noise the same, and so the curve smooth.

@@ -107,6 +107,9 @@ def summarize(
         # The pieces of one group of sets come one after another.
         parts = itertools.chain([first], itertools.islice(results, -(-paths // shape[1]) - 1))
         found = Statistics.merged(map(Statistics.from_arrays, parts))
+        if kept is not None:
+            sets = min(shape[0], plan.sets - len(groups) * shape[0])
+            kept.check_piece(found.sketch.size == paths and found.shape[0] == sets)
         groups.append(found.tables(levels))
         limited += int(found.limited)
     if limited:

@@ -127,6 +127,16 @@ def test_damaged_and_foreign_folders_are_refused(tmp_path):
         grid(manifest)
 
 
+@pytest.mark.parametrize(
+    ("job", "name", "size"), [(summary, "summarize", [1, 128]), (grid, "sweep", 2)]
+)
+def test_pieces_of_another_size_than_is_on_record_are_refused(job, name, size, tmp_path):
+    manifest = shutil.copytree(SAVED / name, tmp_path / name) / "job.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"piece size": size}))
+    with pytest.raises(je.StoreError, match="do not have the size"):
+        job(manifest.parent)
+
+
 def test_progress_shows_only_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr("jaxepi.parallel.job._SECONDS_BEFORE_PROGRESS", 0)
     grid(None)
