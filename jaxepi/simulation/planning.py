@@ -117,8 +117,8 @@ def make_plan(
         if method != "continuous":
             engine = Engine(model, discrete_stepper(model, ts, method, dt), budget)
             return engine, ts, _fewest_steps(model, ts, jnp.array(jnp.inf, float))
-        start, end = on_host(ts)[0], on_host(ts)[-1]
-        stepper, times = choose_stepper(model, start, end, dt, solver, tolerance), ts
+        known = on_host(ts)
+        stepper, times = choose_stepper(model, known[0], known[-1], dt, solver, tolerance), ts
         if is_traced((model, ts)):
             model, times = guarded(model, ts, fixed_steps=not stepper.is_adaptive)
         return Engine(model, stepper, budget), times, _fewest_steps(model, ts, stepper.dt)

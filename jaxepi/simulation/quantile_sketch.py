@@ -87,7 +87,7 @@ class QuantileSketch(NamedTuple):
 
     def _sorted(self) -> Iterator[tuple[_Points, _Points, _Points]]:
         """Each row's points in order, with the running sum of their weights, and those."""
-        # Sorting values is ten times faster than finding their order, unless they come in runs.
+        # Sorting values is much faster than finding their order, unless they come in runs.
         single = self.weights == 1
         if single.all():
             ends = np.cumsum(self.weights)

@@ -67,7 +67,7 @@ class SummaryPlan(eqx.Module):
 
 
 class Measurements(NamedTuple):
-    """All that a device sends back about a chunk. None of it grows with the number of paths."""
+    """All that a device sends back about a chunk. Of its paths, at most `points` are kept."""
 
     values: Reduction
     """Shaped (sets, quantities, times + 3): the values at the times, and then the `TOTALS`."""
@@ -193,10 +193,8 @@ def sketch_piece(
         shape = np.array([sets, *found.values.centre.shape[1:]])
         # The sketch allows for −∞, the logarithm of an empty compartment.
         require_finite(summary.quantities, np.isfinite(found.values.centre).swapaxes(1, 2))
-        counts = (np.asarray(x, int)[:sets] for x in (found.below, found.limited))
-        return Statistics(
-            found.values.as_sketch(shape.prod()), shape, next(counts), next(counts).sum()
-        )
+        below, limited = (np.asarray(x, int)[:sets] for x in (found.below, found.limited))
+        return Statistics(found.values.as_sketch(shape.prod()), shape, below, limited.sum())
 
     # The chunks of one group of sets come one after another.
     across = len(piece.spans[1][:: piece.shape[1]])
