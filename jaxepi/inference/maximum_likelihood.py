@@ -1,5 +1,7 @@
 """The maximum of an exact likelihood: by gradients, or by evolution where the rates jump."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from .._numerics.types import Scalar
 from ..checks import is_single
 from ..expressions.symbols import mentions, symbols_of
 from ..model.discontinuities import functions_with_state_jumps, jumps_with, timing_of_jumps
+from . import lbfgs
 from .filtering import exact_pass
 from .local_maxima import WIDEST, LocalMaxima, Matrix, as_covariance
 from .particles import Observer
@@ -90,9 +93,7 @@ def _loss(point: Point, surface: Surface, jacobian: bool) -> tuple[float, Point]
 
 
 def _lbfgs(surface: Surface, start: Point, jacobian: bool) -> Point:
-    options = {"ftol": 1e-7 if is_single() else 1e-13, "gtol": 1e-6, "maxls": 50, "maxcor": 30}
-    arguments = (surface, jacobian)
-    return optimize.minimize(_loss, start, arguments, "L-BFGS-B", jac=True, options=options).x
+    return lbfgs.minimise(functools.partial(_loss, surface=surface, jacobian=jacobian), start)
 
 
 def _covariance(surface: Surface, centre: Point) -> Matrix:
