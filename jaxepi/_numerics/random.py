@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 from scipy.special import erfinv
 
 from .._backends.fusion import fusion_barrier, pair_barrier
-from ..checks import is_single, on_device
+from ..checks import is_single
 from .elementary import exp, polynomial
 from .linalg import unless_on_cpu
 from .types import Count, Flag, Key, ScalarLike, Word
@@ -126,7 +126,7 @@ def entry_words(words: Iterator[Word], shape: tuple[int, ...]) -> Word:
 def as_stream(key: Key) -> Stream:
     """The stream of an integer seed or a JAX key. Seed `n` is the same as `jax.random.key(n)`."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
-        return Stream(*(on_device(np.uint32(word)) for word in divmod(int(key), 2**32)))
+        return Stream(*np.array(divmod(int(key), 2**32), np.uint32))
     if isinstance(key, jax.Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             key = jax.random.key(key)

@@ -78,7 +78,8 @@ def require_repeating_covariates(
     model: AbstractModel, expressions: Sequence[Expr], error: type[Exception]
 ) -> None:
     """Refuse a question about the long run if the expressions read data that come to an end."""
-    for name in sorted({call.callee for call in covariates_in(expressions)}):
+    calls = covariates_in(expressions) if model.covariates else []
+    for name in sorted({call.callee for call in calls}):
         if model.covariates[name].period is None:
             raise error(
                 f"The covariate {name!r} has a last time, so the long-run behaviour of the model "

@@ -11,8 +11,9 @@ from .._numerics.entries import min_entry, sum_entries
 from .._numerics.types import Entries, Flag, Scalar
 from ..checks import concrete, error_if
 from ..environments.base import Parameter
+from ..expressions.indices import Rearrangement
 from ..expressions.places import about, error_about
-from ..expressions.symbols import TIME, mentions, per_capita, symbols_in, symbols_of
+from ..expressions.symbols import TIME, mentions, parts_of, per_capita, symbols_in, symbols_of
 from ..modules import replaced, stop_gradient
 from .base import AbstractModel
 from .equations import Equations
@@ -26,6 +27,23 @@ def may_be_negative(flow: Flow, equations: Equations) -> bool:
     """Whether a flow is a variable's drift, or a net growth rate such as r S (1 − S / K)."""
     is_net = flow.source is None and mentions([flow.rate], symbols_of(equations.compartments))
     return is_net or flow.ends[0] in equations.variables
+
+
+def keeps_sign(rate: sympy.Expr, equations: Equations) -> bool:
+    """Whether a rate is a constant times powers of sums of compartments."""
+    compartments = symbols_of(equations.compartments)
+    varying = {TIME, *symbols_of(equations.state_names), *(each.mode for each in equations.guards)}
+
+    def holds(part: sympy.Expr) -> bool:
+        if part in compartments or not mentions([part], varying):
+            return True
+        if isinstance(part, sympy.Pow | Rearrangement):
+            return holds(parts_of(part)[0])
+        if isinstance(part, sympy.Add):
+            return set(part.args) <= compartments
+        return isinstance(part, sympy.Mul) and all(map(holds, parts_of(part)))
+
+    return holds(rate)
 
 
 def has_bad_rate(model: AbstractModel) -> Flag:

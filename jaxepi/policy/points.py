@@ -159,6 +159,6 @@ def _thresholds(problem: Problem, table: _Table) -> dict[str, Shaped[Array, "...
 def _steps_and_horizons(problem: Problem, table: _Table) -> dict[str, Shaped[Array, "..."]]:
     """The step and horizon that Monte Carlo would choose; the sampling itself is dead code."""
     model = set_parameters(problem.model, jax.tree.map(lambda values: values[0], table))
-    tables, _ = tabulate(model, problem.method, problem.stream)
+    tables = tabulate(model, problem.method, problem.stream).tables
     dt, horizon = step_and_horizon(tables)
     return {"dt": dt[None], "horizon": horizon[None]}

@@ -12,8 +12,7 @@ from ..thresholds.faults import raise_faults
 from ..thresholds.method_choice import Method
 from ..thresholds.reproduction import Tabulator, solve_r0
 from ..thresholds.sensitivity import solve_derivatives
-from ..thresholds.solution import Solution
-from ..thresholds.solving import combined, prepared, tabulate, with_fallback
+from ..thresholds.solving import Tabulation, combined, prepared, tabulate, with_fallback
 from .missing import Missing, attempt
 
 
@@ -36,8 +35,9 @@ class Solver(NamedTuple):
 
         def tabulator(
             model: Model, method: Method, stream: Stream, infectivity: ScalarLike
-        ) -> tuple[list[Solution], str]:
-            return solve_derivatives(model, None, method, stream, infectivity)[2], "exact"
+        ) -> Tabulation:
+            tables = solve_derivatives(model, None, method, stream, infectivity)[2]
+            return Tabulation(tables, *combined(tables, "exact"))
 
         return cls(stream, tabulator)
 
@@ -45,7 +45,7 @@ class Solver(NamedTuple):
         """λ."""
 
         def run(method: Method) -> tuple[Threshold, Count]:
-            return combined(*self._tabulator(method)(model, method, self.stream, 1.0))
+            return self._tabulator(method)(model, method, self.stream, 1.0)[1:]
 
         return raise_faults(*with_fallback(run, model, "auto"))
 

@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.utilities.iterables import connected_components, strongly_connected_components
 
-from ..expressions.indices import Rearrangement, total
+from ..expressions.indices import Rearrangement, Total, total
 from ..expressions.symbols import (
     TIME,
     Call,
@@ -29,7 +29,7 @@ from ..expressions.symbols import (
 from ..model import BrownianTerm, Equations, Flow
 from ..model.discontinuities import branches
 from ..model.noise import under_roots
-from ..model.rate_checks import may_be_negative
+from ..model.rate_checks import keeps_sign, may_be_negative
 
 T = TypeVar("T")
 
@@ -76,6 +76,8 @@ class Layout:
     """The flows whose rate could turn negative after the start."""
     netted: tuple[Flow, ...]
     """Flows that have the same effect as the model's, and are cheaper where none is limited."""
+    summed_infections: frozenset[Flow]
+    """The flows into a group from outside all groups, whose rates have a sum and vanish with it."""
     noise: tuple[Noise, ...]
     noise_groups: tuple[NoiseGroup, ...]
     """In the order of their motions. Most have one term."""
@@ -112,34 +114,43 @@ def layout_of(equations: Equations) -> Layout:
     def nonzero(expressions: list[Expr]) -> tuple[Expr, ...]:
         return tuple(expression for expression in expressions if expression != 0)
 
-    def drain(rate: Expr, name: str) -> Expr:
-        quotient = per_capita(rate, name)
-        return slope(rate, name) if quotient is None else quotient
+    variables = {TIME, *symbols_of(names), *(guard.mode for guard in equations.guards)}
 
-    def gain(rate: Expr, name: str) -> Expr:
-        growth, symbol, own = slope(rate, name), Symbol(name), equations.axes.indices(name)
+    def size(speed: Expr, flow: Flow) -> Expr:
+        if not equations.axes:
+            return speed
+        # The terms of a sum may cancel, as in diffusion. Their sizes cost a copy of its matrix.
+        if may_be_negative(flow, equations) or not keeps_sign(flow.rate, equations):
+            return magnitude(speed)
+        return sympy.Abs(speed, evaluate=bool(speed.is_Number))
+
+    def loss(flow: Flow, name: str) -> Expr:
+        quotient = per_capita(flow.rate, name)
+        drain = slope(flow.rate, name) if quotient is None else quotient
+        return size(flow.route.outflow(drain), flow)
+
+    def gain(flow: Flow, name: str) -> Expr:
+        rate, symbol, own = flow.change(name), Symbol(name), equations.axes.indices(name)
         if own and mentions(rate.atoms(Rearrangement), [symbol]):
             # A small group may feed a large one at any rate per head, so the whole array is judged.
-            return total(along(rate, {symbol: symbol}), own) / total(symbol, own)
+            whole = total(size(along(rate, {symbol: symbol}), flow), own)
+            return whole / total(magnitude(symbol), own)
         # Nothing grows from an empty compartment, so a run without disease keeps its steps.
-        return Choice(0, symbol, growth, 0) if name in equations.infected else growth
+        growth = slope(rate, name)
+        return size(Choice(0, symbol, growth, 0) if name in equations.infected else growth, flow)
 
     def speed(terms: Iterable[Expr]) -> tuple[Expr, ...]:
         # Arrays are added within an expression, which pairs their entries.
         found = nonzero(list(terms))
-        return (sympy.Add(*map(magnitude, found)),) if equations.axes and found else found
+        return (sympy.Add(*found),) if equations.axes and found else found
 
-    losses = [
-        speed(f.route.outflow(drain(f.rate, n)) for f in flows if f.source == n) for n in names
-    ]
+    losses = [speed(loss(f, n) for f in flows if f.source == n) for n in names]
     # What moves within an array is lost by another of its entries, and is no growth.
-    gains = [speed(gain(f.change(n), n) for f in flows if f.target == n != f.source) for n in names]
+    gains = [speed(gain(f, n) for f in flows if f.target == n != f.source) for n in names]
     variances = [nonzero([term.intensity**2]) for term in noise if term.factors]
     noise_groups = _noise_groups(equations)
     variances += [(each,) for each in _further_variances(equations, noise_groups)]
     speeds = list(dict.fromkeys(filter(None, losses + gains + variances)))
-    variables = {TIME, *symbols_of(names), *(guard.mode for guard in equations.guards)}
-    populations = symbols_of(equations.compartments)
 
     return Layout(
         groups=groups,
@@ -162,10 +173,16 @@ def layout_of(equations: Equations) -> Layout:
         reversible=tuple(
             flow
             for flow in flows
-            if not may_be_negative(flow, equations)
-            and not _keeps_sign(flow.rate, populations, variables)
+            if not may_be_negative(flow, equations) and not keeps_sign(flow.rate, equations)
         ),
         netted=tuple(part for flow in flows for part in flow.one_ended()),
+        summed_infections=frozenset(
+            flow
+            for group in groups
+            for flow in flows
+            if flow.target in group and flow.source not in (None, *sum(groups, ()))
+            if flow.rate.has(Total) and at_zero(flow.rate, group) == 0
+        ),
         noise=noise,
         noise_groups=noise_groups,
         unbounded=tuple(n for n in equations.variables if n not in under_roots(equations)),
@@ -221,19 +238,6 @@ def _has_root(rate: Expr, name: str) -> bool:
 def _may_be_undefined(rate: Expr, names: tuple[str, ...]) -> bool:
     calls = mentions(rate.atoms(sympy.log, Call), symbols_of(names))
     return calls or any(_has_root(rate, name) for name in names if Symbol(name) in symbols_in(rate))
-
-
-def _keeps_sign(rate: Expr, compartments: set[Symbol], varying: set[Symbol]) -> bool:
-    """Whether a rate is a constant times powers of sums of compartments."""
-    if rate in compartments or not mentions([rate], varying):
-        return True
-    if isinstance(rate, sympy.Pow | Rearrangement):
-        return _keeps_sign(parts_of(rate)[0], compartments, varying)
-    if isinstance(rate, sympy.Add):
-        return set(rate.args) <= compartments
-    return isinstance(rate, sympy.Mul) and all(
-        _keeps_sign(a, compartments, varying) for a in rate.args
-    )
 
 
 def _noise(term: BrownianTerm, rescaled: tuple[str, ...], variables: tuple[str, ...]) -> Noise:

@@ -106,7 +106,11 @@ class System(eqx.Module):
         if self.sliding:
             return self._mixed(terms, t, amounts)
 
+        # A second product with a matrix, for the source alone, would double the cost of a step.
+        once = self.layout.summed_infections
+
         def group(term: Term, end: str | None) -> int | None:
+            end = term.target if term in once else end
             return self.layout.group_of(end or term.ends[0]) if self.scales else None
 
         wanted: dict[int | None, list[Expr]] = {}
@@ -119,7 +123,8 @@ class System(eqx.Module):
         }
 
         def rate(term: Term, end: str | None) -> Entries:
-            return term.filled(values[group(term, end)][term.entrywise])
+            value = term.filled(values[group(term, end)][term.entrywise])
+            return value * self.scale(term.target) if term in once and end == term.source else value
 
         return [(rate(term, term.source), rate(term, term.target)) for term in terms]
 

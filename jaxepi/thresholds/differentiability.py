@@ -28,6 +28,7 @@ from .forcing import is_forced
 from .invasion import Invasion
 from .shapes import ByBlock, Faults, Floats, Vector
 from .solution import DiseaseFreeState
+from .ties import TIED_GROUPS, has_tied_groups
 from .vector_field import drift_of, flow_rates, net_change
 
 _Family = Callable[[PyTree], Invasion]
@@ -114,14 +115,14 @@ def _breaks_total(vary: _Family, parameters: PyTree, dfe: DiseaseFreeState | Non
 
 
 @eqx.filter_custom_jvp
-def guard_totals(invasion: Invasion) -> Invasion:
-    """The invasion, which refuses to be differentiated in a parameter in which λ jumps."""
+def guard_derivative(invasion: Invasion) -> Invasion:
+    """The invasion, whose derivative is refused where λ jumps, and warns where its groups tie."""
     return invasion
 
 
-@guard_totals.def_jvp
+@guard_derivative.def_jvp
 @in_full_precision
-def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _guard_derivative_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (invasion,), (tangent,) = primals, tangents
     model = invasion.model
 
@@ -138,6 +139,9 @@ def _guard_totals_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree
         "conservation law of the disease-free population, or the periodicity of the rates. "
         "sensitivity() shows which, by an infinite error."
     )
+    if invasion.has_groups:
+        tied = has_tied_groups(invasion, equilibrium(stop_gradient(invasion)).state)
+        warn_if(tied, TIED_GROUPS, AccuracyWarning)
     guarded = error_if(invasion, jnp.array(moved, bool), message, ThresholdError)
     return guarded, with_zeros(invasion, tangent)
 

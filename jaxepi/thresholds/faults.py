@@ -49,6 +49,8 @@ class Fault(enum.IntFlag):
     REPEATED = enum.auto()
     """Of the leading eigenvalue. It matters only to a derivative."""
     NO_EIGENVECTOR = enum.auto()
+    TIED = enum.auto()
+    """Of groups along an axis. A sensitivity warns of it."""
 
 
 OF_EQUILIBRIUM = int(Fault.UNSETTLED | Fault.DIED_OUT | Fault.PATH_DEPENDENT | Fault.NOT_COMMON)
@@ -163,7 +165,8 @@ def of_paths(status: Int[Array, " paths"], limited: Int[Array, "..."], uninfecte
 
 def is_refused(faults: Int[A, "..."]) -> Bool[A, "..."]:
     """Whether there is a fault that rules out a value."""
-    return (faults & ~int(Fault.LIMITED | Fault.UNDERFLOW | Fault.REPEATED)).astype(bool)
+    harmless = Fault.LIMITED | Fault.UNDERFLOW | Fault.REPEATED | Fault.TIED
+    return (faults & ~int(harmless)).astype(bool)
 
 
 def of_method(faults: Int[A, "..."]) -> Int[A, "..."]:

@@ -69,6 +69,11 @@ class Invasion(eqx.Module):
         return self.structure.growth is not None
 
     @property
+    def has_groups(self) -> bool:
+        """Whether any of them is an array of several entries."""
+        return self.size > len(self.model.infected)
+
+    @property
     def is_wide(self) -> bool:
         """Whether products of their matrix with vectors cost less than work on the matrix."""
         return self.size > _WIDE and bool(self.model.equations.axes)
@@ -219,10 +224,14 @@ class Invasion(eqx.Module):
         own = self.with_terms(flows=self.structure.infected_flows, noise=(), events=()).model
         return drift_of(own, jnp.concatenate([state, infected]), regime, time, gross)[len(state) :]
 
-    def fastest_loss(self, state: Vector, regime: Regime) -> Scalar:
-        """The largest per-capita rate at which the infected leave an entry, with no derivative."""
-        change = functools.partial(self.change, state, jnp.ones(self.size), regime)
-        return jax.lax.stop_gradient(jnp.max(change(gross=True) - change()) / 2)
+    def fastest_losses(self, state: Vector) -> PerRegime:
+        """The largest per-capita rates at which the infected leave an entry, with no derivative."""
+
+        def in_regime(regime: Count) -> Scalar:
+            change = functools.partial(self.change, state, jnp.ones(self.size), regime)
+            return jnp.max(change(gross=True) - change()) / 2
+
+        return jax.lax.stop_gradient(jax.vmap(in_regime)(self.regimes()))
 
     def regimes(self) -> Int[Array, " regimes"]:
         """The regimes that differ."""

@@ -65,7 +65,8 @@ class ChosenMethod(NamedTuple):
     resolutions: str
     """ "one" if there is nothing to refine; else whether roughness is "static" or "traced".
 
-    With "optional" it is traced too, and a solution that `is_final` serves as the rough one."""
+    With "optional" it is traced too, and a solution that `is_final` serves as the rough one. With
+    "slopes" that holds for its value, but not for its derivatives."""
     faults: Faults | int = 0
     """Those of the whole model, which a block cannot show."""
     simplifies: bool = False
@@ -113,7 +114,7 @@ class ChosenMethod(NamedTuple):
             replicate = functools.partial(function, rough)
             return jax.lax.map(replicate, streams) if self.in_turn else jax.vmap(replicate)(streams)
 
-        if self.resolutions == "traced":
+        if self.resolutions in ("traced", "slopes"):
             return jax.lax.map(at, jnp.array([False, True]))
         if self.resolutions == "optional":
             return _until_final(traced_once(at))
@@ -247,7 +248,7 @@ def _deterministic_methods(invasion: Invasion) -> Iterator[ChosenMethod]:
     if invasion.is_large and not constant:
         return
     if invasion.is_wide and constant and (scheduled or not model.switches):
-        yield chosen("exact", by_arnoldi, "traced")
+        yield chosen("exact", by_arnoldi, "slopes")
     elif quiet and not model.switches and not invasion.is_seasonal:
         yield chosen("exact", by_eigenvalue, "one")
     elif constant and scheduled:

@@ -13,6 +13,9 @@ from .shapes import Matrix, Vector
 
 _SQUARINGS = 6
 
+_Pair = tuple[Scalar, Vector, Flag]
+"""An eigenvalue, its eigenvector, and whether it is repeated."""
+
 
 class Leading(NamedTuple):
     """A leading eigenvalue."""
@@ -34,29 +37,23 @@ def rough_pair(matrix: Matrix) -> tuple[Scalar, Vector]:
 
     The value is never too low. Units that are 10¹² apart raise it by about a half.
     """
-
-    def square(power: Matrix, _: None) -> tuple[Matrix, Scalar]:
-        size = power.sum(1).max()
-        power /= jnp.where(size > 0, size, 1)
-        return power @ power, jnp.log(size)
-
-    power, logs = jax.lax.scan(square, jnp.abs(jax.lax.stop_gradient(matrix)), length=_SQUARINGS)
-    logs = jnp.append(logs, jnp.log(power.sum(1).max()))
-    return jnp.exp(logs @ 0.5 ** jnp.arange(len(logs))), power.sum(1) / power.sum()
+    power, value = _high_power(matrix)
+    return value, power.sum(1) / power.sum()
 
 
-def leading_eigenvalue(matrix: Matrix) -> Leading:
-    """The eigenvalue, with a bound on the eigensolver's error."""
+def leading_eigenvalue(matrix: Matrix, tries_powers: bool = False) -> Leading:
+    """The eigenvalue, with a bound on the eigensolver's error.
+
+    `tries_powers` is for a large monodromy matrix, whose leading eigenvalue is usually so far ahead
+    of the others that no eigensolver is needed.
+    """
     if len(matrix) == 1:
         return Leading(matrix[0, 0], jnp.zeros(()), jnp.array(False))
-    fixed, doubt = jax.lax.stop_gradient(matrix), jnp.zeros(())
-    value, vector, repeated = found = _unconfirmed_pair(fixed)
-    if len(matrix) > 2:
-        (value, vector, repeated), units, doubt = linalg.unless(
-            _is_confirmed(fixed, value) | jnp.isnan(value),
-            lambda: _in_own_units(fixed),
-            (found, jnp.ones(len(matrix)), doubt),
-        )
+    fixed = jax.lax.stop_gradient(matrix)
+    if len(matrix) == 2:
+        (value, vector, repeated), doubt = _unconfirmed_pair(fixed), 0
+    else:
+        (value, vector, repeated), units, doubt = _confirmed_pair(fixed, tries_powers)
         matrix = matrix * units / units[:, None]
 
     def residual(pair: Float[Array, " n+1"]) -> Float[Array, " n+1"]:
@@ -75,7 +72,42 @@ def leading_eigenvalue(matrix: Matrix) -> Leading:
     return Leading(pair[-1], error + doubt, repeated)
 
 
-def _unconfirmed_pair(matrix: Matrix) -> tuple[Scalar, Vector, Flag]:
+def _high_power(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """A multiple of the 64th power of the entries' sizes, and the 64th root of its true norm."""
+
+    def square(power: Matrix, _: None) -> tuple[Matrix, Scalar]:
+        size = power.sum(1).max()
+        power /= jnp.where(size > 0, size, 1)
+        return power @ power, jnp.log(size)
+
+    power, logs = jax.lax.scan(square, jnp.abs(jax.lax.stop_gradient(matrix)), length=_SQUARINGS)
+    logs = jnp.append(logs, jnp.log(power.sum(1).max()))
+    return power, jnp.exp(logs @ 0.5 ** jnp.arange(len(logs)))
+
+
+def _confirmed_pair(matrix: Matrix, tries_powers: bool) -> tuple[_Pair, Vector, Scalar]:
+    """The pair in some units, those units, and a further error."""
+    plain = jnp.ones(len(matrix)), jnp.zeros(())
+
+    def by_eigensolver() -> tuple[_Pair, Vector, Scalar]:
+        found = _unconfirmed_pair(matrix)
+        is_right = _is_confirmed(matrix, found[0]) | jnp.isnan(found[0])
+        return linalg.unless(is_right, lambda: _in_own_units(matrix), (found, *plain))
+
+    if not tries_powers:
+        return by_eigensolver()
+    power = _high_power(matrix)[0]
+    vector = power.sum(1) / power.sum()
+    # The true value lies between the least and the greatest of these.
+    ratios = matrix @ vector / vector
+    value = ratios @ vector
+    is_right = jnp.all(jnp.abs(ratios - value) <= _rounding(matrix, value))
+    # Were the eigenvalue repeated, the columns would not all lead to the same vector.
+    is_right &= jnp.all(jnp.abs(power / power.sum(0) - vector[:, None]) < 1e-3 * vector[:, None])
+    return linalg.unless(is_right, by_eigensolver, ((value, vector, jnp.array(False)), *plain))
+
+
+def _unconfirmed_pair(matrix: Matrix) -> _Pair:
     values, vectors = linalg.eigenvectors(matrix)
     top = jnp.argmax(values.real)
     value, vector = values.real[top], jnp.abs(vectors[:, top])
@@ -90,7 +122,7 @@ def _is_confirmed(matrix: Matrix, value: Scalar) -> Flag:
     return ~exceeds[0] & exceeds[1]
 
 
-def _in_own_units(matrix: Matrix) -> tuple[tuple[Scalar, Vector, Flag], Vector, Scalar]:
+def _in_own_units(matrix: Matrix) -> tuple[_Pair, Vector, Scalar]:
     """The eigensolver's result in units of the eigenvector, those units, and a further error."""
     floor = jnp.diag(matrix).max()
     ceiling = jnp.maximum(jnp.abs(matrix).sum(0).max(), jnp.finfo(floor.dtype).tiny)

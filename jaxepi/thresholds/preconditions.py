@@ -24,6 +24,7 @@ from ..expressions.symbols import at_zero, growth_order, magnitude, mentions, sl
 from ..model import Equations, Model, Term
 from ..model.overdispersion import OVERDISPERSION
 from ..model.periodicity import require_repeating_covariates
+from ..model.rate_checks import keeps_sign
 from ..model.terms import Event
 from ..modules import stop_gradient
 from ..simulation.actions import carry_out
@@ -55,7 +56,8 @@ def refuse_undefined(model: Model) -> Model:
     """The model, unless it imports cases or has no linearisation."""
     if not model.infected:
         raise ThresholdError(NO_INFECTED)
-    imported, steep, jumps = _probe(model)
+    is_plain = _is_plain(model.equations)
+    imported, steep, jumps = np.zeros((3, 0), bool) if is_plain else _probe(model)
 
     def import_detail() -> str:
         term = _terms(model.equations)[int(np.argmax(imported))]
@@ -213,6 +215,19 @@ def missed_orders(model: Model) -> tuple[_Flags, _Flags]:
 
     first, lower = _in_any_mixture(misses, model, [each.term for each in terms])
     return first, lower
+
+
+@functools.lru_cache(maxsize=256)
+def _is_plain(equations: Equations) -> bool:
+    """Whether the equations alone show that `_probe` would find nothing."""
+    infected, terms = equations.infected, linearised(equations)
+    slopes = [term.rate_in(infected) for term in terms]
+    return (
+        not (imports(equations) or kinked_terms(equations) or _may_jump(equations))
+        and all(at_zero(term.rate, infected) == 0 for term, _ in terms)
+        and all(keeps_sign(each, equations) for each in slopes)
+        and not any(each.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo) for each in slopes)
+    )
 
 
 @jit

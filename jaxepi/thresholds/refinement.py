@@ -90,8 +90,8 @@ def _error(found: AbstractEstimate | _Attempt) -> float:
 
 def _attempt(model: Model, method: Method, stream: Stream) -> _Attempt:
     def run(method: Method) -> tuple[_Attempt, Faults]:
-        tables, name = tabulate(model, method, stream)
-        estimate, faults = combined(tables, name)
+        tables, rate, _ = tabulate(model, method, stream)
+        estimate, faults = combined(tables, rate.method)
         return _Attempt(method, tables, estimate), faults
 
     return raise_faults(*with_fallback(run, model, method))
@@ -112,7 +112,7 @@ def _reduce_error(model: Model, attempt: _Attempt, stream: Stream, target: float
             if hopeless or spent + cost * more > _MOST_WORK:
                 break
             fresh = [
-                tabulate(model, attempt.method, stream.child(2**20 + spent + at))[0]
+                tabulate(model, attempt.method, stream.child(2**20 + spent + at)).tables
                 for at in range(more)
             ]
             tables = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), attempt.tables, *fresh)

@@ -17,7 +17,7 @@ from .._numerics.types import Key, Scalar, ScalarLike
 from ..expressions.symbols import mentions
 from ..model import Model
 from ..modules import stop_gradient
-from .differentiability import guard_totals
+from .differentiability import guard_derivative
 from .disease_free import equilibrium
 from .estimate import Estimate
 from .faults import Fault, flag, raise_faults
@@ -29,9 +29,9 @@ from .perron import leading_eigenvalue
 from .refinement import average_until
 from .roots import Root, find_root, implicit, open_bracket
 from .shapes import Faults, Matrix, Measurement, Vector
-from .solution import Solution
 from .solving import (
     Problem,
+    Tabulation,
     chosen_methods,
     combined,
     compiled,
@@ -42,7 +42,7 @@ from .solving import (
     with_fallback,
 )
 
-Tabulator = Callable[[Model, Method, Stream, ScalarLike], tuple[list[Solution], str]]
+Tabulator = Callable[[Model, Method, Stream, ScalarLike], Tabulation]
 """What does the work of `tabulate`."""
 
 
@@ -104,8 +104,8 @@ def solve_r0(
 
 def _of_block(at: int, inputs: Problem, tabulator: Tabulator) -> Measurement:
     def growth(inputs: Problem, factor: ScalarLike) -> Measurement:
-        tables, name = tabulator(*inputs, factor)
-        rate, faults = combined([tables[at]], name)
+        tables, whole, _ = tabulator(*inputs, factor)
+        rate, faults = combined([tables[at]], whole.method)
         return rate.value, rate.error, faults
 
     model, method, _ = inputs
@@ -152,7 +152,7 @@ def _by_ratio(values: Vector, errors: Vector, faults: Int[Array, " n"]) -> Measu
 @jit
 def _by_next_generation(model: Model, at: int, faults: Faults) -> Measurement:
     """The spectral radius of F V⁻¹, which is differentiable even where nothing is transmitted."""
-    invasion = guard_totals(invasions(model)[at])
+    invasion = guard_derivative(invasions(model)[at])
     dfe = equilibrium(invasion)
 
     def matrix(infectivity: Scalar) -> Matrix:

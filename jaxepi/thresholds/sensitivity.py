@@ -15,9 +15,9 @@ from jaxtyping import Float
 from .._backends.compiling import traced_once
 from .._numerics.random import Stream, as_stream
 from .._numerics.types import Flag, Key, Scalar, ScalarLike
-from ..checks import error_if, is_traced
+from ..checks import error_if, is_traced, on_host, warn_if
 from ..environments.base import regime_index
-from ..errors import ThresholdError
+from ..errors import AccuracyWarning, ThresholdError
 from ..expressions.subscripts import Labels
 from ..model import Model
 from ..model.axes import REGIME
@@ -42,6 +42,7 @@ from .solving import (
     weakest_method,
     with_fallback,
 )
+from .ties import TIED_GROUPS, has_tied_groups
 
 if TYPE_CHECKING:
     import pandas
@@ -233,7 +234,10 @@ def sensitivity(
     names = [names] if isinstance(names, str) else names
     stream = as_stream(key)
     found = with_fallback(lambda m: solve_derivatives(model, names, m, stream)[:2], model, method)
-    return raise_faults(*found)
+    slopes = raise_faults(*found)
+    if model.axes:
+        warn_if(on_host(found[1]) & int(Fault.TIED), TIED_GROUPS, AccuracyWarning)
+    return slopes
 
 
 def solve_derivatives(
@@ -290,6 +294,9 @@ def _solve(
         vary, known = functools.partial(perturbed, at), None if elsewhere else dfe
         jumps = jumps_in(vary, jnp.zeros(len(flat)), known)
         values, errors = jnp.where(jumps, 0, values), jnp.where(jumps, jnp.inf, errors)
+        if invasion.has_groups:
+            is_tied = has_tied_groups(invasion, dfe.state) & contenders(rates, margins)[at]
+            faults |= flag(is_tied, Fault.TIED)
 
     estimates = []
     for reference, parameter, value, error in zip(

@@ -11,9 +11,10 @@ from jaxtyping import Bool
 from .._backends.compiling import Effort, jit
 from .._numerics.random import Stream
 from .._numerics.types import Scalar, ScalarLike
+from ..checks import is_traced
 from ..model import Model, as_model
 from .assumptions import not_linear
-from .differentiability import guard_tie, guard_totals
+from .differentiability import guard_derivative, guard_tie
 from .error_estimates import rate_and_error, resolutions_differ
 from .estimate import DECISIVE_ERRORS, Estimate, Threshold
 from .faults import Fault, flag, is_of_method
@@ -45,6 +46,15 @@ class Problem(NamedTuple):
     stream: Stream
 
 
+class Tabulation(NamedTuple):
+    """Each block's solutions, by resolution and replicate, and what they come to."""
+
+    tables: list[Solution]
+    threshold: Threshold
+    """Its derivative does not watch for ties between the blocks."""
+    faults: Faults
+
+
 def prepared(model: Model) -> Model:
     """The model in JAX's current precision, unless it is plain that it has no λ."""
     return refuse_undefined(as_model(model))
@@ -52,7 +62,12 @@ def prepared(model: Model) -> Model:
 
 def solve(model: Model, method: Method, stream: Stream) -> tuple[Threshold, Faults]:
     """λ, and the bits of any faults."""
-    return with_fallback(lambda each: combined(*tabulate(model, each, stream)), model, method)
+
+    def run(method: Method) -> tuple[Threshold, Faults]:
+        tables, rate, faults = tabulate(model, method, stream)
+        return combined(tables, rate.method) if is_traced(rate) else (rate, faults)
+
+    return with_fallback(run, model, method)
 
 
 def with_fallback(
@@ -75,23 +90,18 @@ def compiled(function: Callable[P, T], model: Model, method: Method) -> Callable
 
 def tabulate(
     model: Model, method: Method, stream: Stream, infectivity: ScalarLike = 1.0
-) -> tuple[list[Solution], str]:
-    """Each block's solutions, by resolution and replicate, and the name of the weakest method.
-
-    New infections are multiplied by `infectivity`, so that R0 needs no compiled code of its own.
-    """
+) -> Tabulation:
+    """New infections are multiplied by `infectivity`, so that R0 needs no code of its own."""
     return compiled(_tabulate, model, method)(model, method, stream, as_argument(infectivity))
 
 
-def _tabulate(
-    model: Model, method: Method, stream: Stream, infectivity: Scalar
-) -> tuple[list[Solution], str]:
+def _tabulate(model: Model, method: Method, stream: Stream, infectivity: Scalar) -> Tabulation:
     pairs = chosen_methods(model, method)
     tables = [
-        table_of(guard_totals(block).with_infectivity(infectivity), chosen, stream)
+        table_of(guard_derivative(block).with_infectivity(infectivity), chosen, stream)
         for block, chosen in pairs
     ]
-    return tables, weakest_method(pairs)
+    return Tabulation(tables, *combined(tables, weakest_method(pairs), watch_ties=False))
 
 
 @jit
@@ -118,8 +128,14 @@ def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenM
 
 
 def table_of(invasion: Invasion, chosen: ChosenMethod, stream: Stream) -> Solution:
-    """One block's solutions, by resolution and replicate."""
-    return chosen.tabulate(lambda *given: (None, chosen.solve(invasion, *given)), stream)[1]
+    """One block's solutions, by resolution and replicate.
+
+    The disease-free state is left out, so that what only a sensitivity needs of it is not computed.
+    """
+    if chosen.resolutions == "slopes":
+        chosen = chosen._replace(resolutions="optional")
+    table = chosen.tabulate(lambda *given: (None, chosen.solve(invasion, *given)), stream)[1]
+    return table._replace(dfe=None)
 
 
 def faults_of(tables: list[Solution]) -> Faults:

@@ -214,3 +214,19 @@ def test_the_report_has_a_heat_map_and_ranks_the_groups(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(text in page for text in ("∂λ/∂C", "Ranking of groups by age", "C[young,adult]"))
     assert "the most influential first" in repr(findings)
+
+
+def test_steps_are_short_enough_for_diffusion_that_is_written_as_one_sum():
+    # In an even state the terms cancel, and only their sizes show how fast the exchange is.
+    laplacian = 50 * (np.ones((3, 3)) - 3 * np.eye(3))
+    model = je.Model(
+        axes={"place": 3},
+        initial={"X[place]": 1},
+        flows=["-> X[p]: sum(L[p, q] * X[q])"],
+        noise=["X[p]: 0.1 * X[p]"],
+        parameters={"L[place, place]": laplacian},
+    )
+    ends = np.asarray(je.simulate(model, [0, 1], key=0, paths=512, dt=0.5)["X"])[:, -1]
+    assert_mean(ends.mean(1), 1, max_error=0.005)
+    # Each difference has the stationary variance 2 σ² / (2 · 150).
+    assert np.std(ends[:, 0] - ends[:, 1]) == pytest.approx(0.1 / 150**0.5, rel=0.25)

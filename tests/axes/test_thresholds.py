@@ -341,3 +341,37 @@ def test_growth_that_outlasts_the_paths_and_is_then_washed_out():
     for environment in (None, chain):
         with pytest.raises(je.ThresholdError, match="one way along a long chain"):
             je.threshold(river(200, 0.1, environment)[0])
+
+
+def countries(towns, environment):
+    """Two that are alike and apart, each with λ = 0.1. Only `link` can join them."""
+    return je.Model(
+        axes={"country": 2, "town": towns},
+        initial={"S[country, town]": 1 / towns, "I[country, town]": 0},
+        infected=["I"],
+        flows=[
+            "S[c, p] -> I[c, p]: beta * local[c] * S[c, p] * sum(I[c, q])",
+            "I[c, p] -> S[c, p]: 0.2 * I[c, p]",
+            "I[c, p] -> I[d, p]: link * I[c, p]",
+        ],
+        parameters={"beta": [0.5, 0.1] if environment else 0.3, "local[country]": 1, "link": 0},
+        environment=environment,
+    )
+
+
+@pytest.mark.parametrize(
+    ("towns", "environment"),
+    [(40, None), (6, je.Schedule([5], [0, 1], period=10)), (6, je.Markov([[-1, 1], [1, -1]]))],
+)
+def test_groups_that_tie_are_warned_of_when_a_derivative_is_taken(towns, environment):
+    model = countries(towns, environment)
+    assert_covers(je.threshold(model), 0.1, slack=1e-14, max_error=1e-3)
+    with pytest.warns(je.AccuracyWarning, match="never infect one another"):
+        je.sensitivity(model, "local")
+    if environment is None:
+        with pytest.warns(je.AccuracyWarning, match="never infect one another"):
+            jax.grad(lambda x: je.threshold(model.with_parameters(local=x)).value)(np.ones(2))
+    behind = 0.5 if isinstance(environment, je.Markov) else 0.995
+    for changes, right in [({"link": 0.05}, 0.15), ({"local": np.array([behind, 1])}, [0, 0.3])]:
+        found = je.sensitivity(model.with_parameters(**changes), "local")["local"]
+        assert_within(found.value, right, found.error, max_error=3e-3, slack=1e-9)

@@ -4,9 +4,12 @@ Arnoldi's method finds the right and left eigenvectors v and u of the map M over
 those held fixed, u · M v / u · v has both the value and the first derivatives of its eigenvalue.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from ..._backends.compiling import traced_once
 from ..._numerics.entries import irregular
 from ..._numerics.first_order import first_order_only
 from ..._numerics.krylov import perron_vector
@@ -25,9 +28,12 @@ _REACH = 16
 # The residual bounds the error only to first order, so it must be small.
 _MOST_MISFIT = 1e-2
 
+_Map = Callable[[Infected, Scalar], Grown]
+"""From a vector, and the least share to which its entries are raised at each switch."""
+
 
 def by_arnoldi(invasion: Invasion, rough: Flag) -> Solution:
-    """A `rough` solution has another start, so its derivatives differ if the eigenvalue repeats."""
+    """A `rough` solution has another start, so it differs if the vectors have not converged."""
     return leading_rate(invasion, equilibrium(invasion), rough)
 
 
@@ -39,41 +45,47 @@ def leading_rate(invasion: Invasion, dfe: DiseaseFreeState, rough: Flag | bool =
     if schedule is not None and invasion.model.switches:
         stays = schedule.regimes, schedule.durations()
 
-    def over_period(
-        problem: tuple[Invasion, Vector, tuple], vector: Infected, left: bool, least: float = 0
-    ) -> Grown:
+    def over_period(problem: tuple[Invasion, Vector, tuple], left: bool) -> _Map:
         propagate = by_products(problem[0], problem[1], eps / 16, transposed=left)
 
-        def sojourn(grown: Grown, stay: tuple[Count, Scalar]) -> tuple[Grown, None]:
-            after = propagate(grown.vector, *stay)
-            held = jnp.maximum(after.vector, least) if least else after.vector
-            return Grown(held, grown.log + after.log), None
+        @traced_once
+        def apply(vector: Infected, least: Scalar) -> Grown:
+            def sojourn(grown: Grown, stay: tuple[Count, Scalar]) -> tuple[Grown, None]:
+                after = propagate(grown.vector, *stay)
+                held = jnp.where(least > 0, jnp.maximum(after.vector, least), after.vector)
+                return Grown(held, grown.log + after.log), None
 
-        return jax.lax.scan(sojourn, Grown(vector, jnp.zeros(())), problem[2], reverse=left)[0]
+            return jax.lax.scan(sojourn, Grown(vector, zero), problem[2], reverse=left)[0]
 
-    problem = invasion, dfe.state, stays
+        return apply
+
+    problem, zero = (invasion, dfe.state, stays), jnp.zeros(())
     fixed, period = stop_gradient(problem), stays[1].sum()
+    forwards, backwards = over_period(fixed, False), over_period(fixed, True)
     start = jnp.where(rough, irregular(invasion.size), 1)
-    first = over_period(fixed, start, False)
+    # Raising the smallest shares shows whether any that underflow would have mattered.
+    first, raised = jax.lax.map(lambda x: forwards(start, x).log, jnp.array([0, least_share()]))
 
-    def eigenvector(left: bool) -> Infected:
+    def eigenvector(left: Flag) -> Infected:
         def product(vector: Infected) -> Infected:
-            grown = over_period(fixed, vector, left)
-            return grown.vector * jnp.exp(grown.log - first.log)
+            grown = jax.lax.cond(left, backwards, forwards, vector, zero)
+            return grown.vector * jnp.exp(grown.log - first)
 
         return perron_vector(product, start)
 
-    right, left = eigenvector(False), eigenvector(True)
-    grown = over_period(problem, right, False)
+    right, left = jax.lax.map(eigenvector, jnp.array([False, True]))
+    grown = over_period(problem, False)(right, zero)
     multiplier = left @ grown.vector / (left @ right)
     value = (jnp.log(multiplier) + grown.log) / period
 
-    misfit = jax.lax.stop_gradient(jnp.abs(grown.vector / multiplier - right))
+    misfit, period = jax.lax.stop_gradient((jnp.abs(grown.vector / multiplier - right), period))
     weighty = right > 1e-3 * right.max()
     error = left @ misfit / (left @ right) + jnp.max(jnp.where(weighty, misfit / right, 0))
-    # Raising the smallest shares shows whether any that underflow would have mattered.
-    lost = jnp.abs(over_period(fixed, start, False, least_share()).log - first.log)
-    floor = (error + lost) / jax.lax.stop_gradient(period) + 4 * dfe.precision * scale
-    faults = dfe.faults | flag(first.failed, Fault.TOO_FAST)
+    others = jnp.abs(raised - first) + 4 * dfe.precision * scale * period
+    # The eigenvalue lies between the least and the greatest of (M v)ᵢ / vᵢ, whatever the start.
+    bound = jnp.max(misfit / right)
+    is_final = bound <= jnp.maximum(error + others, eps**0.6)
+    floor = (jnp.where(is_final, jnp.maximum(error, bound), error) + others) / period
+    faults = dfe.faults | flag(jnp.isnan(first), Fault.TOO_FAST)
     faults |= flag(error > _MOST_MISFIT, Fault.NO_EIGENVECTOR)
-    return Solution(first_order_only(value), floor, faults, dfe)
+    return Solution(first_order_only(value), floor, faults, dfe, is_final=is_final)

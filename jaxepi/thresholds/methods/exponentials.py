@@ -19,7 +19,7 @@ from ...environments import pick
 from ..invasion import Invasion
 from ..shapes import Infected, Matrix, Vector
 
-_MOST_TERMS = 100_000
+_MOST_TERMS, _SETTLING = 100_000, 200
 _DOUBLINGS, _TERMS = 24, 10
 
 
@@ -28,11 +28,6 @@ class Grown(NamedTuple):
 
     vector: Infected
     log: Scalar
-
-    @property
-    def failed(self) -> Flag:
-        """Whether it did."""
-        return jnp.isnan(self.log)
 
 
 Propagator = Callable[[Infected, Regime, Scalar], Grown]
@@ -51,6 +46,7 @@ def by_products(
     invasion: Invasion, state: Vector, tolerance: float, transposed: bool = False
 ) -> Propagator:
     """For any number of infected, from products with A, which is never formed."""
+    shifts = invasion.fastest_losses(state)
 
     def propagate(vector: Infected, regime: Regime, duration: Scalar) -> Grown:
         def change(vector: Infected) -> Infected:
@@ -58,7 +54,7 @@ def by_products(
 
         # This works out the coefficients once, and not for each term.
         product = (jax.vjp if transposed else jax.linearize)(change, vector)[1]
-        shift = invasion.fastest_loss(state, regime)
+        shift = pick(shifts, regime)
         start = _Series(jnp.int32(0), vector, vector, -shift * duration, jnp.array(True))
         constants = product, shift, duration, jnp.asarray(tolerance, float)
         end = while_loop(_add_term, lambda series: series.unfinished, start, constants)
@@ -87,7 +83,7 @@ def by_squaring(invasion: Invasion, state: Vector) -> Propagator:
     """
     matrices = invasion.matrices(state)
     identity = jnp.eye(matrices.shape[1])
-    shifts = jax.vmap(lambda regime: invasion.fastest_loss(state, regime))(invasion.regimes())
+    shifts = invasion.fastest_losses(state)
     shifted = matrices + shifts[:, None, None] * identity
     scale = invasion.rate_scale(state)
     unit = 0.125 / jnp.where(scale > 0, scale, 1)
@@ -126,6 +122,20 @@ def by_squaring(invasion: Invasion, state: Vector) -> Propagator:
         return grown._replace(log=jnp.where(units < 2**_DOUBLINGS, grown.log, jnp.nan))
 
     return propagate
+
+
+def usual_vectors(mixed: Invasion, state: Vector, scale: Scalar) -> tuple[Infected, Infected]:
+    """Roughly the right and the left eigenvector of the averaged rates, with a product of 1.
+
+    Measured by the second, the infected grow at much the same rate however they are spread.
+    """
+    ones = jnp.ones(mixed.size)
+    duration = _SETTLING / jnp.where(scale > 0, scale, 1)
+    right, left = (
+        by_products(mixed, state, 1e-4, transposed)(ones, 0, duration).vector + 1e-9
+        for transposed in (False, True)
+    )
+    return right / (left @ right), left
 
 
 def least_share() -> float:

@@ -87,7 +87,8 @@ def by_exponentials(invasion: Invasion, rough: Flag) -> Solution:
 
     identity = _Scaled(jnp.eye(len(units)), jnp.zeros(len(units)), jnp.array(False))
     (columns, logs, was_faint), _ = jax.lax.scan(sojourn, identity, stays)
-    multiplier, error, repeated = leading_eigenvalue(columns * jnp.exp(logs - logs.max()))
+    monodromy = columns * jnp.exp(logs - logs.max())
+    multiplier, error, repeated = leading_eigenvalue(monodromy, tries_powers=len(units) > 8)
     floor = (error / multiplier + 16 * limits.eps * len(schedule.regimes)) / schedule.period
     gross = invasion.matrices(dfe.state, gross=True)
     floor += 4 * dfe.precision * jax.vmap(rough_pair)(gross)[0].max()

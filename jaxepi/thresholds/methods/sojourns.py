@@ -25,13 +25,13 @@ from ..shapes import Faults, Infected, Vector
 from ..solution import DiseaseFreeState, InitialBias, Solution
 from .arnoldi import leading_rate
 from .cross_fitting import cross_fitted
-from .exponentials import Propagator, by_products, by_squaring, least_share
+from .exponentials import Propagator, by_products, by_squaring, least_share, usual_vectors
 from .sampling_plan import MonteCarlo
 
 # The sojourns of a path that are discarded and kept, where products are cheap and where not.
 _LENGTHS = {False: (64, 128), True: (32, 64)}
 _MOST_REGIMES = 4
-_SETTLING, _EVEN = 200, 1e-4
+_EVEN = 1e-4
 
 _BySojourn = Float[Array, " sojourns"]
 
@@ -46,7 +46,7 @@ def by_sojourns(invasion: Invasion, rough: Flag, stream: Stream, options: MonteC
     (discarded, kept), paths = _LENGTHS[wide], -(-options.paths // divisor)
     means, tolerance = chain.mean_holding(), max(eps, 1e-9)
     propagate, mixed = _propagator(invasion, dfe.state, tolerance), stop_gradient(invasion).mixed()
-    start, worth = _usual_vectors(mixed, jax.lax.stop_gradient(dfe.state), scale)
+    start, worth = usual_vectors(mixed, jax.lax.stop_gradient(dfe.state), scale)
 
     def follow(stays: Sojourn, least: float) -> tuple[_BySojourn, Infected, Flag]:
         return _growth(propagate, start, worth, stays.regime, stays.duration, discarded, least)
@@ -101,20 +101,6 @@ def _propagator(invasion: Invasion, state: Vector, tolerance: float) -> Propagat
     if invasion.is_wide:
         return by_products(invasion, state, tolerance)
     return by_squaring(invasion, state)
-
-
-def _usual_vectors(mixed: Invasion, state: Vector, scale: Scalar) -> tuple[Infected, Infected]:
-    """Roughly the right and the left eigenvector of the averaged rates, with a product of 1.
-
-    Measured by the second, the infected grow at much the same rate however they are spread.
-    """
-    ones = jnp.ones(mixed.size)
-    duration = _SETTLING / jnp.where(scale > 0, scale, 1)
-    right, left = (
-        by_products(mixed, state, 1e-4, transposed)(ones, 0, duration).vector + 1e-9
-        for transposed in (False, True)
-    )
-    return right / (left @ right), left
 
 
 def _bias_on_averages(
