@@ -5,6 +5,7 @@ own threads, so two such calls at once can hang a two-core machine. Here LAPACK 
 matrix, and small systems avoid it altogether.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -56,9 +57,27 @@ def eigenvectors(matrix: Matrix) -> tuple[Complex[Array, " rows"], Complex[Array
     return _one_at_a_time(lambda m: jnp.linalg.eig(m)[:2])(_finite(matrix))
 
 
-def left_singular_pairs(matrix: Matrix) -> tuple[Float[Array, "rows rows"], Float[Array, " rank"]]:
-    """The left singular vectors and the singular values, with no derivative."""
-    return _one_at_a_time(lambda m: tuple(jnp.linalg.svd(m)))(_finite(matrix))[:2]
+def left_null_space(matrix: Matrix) -> Matrix:
+    """Orthonormal columns that span it, among columns of zeros, with no derivative.
+
+    The matrix is square, and its largest entries are about 1.
+    """
+    matrix, eps = jax.lax.stop_gradient(matrix), jnp.finfo(matrix.dtype).eps
+    level, nothing = 4 * eps * len(matrix) ** 0.5, jnp.zeros_like(matrix)
+
+    def by_svd() -> Matrix:
+        vectors, values, _ = _one_at_a_time(lambda m: tuple(jnp.linalg.svd(m)))(_finite(matrix))
+        return vectors * (values <= level)
+
+    if len(matrix) <= _LARGEST_BATCHED or gpu.is_in_use():
+        return unless(jnp.abs(inverse(matrix)).sum() * level < 0.01, by_svd, nothing)
+    # Pivots cost a fifth as much as singular values, and do as well if none is in doubt.
+    factor = functools.partial(jax.scipy.linalg.qr, pivoting=True)
+    vectors, triangle, _ = _one_at_a_time(factor)(_finite(matrix))
+    pivots = jnp.abs(jnp.diag(triangle))
+    return unless(
+        jnp.all((pivots <= level) | (pivots > eps**0.5)), by_svd, vectors * (pivots <= level)
+    )
 
 
 def qr(matrix: Matrix) -> tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]:

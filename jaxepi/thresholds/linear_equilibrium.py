@@ -43,7 +43,7 @@ def linear_equilibrium(
     matrix, offset = jacobian / rows[:, None], drift / rows
     gross_offset = jax.lax.stop_gradient(gross_drift / rows)
 
-    null = _left_null_space(jax.lax.stop_gradient(matrix))
+    null = linalg.left_null_space(jax.lax.stop_gradient(matrix))
     # Solving for the null vectors again gives them their dependence on the parameters.
     guess = _largest_one(null / rows[:, None])
     pinned = linalg.inverse(matrix - null @ guess.T).T
@@ -91,15 +91,3 @@ def growth_rate(matrix: Matrix, rounding: Scalar) -> Scalar:
         return jnp.where(values.real.max() > rounding, values.real.max(), neutral * rounding)
 
     return linalg.unless(stable, largest, jnp.zeros(()))
-
-
-def _left_null_space(matrix: Matrix) -> Matrix:
-    """Orthonormal columns that span it, among columns of zeros."""
-    level = 4 * jnp.finfo(matrix.dtype).eps * len(matrix) ** 0.5
-
-    def search() -> Matrix:
-        vectors, values = linalg.left_singular_pairs(matrix)
-        return vectors * (values <= level)
-
-    regular = jnp.abs(linalg.inverse(matrix)).sum() * level < 0.01
-    return linalg.unless(regular, search, jnp.zeros_like(matrix))
