@@ -206,8 +206,11 @@ def in_working_precision(tree: T) -> T:
     """Cast floating leaves, which may date from before `jax_enable_x64` was changed."""
     dtype = jnp.result_type(float)
 
-    def cast(leaf: PyTree) -> PyTree:
-        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return leaf.astype(dtype) if real and leaf.dtype != dtype else leaf
+    def is_other(leaf: PyTree) -> bool:
+        return (
+            eqx.is_array(leaf) and leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
+        )
 
-    return jax.tree.map(cast, tree)
+    if not any(map(is_other, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if is_other(leaf) else leaf, tree)

@@ -130,12 +130,13 @@ def chosen_methods(model: Model, method: Method) -> list[tuple[Invasion, ChosenM
 def table_of(invasion: Invasion, chosen: ChosenMethod, stream: Stream) -> Solution:
     """One block's solutions, by resolution and replicate.
 
-    The disease-free state is left out, so that what only a sensitivity needs of it is not computed.
+    What its value and error do not need is left out, and so is neither computed nor returned.
     """
     if chosen.resolutions == "slopes":
         chosen = chosen._replace(resolutions="optional")
     table = chosen.tabulate(lambda *given: (None, chosen.solve(invasion, *given)), stream)[1]
-    return table._replace(dfe=None)
+    is_sampled = table.value.shape[1] > 1
+    return table._replace(dfe=None, initial_bias=table.initial_bias if is_sampled else None)
 
 
 def faults_of(tables: list[Solution]) -> Faults:

@@ -34,6 +34,7 @@ _NEAR, _NO_ONE = 1e-2, 1e-36
 _MOST_PERIODS = 2**10
 # A series of this many terms is exact to rounding where the rate times the step is within reach.
 _MOST_SQUARINGS, _TERMS, _REACH = 46, 32, 4
+_BLOCK = 16
 
 
 class _Scaled(NamedTuple):
@@ -110,13 +111,7 @@ def _exponentials(
     squarings = jnp.clip(jnp.frexp(reaches / _REACH)[1], 0, _MOST_SQUARINGS)
     lengths = durations / 2.0**squarings
 
-    # The terms of a regime's series are made once, for the longest of its steps.
-    is_in = regimes == jnp.arange(len(matrices))[:, None]
-    units = jnp.max(is_in * jax.lax.stop_gradient(lengths), 1)
-    terms = _taylor_terms(shifted * units[:, None, None], _TERMS + len(identity))
-    shares = lengths / jnp.where(units > 0, units, 1)[regimes]
-    weights = jnp.cumprod(jnp.broadcast_to(shares, (terms.shape[1], len(shares))), 0)
-    series = identity + jnp.einsum("nks,knij->sij", weights[:, None] * is_in, terms)
+    series = _series(shifted, regimes, lengths)
 
     @jax.checkpoint
     def square(powers: _Scaled, count: Count) -> tuple[_Scaled, None]:
@@ -129,6 +124,31 @@ def _exponentials(
     start = _Scaled(series, jnp.zeros(series.shape[:2]), jnp.zeros(len(series), bool))
     powers, _ = jax.lax.scan(square, start, jnp.arange(_MOST_SQUARINGS))
     return powers._replace(logs=powers.logs + (shifts[regimes] * durations)[:, None])
+
+
+def _series(
+    matrices: RegimeMatrices, regimes: Int[Array, " stays"], lengths: Vector
+) -> Float[Array, "stays n n"]:
+    """The Taylor series of each stay's exponential, by Horner's rule on blocks of terms."""
+    size, orders = matrices.shape[1], np.arange(1, _BLOCK + 1)
+    # The first block of a regime's series is made once, for the longest of its steps.
+    is_in = regimes == jnp.arange(len(matrices))[:, None]
+    units = jnp.max(is_in * jax.lax.stop_gradient(lengths), 1)
+    terms = _taylor_terms(matrices * units[:, None, None], _BLOCK)
+    shares = lengths / jnp.where(units > 0, units, 1)[regimes]
+    weights = jnp.cumprod(jnp.broadcast_to(shares, (_BLOCK, len(shares))), 0)
+    last = weights[-1, :, None, None] * terms[regimes, -1]
+
+    # An entry that only a long chain of compartments leads to begins that many terms later.
+    earlier = np.arange(0, _TERMS + size, _BLOCK)[:, None]
+    factors = jnp.asarray(np.cumprod(orders / (earlier + orders), 1), float)
+    heads = jnp.einsum(
+        "bnks,knij->bsij", (factors[:, :, None] * weights)[:, :, None] * is_in, terms
+    )
+    tail = heads[-1]
+    for at in reversed(range(len(heads) - 1)):
+        tail = heads[at] + factors[at, -1] * (last @ tail)
+    return jnp.eye(size) + tail
 
 
 def _taylor_terms(matrices: RegimeMatrices, count: int) -> Float[Array, "regimes count n n"]:
