@@ -36,6 +36,7 @@ def growth_by_brute_force() -> list[tuple[float, float]]:
 
     def growth(betas: np.ndarray) -> np.ndarray:
         modes = [np.linalg.eig([[-ONSET, b * reach], [ONSET, -RECOVERY]]) for b in betas]
+        modes = [(rates.real, vectors.real) for rates, vectors in modes]
         state, logs = np.ones((2, spells.shape[-1])), []
         for cycle in spells:
             for (rates, vectors), lengths in zip(modes, cycle, strict=True):

@@ -29,7 +29,9 @@ TS = np.arange(DAYS + 1.0)
 
 def main() -> None:
     """Print the tables."""
-    rows = [[f"{groups:,}", *alone(_first_calls, groups)] for groups in (5, 16, 1000)]
+    groups = (5, 16, 1000)
+    seconds = np.median([[alone(_first_calls, n) for n in groups] for _ in range(5)], axis=0)
+    rows = [[f"{n:,}", *(f"{x:.2g}" for x in row)] for n, row in zip(groups, seconds, strict=True)]
     header = ["Groups", "Declaring", "simulate", "threshold", "simulate again", "threshold again"]
     print_table("First calls in a new process, under school terms, s", [header, *rows])
     print_table("λ of 16 groups under school terms", _thresholds())
@@ -82,14 +84,13 @@ def by_numpy(contacts: np.ndarray, sizes: np.ndarray, rates: np.ndarray) -> floa
     return np.log(np.abs(np.linalg.eigvals(monodromy)).max()) / 365
 
 
-def _first_calls(groups: int) -> list[str]:
+def _first_calls(groups: int) -> list[float]:
     model_of(1, vaccination=False)  # Imports are not counted.
     start = time.perf_counter()
     model, declaring = model_of(groups), time.perf_counter() - start
     tasks = {"simulate": lambda: je.simulate(model, TS, key=0), "λ": lambda: je.threshold(model)}
     found = race(tasks, rounds=1).values()
-    seconds = [declaring, *(each.first for each in found), *(each.median for each in found)]
-    return [f"{each:.2g}" for each in seconds]
+    return [declaring, *(each.first for each in found), *(each.median for each in found)]
 
 
 def _thresholds() -> list[list[str]]:

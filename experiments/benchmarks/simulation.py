@@ -83,7 +83,7 @@ def _summary() -> None:
             function.__name__: functools.partial(function, model, ts, **asked)
             for function in (je.simulate, je.summarize)
         }
-        kept, summed = (each.median for each in race(tasks, 7 if paths == PATHS else 2).values())
+        kept, summed = (each.median for each in race(tasks, rounds=7).values())
         rows.append(
             [f"{paths:,}", str(times), f"{kept:.2f}", f"{summed:.2f}", f"{summed / kept:.2f}"]
         )

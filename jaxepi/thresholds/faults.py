@@ -186,6 +186,8 @@ def raise_faults(result: T, faults: Faults | int) -> T:
         first = jnp.argmax(faults & jnp.array(list(_MESSAGES), jnp.int32) != 0)
         refused = is_refused(jnp.asarray(faults))
         return eqx.branched_error_if(result, refused, first, list(_MESSAGES.values()))
+    if not known:
+        return result
     if is_refused(known):
         raise ThresholdError(describe(int(known)))
     if known & int(Fault.LIMITED):

@@ -20,7 +20,16 @@ from ..checks import error_if
 from ..errors import ThresholdError
 from ..expressions.draws import extremes
 from ..expressions.indices import total
-from ..expressions.symbols import at_zero, growth_order, magnitude, mentions, slope, symbols_of
+from ..expressions.symbols import (
+    TIME,
+    Covariate,
+    at_zero,
+    growth_order,
+    magnitude,
+    mentions,
+    slope,
+    symbols_of,
+)
 from ..model import Equations, Model, Term
 from ..model.overdispersion import OVERDISPERSION
 from ..model.periodicity import require_repeating_covariates
@@ -83,9 +92,9 @@ def refuse_undefined(model: Model) -> Model:
             "If it moves them, it must be proportional to them, as min(capacity, rate * I) is."
         )
 
-    rates = _rates_near_zero(model.equations)
+    rates = _timed_rates(model.equations)
     require_repeating_covariates(model, rates, ThresholdError)
-    if model.period is None and model.depends_on_time(rates):
+    if rates and model.period is None and model.depends_on_time(rates):
         raise ThresholdError(
             "λ is not defined: the rates depend on t, but the model has no period. If they repeat, "
             "declare it, as in period=365."
@@ -114,9 +123,11 @@ def _terms(equations: Equations) -> list[Term]:
 
 
 @functools.lru_cache(maxsize=256)
-def _rates_near_zero(equations: Equations) -> list[Expr]:
+def _timed_rates(equations: Equations) -> list[Expr]:
+    """Those that read the time or a covariate when the infected are few."""
     rates = [rate for block in blocks(equations) for rate in block.expressions]
-    return rates + [at_zero(term.rate, equations.infected) for term in _terms(equations)]
+    rates += [at_zero(term.rate, equations.infected) for term in _terms(equations)]
+    return [rate for rate in rates if rate.has(TIME, Covariate)]
 
 
 @jit

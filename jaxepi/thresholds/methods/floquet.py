@@ -164,7 +164,10 @@ def _taylor_terms(matrices: RegimeMatrices, count: int) -> Float[Array, "regimes
 
 def _product(left: _Scaled, right: _Scaled, rough: Flag) -> _Scaled:
     logs = left.logs[:, None] - left.logs.max()
-    top = jax.lax.stop_gradient((logs + jnp.log(jnp.abs(right.columns))).max(0))
+    # It only sets a scale, so binary exponents serve, and cost far less than logarithms.
+    exponents = jnp.frexp(jax.lax.stop_gradient(right.columns))[1]
+    top = jnp.where(right.columns == 0, -jnp.inf, logs + np.log(2) * exponents)
+    top = jax.lax.stop_gradient(top.max(0))
     limits = jnp.finfo(top.dtype)
     # The bound acts only where the entry is zero, and keeps it so.
     weights = jnp.exp(jnp.minimum(logs - top, -np.log(limits.tiny)))
