@@ -109,4 +109,6 @@ def fresh_step(
     start = jnp.zeros(())
     fresh = solver.init(terms, start, step, state, system)
     after, error, _, _, result = solver.step(terms, start, step, state, system, fresh, False)
-    return after, error, result == diffrax.RESULTS.successful
+    # Comparing two known results would compile a program of its own.
+    success = diffrax.RESULTS.successful
+    return after, error, jnp.array(True) if result is success else result == success
